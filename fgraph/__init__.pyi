@@ -1,0 +1,17 @@
+from .diagnostics import Diagnostics as Diagnostics
+from .diagnostics import Status as Status
+from .errors import FGraphError as FGraphError
+from .errors import FGraphWarning as FGraphWarning
+from .errors import InferenceError as InferenceError
+from .errors import InputError as InputError
+from .errors import ModelError as ModelError
+from .errors import UnsupportedError as UnsupportedError
+from .flat import FlatGraph as FlatGraph
+from .graph import FactorGraph as FactorGraph
+from .measurement import LearnedNoise as LearnedNoise
+from .measurement import Measurement as Measurement
+from .modes import Mode as Mode
+from .modes import Region as Region
+from .posterior import Posterior as Posterior
+from .variables import Variable as Variable
+from .variables import VariableArray as VariableArray

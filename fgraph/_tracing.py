@@ -1,0 +1,127 @@
+"""Users' functions as programs that compare equal when they compute the same thing.
+
+A loop that makes a lambda for each factor makes thousands of distinct Python objects. Tracing
+each one at its declaration fixes the values that it has captured, and shows that all of them are
+one computation on different numbers, which can then run under one `vmap`.
+"""
+
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend import core
+
+
+@dataclass(frozen=True)
+class Trace:
+    """A function traced at fixed shapes. Equal traces differ in their `numbers` alone."""
+
+    structure: Hashable
+    output_shapes: tuple[tuple[int, ...], ...]
+    jaxpr: Any = field(compare=False)
+    numbers: tuple[np.ndarray, ...] = field(compare=False)
+
+
+@dataclass(frozen=True)
+class Program:
+    """A trace with some of its numbers fixed. The others follow the arguments in each call."""
+
+    trace: Trace = field(repr=False)
+    varying: tuple[int, ...]
+    fixed_bytes: tuple[bytes, ...] = field(repr=False)
+
+    def __call__(self, *arguments: jax.Array) -> list[jax.Array]:
+        count = len(arguments) - len(self.varying)
+        numbers: list[Any] = list(self.trace.numbers)
+        for position, number in zip(self.varying, arguments[count:], strict=True):
+            numbers[position] = number
+        return jax.core.eval_jaxpr(self.trace.jaxpr, (), *numbers, *arguments[:count])
+
+
+def trace(function: Callable[..., Any], arguments: Sequence[jax.ShapeDtypeStruct]) -> Trace:
+    """Trace `function`, turning the constants that it uses into leading inputs."""
+    # The wrapper defeats JAX's cache, which would miss a change to a captured value.
+    closed = jax.make_jaxpr(lambda *values: function(*values))(*arguments)
+    inputs, numbers = list(closed.jaxpr.constvars), [np.array(each) for each in closed.consts]
+
+    def lifted(atom: Any) -> Any:
+        if not isinstance(atom, core.Literal):
+            return atom
+        numbers.append(np.array(atom.val, dtype=atom.aval.dtype))
+        inputs.append(core.Var(atom.aval))
+        return inputs[-1]
+
+    steps = [eqn.replace(invars=list(map(lifted, eqn.invars))) for eqn in closed.jaxpr.eqns]
+    outputs = list(map(lifted, closed.jaxpr.outvars))
+    inputs += closed.jaxpr.invars
+    names = closed.jaxpr.debug_info._replace(arg_names=("",) * len(inputs))
+    jaxpr = core.Jaxpr((), inputs, outputs, steps, closed.jaxpr.effects, names)
+    shapes = tuple(aval.shape for aval in closed.out_avals)
+    return Trace(_Fingerprint(jaxpr), shapes, jaxpr, tuple(numbers))
+
+
+def merge(traces: Sequence[Trace]) -> tuple[Program, list[list[np.ndarray]]]:
+    """One program for equal traces, and for each trace the numbers that set it apart."""
+    first = traces[0]
+    distinct = {id(each): each for each in traces}.values()
+    as_bytes = [number.tobytes() for number in first.numbers]
+    varying = tuple(
+        position
+        for position, expected in enumerate(as_bytes)
+        if any(each.numbers[position].tobytes() != expected for each in distinct)
+    )
+    fixed = tuple(each for position, each in enumerate(as_bytes) if position not in varying)
+    own_numbers = [[each.numbers[position] for position in varying] for each in traces]
+    return Program(first, varying, fixed), own_numbers
+
+
+class _Fingerprint:
+    """A jaxpr's structure, hashed once: it is looked up at every call of compiled code."""
+
+    def __init__(self, jaxpr: Any) -> None:
+        self._parts = _structure(jaxpr)
+        self._hash = hash(self._parts)
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        return self is other or (isinstance(other, _Fingerprint) and self._parts == other._parts)
+
+
+def _structure(jaxpr: Any) -> Hashable:
+    order: dict[Any, int] = {}
+
+    def atom(value: Any) -> Hashable:
+        if isinstance(value, core.Literal):
+            return _parameter(np.asarray(value.val))
+        return order.setdefault(value, len(order)), value.aval.shape, str(value.aval.dtype)
+
+    inputs = tuple(map(atom, [*jaxpr.constvars, *jaxpr.invars]))
+    steps = tuple(
+        (
+            eqn.primitive.name,
+            tuple(map(atom, [*eqn.invars, *eqn.outvars])),
+            tuple((name, _parameter(value)) for name, value in sorted(eqn.params.items())),
+        )
+        for eqn in jaxpr.eqns
+    )
+    return inputs, steps, tuple(map(atom, jaxpr.outvars))
+
+
+def _parameter(value: Any) -> Hashable:
+    if isinstance(value, core.ClosedJaxpr):
+        return _structure(value.jaxpr), tuple(_parameter(np.asarray(c)) for c in value.consts)
+    if isinstance(value, core.Jaxpr):
+        return _structure(value)
+    if isinstance(value, np.ndarray):
+        return value.shape, str(value.dtype), value.tobytes()
+    if isinstance(value, tuple | list):
+        return tuple(map(_parameter, value))
+    if hasattr(value, "call_wrapped"):
+        # A custom derivative is made anew in each trace; the function that it belongs to is
+        # compared beside it, and where it was written tells two such rules apart.
+        return value.debug_info.func_src_info
+    return value if isinstance(value, Hashable) else repr(value)

@@ -1,0 +1,64 @@
+"""What a backend says about its own result."""
+
+from dataclasses import dataclass, field
+from enum import StrEnum
+from typing import Any
+
+from fgraph.errors import name_some
+
+
+class Status(StrEnum):
+    """How well the data fix a variable."""
+
+    OK = "ok"
+    AMBIGUOUS = "ambiguous"
+    UNCONSTRAINED = "unconstrained"
+
+
+@dataclass(frozen=True)
+class Diagnostics:
+    """Whether to trust a posterior.
+
+    Attributes:
+        method: the backend's name.
+        converged: whether it met its own test of convergence.
+        iterations: how many it ran.
+        seconds: the time that it took, compiling included.
+        warnings: reasons to doubt the result, in words.
+        approximations: the priors, noises and factors that it replaced by simpler ones.
+        ambiguous: the variables with several modes.
+        unconstrained: the variables that the data do not fix.
+        details: the backend's own figures, as JSON values. `diagnostics["name"]` reads these
+            and the attributes above alike.
+    """
+
+    method: str
+    converged: bool
+    iterations: int = 0
+    seconds: float = 0.0
+    warnings: tuple[str, ...] = ()
+    approximations: tuple[str, ...] = ()
+    ambiguous: tuple[str, ...] = ()
+    unconstrained: tuple[str, ...] = ()
+    details: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def trusted(self) -> bool:
+        """Converged, with nothing to warn about."""
+        return self.converged and not self.warnings
+
+    def __getitem__(self, name: str) -> Any:
+        return (self.details | vars(self))[name]
+
+    def __contains__(self, name: object) -> bool:
+        return name in self.details or name in vars(self)
+
+    def __str__(self) -> str:
+        outcome = "converged" if self.converged else "did not converge"
+        lines = [f"{self.method}: {outcome}, {self.iterations} iterations, {self.seconds:.3g} s"]
+        lines += [f"warning: {each}" for each in self.warnings]
+        lines += [f"approximation: {each}" for each in self.approximations]
+        for status in (Status.AMBIGUOUS, Status.UNCONSTRAINED):
+            if self[status]:
+                lines.append(f"{status}: {name_some(self[status])}")
+        return "\n".join(lines)

@@ -1,0 +1,205 @@
+"""Like priors and like factors as arrays with a row for each.
+
+The methods of `Priors` and `Factors` describe one row; `jax.vmap` runs them on a whole group.
+Variables come as vectors padded to the graph's widest variable.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+
+import jax
+import jax.numpy as jnp
+from numpyro.distributions import Distribution
+
+from fgraph._distributions import Family, log_density
+from fgraph._tracing import Program
+from fgraph.variables import Shape
+
+_BISECTION_STEPS = 64
+_LOG_DISTANCE_BOUND = 28.0
+
+
+def shaped(vector: jax.Array, shape: Shape) -> jax.Array:
+    """A padded vector as the value of its own shape."""
+    return vector[: math.prod(shape)].reshape(shape)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Priors:
+    """Priors of one family. `active` is false on the rows that only pad the group."""
+
+    family: Family = field(metadata={"static": True})
+    shape: Shape = field(metadata={"static": True})
+    variables: jax.Array
+    parameters: tuple[jax.Array, ...]
+    active: jax.Array
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    def distribution(self) -> Distribution:
+        return self.family.build(self.parameters)
+
+    def log_density(self, vector: jax.Array) -> jax.Array:
+        return log_density(self.distribution(), shaped(vector, self.shape))
+
+
+@dataclass(frozen=True)
+class FactorKind:
+    """What the factors of a group share, abilities included (see `Measurement`).
+
+    A factor's variables sit in slots. The first `arity` go to its function, the rest to its
+    learned noise.
+    """
+
+    program: Program
+    shapes: tuple[Shape, ...]
+    arity: int
+    noise: Family | None = None
+    noise_program: Program | None = None
+    residual: Callable[[jax.Array, jax.Array], jax.Array] | None = None
+    implied_distance: Callable[..., jax.Array] | None = None
+    radial: bool = False
+    of_difference: bool = False
+    linear: bool = False
+
+    @property
+    def is_potential(self) -> bool:
+        return self.noise is None
+
+    @property
+    def sizes(self) -> tuple[int, ...]:
+        return tuple(map(math.prod, self.shapes))
+
+    @property
+    def value_shape(self) -> Shape:
+        return self.program.trace.output_shapes[0]
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Factors:
+    """Factors of one kind. `active` is false on the rows that only pad the group.
+
+    Attributes:
+        ends: for each slot, the index of the variable in it.
+        value: the measured value, flattened; empty for a log potential.
+        data: the function's arguments after its variables.
+        noise_data: the noise's parameters or, for a learned noise, its function's data.
+    """
+
+    kind: FactorKind = field(metadata={"static": True})
+    ends: tuple[jax.Array, ...]
+    value: jax.Array
+    data: tuple[jax.Array, ...]
+    noise_data: tuple[jax.Array, ...]
+    active: jax.Array
+
+    def gather(self, table: jax.Array) -> list[jax.Array]:
+        """For each slot, the rows of a table (variables, ...) that belong to its variables."""
+        return [jnp.asarray(table).at[end].get(mode="promise_in_bounds") for end in self.ends]
+
+    def predict(self, vectors: Sequence[jax.Array]) -> jax.Array:
+        """The function's value, flattened."""
+        arguments = map(shaped, vectors, self.kind.shapes[: self.kind.arity])
+        return self.kind.program(*arguments, *self.data)[0].ravel()
+
+    def subtract(self, value: jax.Array, predicted: jax.Array) -> jax.Array:
+        """`value - predicted`, wrapped where the measurement wraps."""
+        if self.kind.residual is None:
+            return value - predicted
+        shape = self.kind.value_shape
+        return self.kind.residual(value.reshape(shape), predicted.reshape(shape)).ravel()
+
+    def residual(self, vectors: Sequence[jax.Array]) -> jax.Array:
+        """The noise that would explain the measured value, flattened."""
+        return self.subtract(self.value, self.predict(vectors))
+
+    def noise(self, vectors: Sequence[jax.Array] = ()) -> Distribution:
+        """The noise distribution. Only a learned noise needs `vectors`."""
+        kind = self.kind
+        assert kind.noise is not None, "a log potential has no noise"
+        if kind.noise_program is None:
+            return kind.noise.build(self.noise_data)
+        arguments = map(shaped, vectors[kind.arity :], kind.shapes[kind.arity :])
+        return kind.noise.build(kind.noise_program(*arguments, *self.noise_data))
+
+    def log_density(self, vectors: Sequence[jax.Array]) -> jax.Array:
+        """The log likelihood of the measured value, or the log potential."""
+        if self.kind.is_potential:
+            return self.predict(vectors)[0]
+        residual = self.residual(vectors).reshape(self.kind.value_shape)
+        return log_density(self.noise(vectors), residual)
+
+    def at_distance(self, distance: jax.Array, vectors: Sequence[jax.Array]) -> jax.Array:
+        """A radial function's value with its first two variables `distance` apart."""
+        origin = jnp.zeros_like(vectors[0])
+        return self.predict([origin.at[0].set(distance), origin, *vectors[2:]])[0]
+
+    def implied_distance(self, predicted: jax.Array, vectors: Sequence[jax.Array]) -> jax.Array:
+        """The inverse of `at_distance`. It reads only the slots after the first two."""
+        kind = self.kind
+        if kind.implied_distance is not None:
+            rest = map(shaped, vectors[2:], kind.shapes[2 : kind.arity])
+            given = self.data[: len(self.data) - len(kind.program.varying)]
+            return kind.implied_distance(predicted, *rest, *given)
+
+        def at(log_distance: jax.Array) -> jax.Array:
+            return self.at_distance(jnp.exp(log_distance), vectors)
+
+        bound = jnp.asarray(_LOG_DISTANCE_BOUND)
+        rising = at(bound) > at(-bound)
+
+        def halve(step: jax.Array, guess: jax.Array) -> jax.Array:
+            too_near = (at(guess) < predicted) == rising
+            return guess + jnp.where(too_near, bound, -bound) * 0.5 ** (step + 1.0)
+
+        return jnp.exp(jax.lax.fori_loop(0, _BISECTION_STEPS, halve, jnp.zeros(())))
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class GraphArrays:
+    """A whole graph as a pytree, to pass into `jit`.
+
+    The state of a graph is a table (variables, width) with a row for each variable or constant.
+
+    Attributes:
+        constants: that table with the constants filled in, and zeros elsewhere.
+        unknown: (variables, width), true on the entries that are inferred.
+    """
+
+    constants: jax.Array
+    unknown: jax.Array
+    priors: tuple[Priors, ...]
+    factors: tuple[Factors, ...]
+
+    @property
+    def free(self) -> jax.Array:
+        """(variables,), false for constants and padding."""
+        return self.unknown[:, 0]
+
+    def log_priors(self, table: jax.Array) -> jax.Array:
+        """Each variable's log prior density, (variables,)."""
+        total = jnp.zeros(len(table))
+        for group in self.priors:
+            terms = jax.vmap(Priors.log_density)(group, jnp.asarray(table)[group.variables])
+            total = total.at[group.variables].add(jnp.where(group.active, terms, 0.0))
+        return total
+
+    def log_factors(self, table: jax.Array) -> list[jax.Array]:
+        """For each group, each factor's log density; zero on padding."""
+        return [
+            jnp.where(group.active, jax.vmap(Factors.log_density)(group, group.gather(table)), 0.0)
+            for group in self.factors
+        ]
+
+    def log_density(self, table: jax.Array) -> jax.Array:
+        """The joint log density, up to the evidence."""
+        prior = self.log_priors(table).sum()
+        # Where the priors rule a value out, a factor need not be defined.
+        factors = sum(each.sum() for each in self.log_factors(table))
+        return prior + jnp.where(prior > -jnp.inf, factors, 0.0)

@@ -1,0 +1,207 @@
+"""A graph compiled to flat arrays: what a backend works on."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Sequence
+from functools import cached_property, partial
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+from fgraph._declarations import Declaration
+from fgraph._grouping import bucket, group_factors, group_priors
+from fgraph._moments import Moments, closed_form_moments, is_gaussian, limits, quantile_moments
+from fgraph._precision import in_float64
+from fgraph._probing import with_found_abilities
+from fgraph.errors import ModelError
+from fgraph.factors import Factors, GraphArrays, Priors
+from fgraph.variables import Shape, VariableTable
+
+T = TypeVar("T")
+
+
+class FlatGraph:
+    """A snapshot of a `FactorGraph`, from its `flatten` method.
+
+    Tables have a row for each variable or constant in the order of declaration, then padding,
+    and are as wide as the widest of them.
+
+    Attributes:
+        arrays: the graph as a pytree, for compiled code.
+        names: the name of each row that is not padding.
+        shapes: the shape of each of those.
+        unknown: (rows, width), true on the entries that are inferred.
+        free: (rows,), true for variables and false for constants and padding.
+        prior_mean, prior_cov: (rows, width) and (rows, width, width). Constants have their
+            value and no variance.
+        start: (rows, width), the starts that the user gave, and NaN elsewhere.
+    """
+
+    @in_float64
+    def __init__(self, table: VariableTable, declarations: Sequence[Declaration]) -> None:
+        self.names = list(table.names)
+        self.shapes: list[Shape] = []
+        self._declarations = list(declarations)
+        self._derived: dict[Callable[..., Any], Any] = {}
+        width = max((math.prod(block.shape) for block in table.blocks), default=1)
+        constants = np.zeros((bucket(len(self.names)), width))
+        self.unknown = np.zeros(constants.shape, dtype=bool)
+        self.start = np.full(constants.shape, np.nan)
+        for block in table.blocks:
+            self.shapes += [block.shape] * block.count
+            entries = np.s_[block.first : block.first + block.count, : math.prod(block.shape)]
+            self.unknown[entries] = block.prior is not None
+            if block.values is not None:
+                target = constants if block.prior is None else self.start
+                target[entries] = block.values.reshape(block.count, -1)
+        self.free = self.unknown[:, 0]
+
+        priors = group_priors(table.blocks)
+        self.prior_mean, self.prior_cov = _prior_moments(priors, constants)
+        factors, self._numbers = [], []
+        for group, numbers, stated in group_factors(declarations):
+            if not stated:
+                sd = np.sqrt(np.einsum("nii->ni", self.prior_cov))
+                kind = with_found_abilities(group, self.prior_mean, sd)
+                group = dataclasses.replace(group, kind=kind)
+            factors.append(group)
+            self._numbers.append(numbers)
+        self.arrays: GraphArrays = jax.device_put(
+            GraphArrays(constants, self.unknown, tuple(priors), tuple(factors))
+        )
+
+    @property
+    def width(self) -> int:
+        return self.unknown.shape[1]
+
+    @cached_property
+    def is_linear(self) -> bool:
+        """Whether every measurement is linear and every log potential quadratic."""
+        return all(group.kind.linear for group in self.arrays.factors)
+
+    @cached_property
+    @in_float64
+    def prior_box(self) -> tuple[np.ndarray, np.ndarray]:
+        """The lowest and highest values (rows, width) that the priors allow; maybe infinite."""
+        low, high = np.full(self.unknown.shape, -np.inf), np.full(self.unknown.shape, np.inf)
+        for group in self.arrays.priors:
+            if not is_gaussian(group.family):
+                entries = np.asarray(group.variables), slice(group.size)
+                low[entries], high[entries] = _group_limits(group)
+        return low, high
+
+    def factor_numbers(self, group: int) -> np.ndarray:
+        """For each factor of a group, its place in the order of declaration."""
+        return self._numbers[group]
+
+    def ends(self, group: int) -> list[np.ndarray]:
+        """For each slot of a group, its variables' rows, without padding."""
+        count = len(self._numbers[group])
+        return [np.asarray(end)[:count] for end in self.arrays.factors[group].ends]
+
+    def function_name(self, group: int, row: int = 0) -> str:
+        position = np.searchsorted(self._declaration_ends, self._numbers[group][row], side="right")
+        return self._declarations[position].name
+
+    def describe(self, group: int, row: int = 0) -> str:
+        """A factor as messages name it, such as `factor 3, distance(x, a)`."""
+        arity = self.arrays.factors[group].kind.arity
+        variables = ", ".join(self.names[end[row]] for end in self.ends(group)[:arity])
+        return f"factor {self._numbers[group][row]}, {self.function_name(group, row)}({variables})"
+
+    def names_of(self, selected: np.ndarray) -> list[str]:
+        """The names of the variables that a mask (rows,) selects."""
+        return [self.names[row] for row in np.flatnonzero(selected & self.free)]
+
+    def derived(self, compute: Callable[["FlatGraph"], T]) -> T:
+        """`compute(self)`, kept for the next caller."""
+        if compute not in self._derived:
+            self._derived[compute] = compute(self)
+        result: T = self._derived[compute]
+        return result
+
+    @cached_property
+    @in_float64
+    def noise_moments(self) -> list[Moments | None]:
+        """For each group, its noises' moments; None for log potentials.
+
+        A learned noise is taken at the prior means of its variables.
+        """
+        return self.noise_moments_at(self.prior_mean)
+
+    @in_float64
+    def noise_moments_at(self, table: np.ndarray) -> list[Moments | None]:
+        return [
+            None if group.kind.is_potential else _with_fallback(_noise_moments, group, table)
+            for group in self.arrays.factors
+        ]
+
+    @in_float64
+    def require_numbers(self, table: np.ndarray) -> None:
+        """Name the first factor whose function gives NaN at the values in `table`."""
+        for index, broken in enumerate(_gives_nan(self.arrays, table)):
+            rows = np.flatnonzero(broken)
+            if len(rows):
+                at = ", ".join(
+                    f"{self.names[end[rows[0]]]} = {self._value(table, end[rows[0]])}"
+                    for end in self.ends(index)
+                )
+                others = f", as do {len(rows) - 1:,} like it" if len(rows) > 1 else ""
+                raise ModelError(
+                    f"{self.describe(index, rows[0])} returns NaN or infinity at {at}{others}. "
+                    "Mend the function, or give its variables a start= where it is defined"
+                )
+
+    def _value(self, table: np.ndarray, row: int) -> str:
+        value = np.asarray(table)[row, : math.prod(self.shapes[row])].reshape(self.shapes[row])
+        return np.array2string(value, precision=4, separator=", ")
+
+    @cached_property
+    def _declaration_ends(self) -> np.ndarray:
+        return np.cumsum([each.rows for each in self._declarations])
+
+
+def _prior_moments(priors: Sequence[Priors], constants: np.ndarray) -> tuple[np.ndarray, ...]:
+    mean, cov = constants.copy(), np.zeros((*constants.shape, constants.shape[1]))
+    for group in priors:
+        moments, size = _with_fallback(_group_moments, group), group.size
+        mean[group.variables, :size] = moments.mean
+        cov[group.variables, :size, :size] = moments.cov
+    return mean, cov
+
+
+def _with_fallback(moments_by: Callable[..., Moments], *arguments: Any) -> Moments:
+    moments = moments_by(closed_form_moments, *arguments)
+    if np.isfinite(moments.mean).all() and np.isfinite(moments.cov).all():
+        return moments
+    return moments_by(quantile_moments, *arguments)
+
+
+@partial(jax.jit, static_argnums=0)
+def _group_moments(rule: Callable[..., Moments], group: Priors) -> Moments:
+    return jax.vmap(lambda row: rule(row.distribution(), row.shape))(group)
+
+
+@jax.jit
+def _group_limits(group: Priors) -> tuple[jax.Array, jax.Array]:
+    return jax.vmap(lambda row: limits(row.distribution(), row.shape))(group)
+
+
+@partial(jax.jit, static_argnums=0)
+def _noise_moments(rule: Callable[..., Moments], group: Factors, table: jax.Array) -> Moments:
+    def of_row(row: Factors, vectors: list[jax.Array]) -> Moments:
+        return rule(row.noise(vectors), row.kind.value_shape)
+
+    return jax.vmap(of_row)(group, group.gather(table))
+
+
+@jax.jit
+def _gives_nan(arrays: GraphArrays, table: jax.Array) -> list[jax.Array]:
+    broken = []
+    for group in arrays.factors:
+        values = jax.vmap(Factors.predict)(group, group.gather(table))
+        # Minus infinity is a log potential's way to rule a value out.
+        fine = values < np.inf if group.kind.is_potential else abs(values) < np.inf
+        broken.append(group.active & ~fine.all(axis=1))
+    return broken

@@ -1,0 +1,212 @@
+"""The factor graph that users declare."""
+
+import html
+import math
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, overload
+
+import jax
+import numpy as np
+from numpyro.distributions import Distribution
+
+from fgraph._declarations import Declaration, Declarer
+from fgraph._distributions import checked_parts, require_continuous
+from fgraph._precision import finite_array, in_float64
+from fgraph.errors import ModelError, name_some
+from fgraph.factors import GraphArrays
+from fgraph.flat import FlatGraph
+from fgraph.measurement import LearnedNoise
+from fgraph.variables import Block, Variable, VariableArray, VariableTable
+
+if TYPE_CHECKING:
+    import networkx as nx
+    from matplotlib.axes import Axes
+
+VariableLike = Variable | VariableArray | str | Sequence[Variable | str]
+
+_joint_log_density = jax.jit(GraphArrays.log_density)
+
+
+class FactorGraph:
+    """Variables with priors, exact constants, and the factors that tie them together."""
+
+    def __init__(self) -> None:
+        self._table = VariableTable()
+        self._declarer = Declarer(self._table)
+        self._declarations: list[Declaration] = []
+        self._flat: FlatGraph | None = None
+
+    def variable(self, name: str, prior: Distribution, *, start: Any = None) -> Variable:
+        """Declare an unknown with the shape of its prior, any continuous NumPyro distribution.
+
+        `start` tells the methods that need one where to begin. It is rarely needed.
+        """
+        family, parameters = checked_parts(prior, f"the prior of {name!r}")
+        values = _start(start, prior.shape(), repr(name))
+        return self._add([name], Block(len(self), 1, prior.shape(), values, family, parameters))[0]
+
+    def variables(
+        self, names: str | Sequence[str], prior: Distribution, *, start: Any = None
+    ) -> VariableArray:
+        """Declare an unknown for each row of `prior`: its first axis runs over the variables.
+
+        One string `p` in place of a list of names gives the names `p[0]`, `p[1]` and so on.
+        """
+        what = repr(names) if isinstance(names, str) else name_some(list(names[:2])) + ", ..."
+        require_continuous(prior, f"the prior of {what}")
+        if not prior.batch_shape:
+            raise ModelError(
+                f"the prior of {what} needs a row for each variable; "
+                "prior.expand([count, ...]) repeats one"
+            )
+        count, *shape = prior.shape()
+        family, parameters = checked_parts(prior, f"the prior of {what}", count)
+        values = _start(start, prior.shape(), what)
+        block = Block(len(self), count, tuple(shape), values, family, parameters)
+        return self._add(_names(names, count, "the prior"), block)
+
+    def constant(self, name: str, value: Any) -> Variable:
+        """Declare a value that is known exactly, such as an anchor's position."""
+        array = finite_array(value, f"the value of constant {name!r}")
+        return self._add([name], Block(len(self), 1, array.shape, array[None]))[0]
+
+    def constants(self, names: str | Sequence[str], values: Any) -> VariableArray:
+        """Declare a constant for each row of `values`, named as in `variables`."""
+        array = np.atleast_1d(finite_array(values, "the array of constants"))
+        block = Block(len(self), len(array), array.shape[1:], array)
+        return self._add(_names(names, len(array), "the array of values"), block)
+
+    @in_float64
+    def observe(
+        self,
+        function: Callable[..., Any],
+        *variables: VariableLike,
+        value: Any,
+        noise: Distribution | LearnedNoise,
+        data: Sequence[Any] = (),
+        name: str | None = None,
+    ) -> None:
+        """Declare the measurement `value = function(*variables, *data) + noise`.
+
+        With arrays of variables among `variables`, this declares a measurement for each of their
+        rows. `value` and the items of `data` then have a row for each; `noise` may. `function`
+        is always written for one measurement. `name` replaces its name in messages.
+        """
+        self._declare(
+            self._declarer.observation(function, variables, data, name, value=value, noise=noise)
+        )
+
+    @in_float64
+    def factor(
+        self,
+        log_potential: Callable[..., Any],
+        *variables: VariableLike,
+        data: Sequence[Any] = (),
+        name: str | None = None,
+    ) -> None:
+        """Add `log_potential(*variables, *data)` to the log density. Arrays work as in `observe`."""
+        self._declare(self._declarer.potential(log_potential, variables, data, name))
+
+    def flatten(self) -> FlatGraph:
+        """The graph as flat arrays, kept until the next declaration."""
+        if self._flat is None:
+            self._flat = FlatGraph(self._table, self._declarations)
+        return self._flat
+
+    @in_float64
+    def log_density(self, values: Mapping[Any, Any]) -> float:
+        """The log of priors times factors, given a value for each variable by name."""
+        flat = self.flatten()
+        table, given = flat.prior_mean.copy(), np.zeros_like(flat.free)
+        for key, value in values.items():
+            variable = self[str(key)]
+            array = finite_array(value, f"the value of {variable.name!r}")
+            if array.shape != variable.shape:
+                raise ModelError(f"{variable.name!r} has shape {variable.shape}, not {array.shape}")
+            table[variable._index, : array.size], given[variable._index] = array.ravel(), True
+        if missing := flat.names_of(~given):
+            raise ModelError(f"no value is given for {name_some(missing)}")
+        result = float(_joint_log_density(flat.arrays, table))
+        if not math.isfinite(result):
+            flat.require_numbers(table)
+        return result
+
+    def to_networkx(self) -> "nx.Graph":
+        """The bipartite graph: names for variables and constants, numbers for factors.
+
+        Each node has a `kind`: "variable", "constant" or "factor".
+        """
+        from fgraph._drawing import bipartite
+
+        return bipartite(self.flatten())
+
+    def draw(self, ax: "Axes | None" = None) -> "Axes":
+        """Draw variables as circles, constants as triangles and factors as squares."""
+        from fgraph._drawing import draw
+
+        return draw(self.to_networkx(), ax)
+
+    @overload
+    def __getitem__(self, key: str) -> Variable: ...  # type: ignore[overload-overlap]
+    @overload
+    def __getitem__(self, key: Sequence[str]) -> VariableArray: ...
+    def __getitem__(self, key: Any) -> Variable | VariableArray:
+        """The variable or constant of a name, or the array of them for a list of names."""
+        return self._table.find(key)
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._table.index
+
+    def __len__(self) -> int:
+        """The number of variables and constants."""
+        return len(self._table.names)
+
+    def __repr__(self) -> str:
+        unknown = sum(block.count for block in self._table.blocks if block.prior)
+        factors = sum(each.rows for each in self._declarations)
+        return (
+            f"FactorGraph(variables={unknown:,}, constants={len(self) - unknown:,}, "
+            f"factors={factors:,})"
+        )
+
+    def _repr_html_(self) -> str:
+        counts: Counter[tuple[str, str]] = Counter()
+        for block in self._table.blocks:
+            kind = f"{block.prior.kind.__name__} prior" if block.prior else "constant"
+            counts[f"shape {block.shape}", kind] += block.count
+        for each in self._declarations:
+            kind = f"{each.noise.kind.__name__} noise" if each.noise else "log potential"
+            counts[each.name, kind] += each.rows
+        rows = "".join(
+            f"<tr><td>{count:,}</td><td>{html.escape(what)}</td><td>{html.escape(kind)}</td></tr>"
+            for (what, kind), count in counts.items()
+        )
+        return f"<table><caption>{self!r}</caption>{rows}</table>"
+
+    def _add(self, names: list[str], block: Block) -> VariableArray:
+        if 0 in (block.count, *block.shape):
+            raise ModelError(f"cannot declare an empty array: {name_some(names) or 'no names'}")
+        self._flat = None
+        return self._table.add(names, block)
+
+    def _declare(self, declaration: Declaration) -> None:
+        self._flat = None
+        self._declarations.append(declaration)
+
+
+def _names(names: str | Sequence[str], count: int, source: str) -> list[str]:
+    if isinstance(names, str):
+        return [f"{names}[{row}]" for row in range(count)]
+    if len(names) != count:
+        raise ModelError(f"{len(names):,} names are given, but {source} has {count:,} rows")
+    return list(names)
+
+
+def _start(start: Any, shape: tuple[int, ...], what: str) -> np.ndarray | None:
+    if start is None:
+        return None
+    array = finite_array(start, f"the start of {what}")
+    if array.shape != shape:
+        raise ModelError(f"the start of {what} needs shape {shape}, not {array.shape}")
+    return array

@@ -1,0 +1,59 @@
+"""What a measurement function or a noise can offer beyond being called."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import jax
+
+
+@dataclass(frozen=True)
+class Measurement:
+    """A measurement function with abilities that backends may use.
+
+    A plain JAX function works without this wrapper: fgraph then tries it at random points to
+    learn whether it is linear, depends on a difference alone, or implies a distance. A residual
+    that wraps has to be stated.
+
+    Attributes:
+        function: `function(*variables, *data)`, the value without noise.
+        residual: `residual(value, predicted)` where it is not their difference, as for angles.
+        implied_distance: `implied_distance(predicted, *rest)`, for a scalar that depends on the
+            first two arguments only through their distance, and monotonically: that distance.
+            `rest` are the function's other arguments.
+        of_difference: the first two arguments matter only through their difference.
+        linear: the function is affine in its variables.
+    """
+
+    function: Callable[..., Any]
+    _: KW_ONLY
+    residual: Callable[[jax.Array, jax.Array], jax.Array] | None = None
+    implied_distance: Callable[..., jax.Array] | None = None
+    of_difference: bool = False
+    linear: bool = False
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.function(*arguments)
+
+    def __repr__(self) -> str:
+        return f"Measurement({getattr(self.function, '__name__', self.function)})"
+
+
+class LearnedNoise:
+    """A noise whose parameters are variables of the graph, and so are inferred with the rest.
+
+    `function(*variables, *data)` returns the NumPyro distribution of one measurement's noise:
+
+        sd = graph.variable("sd", prior=dist.HalfNormal(1.0))
+        noise = LearnedNoise(lambda sd: dist.Normal(0.0, sd), sd)
+        graph.observe(distance, x, a, value=5.0, noise=noise)
+
+    In the array form of `observe`, each item of `data` has a row for each measurement.
+    """
+
+    def __init__(
+        self, function: Callable[..., Any], *variables: Any, data: Sequence[Any] = ()
+    ) -> None:
+        self.function = function
+        self.variables = variables
+        self.data = data

@@ -1,0 +1,139 @@
+"""The modes of one variable's posterior, and its credible regions."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage, special
+
+# A mode must hold this share of the draws, and at least this many of them.
+LEAST_WEIGHT = 0.02
+_LEAST_DRAWS = 8
+# Two modes are distinct when the density between them falls below this share of the lower peak.
+# A ring, seen from the side, falls to about a half.
+_VALLEY = 0.2
+_BINS = 48
+_MOST_MODES = 8
+
+
+class Mode(NamedTuple):
+    """A part of a posterior: its probability, and its own mean and covariance."""
+
+    weight: float
+    mean: np.ndarray
+    cov: np.ndarray
+
+
+def find_modes(draws: np.ndarray) -> list[Mode]:
+    """Split draws (count, size) at the valleys of their density; the heaviest mode comes first."""
+    least = max(_LEAST_DRAWS, LEAST_WEIGHT * len(draws))
+    pending, parts = [draws], []
+    while pending:
+        part = pending.pop()
+        side = _split(part, least) if len(parts) + len(pending) + 1 < _MOST_MODES else None
+        if side is None:
+            parts.append(part)
+        else:
+            pending += [part[side], part[~side]]
+    parts.sort(key=len, reverse=True)
+    return [Mode(len(part) / len(draws), part.mean(axis=0), _cov(part)) for part in parts]
+
+
+def may_have_modes(draws: np.ndarray) -> np.ndarray:
+    """For draws (count, variables, size), false where they are plainly one bell-shaped lump."""
+    centred = np.moveaxis(draws - draws.mean(axis=0), 0, 1)
+    variances, axes = np.linalg.eigh(centred.mT @ centred / len(draws))
+    scores = centred @ axes / np.sqrt(np.maximum(variances, 1e-300))[:, None]
+    squares = scores * scores
+    skew, kurtosis = (squares * scores).mean(axis=1), (squares * squares).mean(axis=1)
+    odd = (np.abs(skew) > 0.7) | (kurtosis < 2.2) | (kurtosis > 5)
+    return (odd & (variances > 0)).any(axis=1)
+
+
+def _cov(draws: np.ndarray) -> np.ndarray:
+    centred = draws - draws.mean(axis=0)
+    return centred.T @ centred / max(len(draws) - 1, 1)
+
+
+def _split(draws: np.ndarray, least: float) -> np.ndarray | None:
+    """The side of the deepest valley that each draw is on, if any direction shows one."""
+    if len(draws) < 2 * least:
+        return None
+    variances, axes = np.linalg.eigh(_cov(draws))
+    spread = variances > 1e-14 * variances.max()
+    if not spread.any():
+        return None
+    scores = (draws - draws.mean(axis=0)) @ (axes[:, spread] / np.sqrt(variances[spread]))
+    if scores.shape[1] > 1:  # the axes miss modes that sit on the corners of a square
+        first, second = scores[:, -1], scores[:, -2]
+        scores = np.column_stack([scores, first + second, first - second])
+    depth, side = min((_valley(each, least) for each in scores.T), key=lambda found: found[0])
+    return side if depth < _VALLEY else None
+
+
+def _valley(values: np.ndarray, least: float) -> tuple[float, np.ndarray]:
+    low, high = np.quantile(values, [LEAST_WEIGHT / 4, 1 - LEAST_WEIGHT / 4])
+    counts, edges = np.histogram(values, _BINS, (low, high))
+    density = ndimage.gaussian_filter1d(counts.astype(float), 1.0, mode="constant")
+    peak = np.minimum(np.maximum.accumulate(density), np.maximum.accumulate(density[::-1])[::-1])
+    below = np.cumsum(counts) + np.count_nonzero(values < low)
+    # The added count keeps the gaps in a thin tail from passing for valleys.
+    depth = (density + 1.0) / np.maximum(peak, 1e-12)
+    depth[np.minimum(below, len(values) - below) < least] = np.inf
+    deepest = np.flatnonzero(depth == depth.min())
+    cut = deepest[len(deepest) // 2]
+    return float(depth[cut]), values > edges[cut + 1]
+
+
+@dataclass(frozen=True)
+class Region:
+    """The smallest set that holds `level` of a posterior, as an ellipsoid around each mode.
+
+    `radii` gives each mode's ellipsoid as a Mahalanobis distance; 0 leaves the mode out.
+    """
+
+    level: float
+    modes: tuple[Mode, ...]
+    radii: tuple[float, ...]
+
+    def contains(self, point: np.typing.ArrayLike) -> bool:
+        value = np.asarray(point, dtype=float).reshape(1, -1)
+        inside = zip(self.modes, self.radii, strict=True)
+        return any(_squared_distance(value, mode)[0] <= radius**2 for mode, radius in inside)
+
+
+def credible_region(modes: list[Mode], level: float, draws: np.ndarray | None) -> Region:
+    """The region of one Gaussian in closed form, or the one that holds `level` of `draws`."""
+    if draws is None:
+        size = modes[0].mean.size
+        return Region(level, tuple(modes), (float(np.sqrt(special.chdtri(size, 1 - level))),))
+    peaks, heights = _log_heights(modes, draws)
+    cut = np.quantile(heights, 1 - level)
+    return Region(level, tuple(modes), tuple(np.sqrt(2 * np.maximum(peaks - cut, 0)).tolist()))
+
+
+def credible_level(modes: list[Mode], point: np.ndarray, draws: np.ndarray | None) -> float:
+    """The level of the smallest credible region that holds `point`."""
+    if draws is None:
+        return float(special.chdtr(point.size, _squared_distance(point[None], modes[0])[0]))
+    heights = _log_heights(modes, np.vstack([point, draws]))[1]
+    return float(np.mean(heights[1:] > heights[0]))
+
+
+def _log_heights(modes: list[Mode], points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each mode's log peak density, and at each point the highest mode's log density."""
+    peaks = np.array(
+        [np.log(mode.weight) - np.linalg.slogdet(_solid(mode))[1] / 2 for mode in modes]
+    )
+    falls = np.array([_squared_distance(points, mode) / 2 for mode in modes])
+    return peaks, (peaks[:, None] - falls).max(axis=0)
+
+
+def _solid(mode: Mode) -> np.ndarray:
+    cov = np.reshape(mode.cov, (mode.mean.size, mode.mean.size))
+    return cov + np.diag(1e-12 * np.diag(cov) + 1e-100)
+
+
+def _squared_distance(points: np.ndarray, mode: Mode) -> np.ndarray:
+    offsets = points - mode.mean.ravel()
+    return np.einsum("ni,in->n", offsets, np.linalg.solve(_solid(mode), offsets.T))

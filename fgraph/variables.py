@@ -1,0 +1,142 @@
+"""Handles to a graph's variables and constants, and the table that names them."""
+
+import difflib
+from bisect import bisect_right
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Any, overload
+
+import numpy as np
+
+from fgraph._distributions import Family
+from fgraph.errors import ModelError, name_some
+
+Shape = tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class Variable:
+    """One variable or constant of a graph."""
+
+    name: str
+    shape: Shape
+    _index: int = field(repr=False)
+    _table: "VariableTable" = field(repr=False)
+
+    def __str__(self) -> str:
+        return self.name
+
+
+class VariableArray:
+    """Variables or constants of one shape. Index it like a NumPy vector."""
+
+    def __init__(self, indices: np.ndarray, shape: Shape, table: "VariableTable") -> None:
+        self._indices = indices
+        self._table = table
+        self.shape = shape
+
+    @property
+    def names(self) -> list[str]:
+        return [self._table.names[index] for index in self._indices.tolist()]
+
+    def __len__(self) -> int:
+        return len(self._indices)
+
+    def __iter__(self) -> Iterator[Variable]:
+        return (self[position] for position in range(len(self)))
+
+    @overload
+    def __getitem__(self, selection: int) -> Variable: ...
+    @overload
+    def __getitem__(self, selection: slice | Sequence[int] | np.ndarray) -> "VariableArray": ...
+    def __getitem__(self, selection: Any) -> "Variable | VariableArray":
+        chosen = self._indices[selection]
+        if chosen.ndim == 0:
+            return Variable(self._table.names[chosen], self.shape, int(chosen), self._table)
+        return VariableArray(chosen.ravel(), self.shape, self._table)
+
+    def __repr__(self) -> str:
+        first = ", ".join(map(repr, self[:4].names)) + (", ..." if len(self) > 4 else "")
+        return f"VariableArray({len(self):,} of shape {self.shape}: {first})"
+
+
+@dataclass(frozen=True)
+class Block:
+    """Consecutive rows of the table, declared in one call.
+
+    `values` holds the constants, or for variables the start that the user gave, if any.
+    """
+
+    first: int
+    count: int
+    shape: Shape
+    values: np.ndarray | None
+    prior: Family | None = None
+    parameters: Sequence[np.ndarray] = ()
+
+
+class VariableTable:
+    """Every variable and constant of one graph, in the order of declaration."""
+
+    def __init__(self) -> None:
+        self.names: list[str] = []
+        self.index: dict[str, int] = {}
+        self.blocks: list[Block] = []
+
+    def add(self, names: list[str], block: Block) -> VariableArray:
+        if not all(isinstance(name, str) and name for name in names):
+            wrong = next(name for name in names if not (isinstance(name, str) and name))
+            raise ModelError(f"a name must be text and not empty, but one is {wrong!r}")
+        new = dict(zip(names, range(block.first, block.first + block.count), strict=True))
+        if len(new) < len(names) or not self.index.keys().isdisjoint(new):
+            repeats = [
+                name
+                for row, name in enumerate(names, block.first)
+                if name in self.index or new[name] != row
+            ]
+            raise ModelError(f"duplicate name {name_some(repeats)}: each name is declared once")
+        self.names += names
+        self.index |= new
+        self.blocks.append(block)
+        return VariableArray(block.first + np.arange(block.count), block.shape, self)
+
+    def find(self, key: Any) -> Variable | VariableArray:
+        """The handle for a handle, a name, or a sequence of either."""
+        if isinstance(key, Variable | VariableArray):
+            if key._table is not self:
+                raise ModelError(f"unknown variable {key!r}: it belongs to another graph")
+            return key
+        if isinstance(key, str):
+            index = self._index_of(key)
+            return Variable(str(key), self.blocks[self._block_of(index)].shape, index, self)
+        if not np.iterable(key):
+            return self.find([key])
+        indices = np.fromiter(map(self._index_of, key), dtype=int)
+        firsts = [block.first for block in self.blocks]
+        used = np.unique(np.searchsorted(firsts, indices, side="right") - 1)
+        shapes = {self.blocks[block].shape for block in used}
+        if len(shapes) != 1:
+            raise ModelError(f"an array of variables needs one shape, not {sorted(shapes)}")
+        return VariableArray(indices, shapes.pop(), self)
+
+    def _block_of(self, index: int) -> int:
+        return bisect_right(self.blocks, index, key=lambda block: block.first) - 1
+
+    def _index_of(self, key: Any) -> int:
+        if isinstance(key, Variable):
+            self.find(key)
+            return key._index
+        if not isinstance(key, str):
+            raise ModelError(
+                f"expected a variable or its name, not {key!r}. Declare fixed values with "
+                "graph.constant, or pass them as data=[...]"
+            )
+        if key not in self.index:
+            raise ModelError(unknown_name(key, self.names))
+        return self.index[key]
+
+
+def unknown_name(name: str, names: Sequence[str]) -> str:
+    """The message for a name that is not among `names`."""
+    close = difflib.get_close_matches(name, names[:2000], n=1)
+    return f"unknown variable {name!r}" + (f"; did you mean {close[0]!r}?" if close else "")
