@@ -1,0 +1,15 @@
+"""The largest inputs that are read. Anything larger is refused before it fills the memory."""
+
+from fgraph.errors import InputError
+
+MAX_FILE_BYTES = 2_000_000_000
+MAX_ROWS = 50_000_000
+MAX_COLUMNS = 10_000
+MAX_CELLS = 400_000_000
+MAX_WORKBOOK_BYTES = 500_000_000  # once unpacked
+MAX_WORKBOOK_CELLS = 20_000_000
+
+
+def check_limit(name: str, count: int, limit: int, what: str) -> None:
+    if count > limit:
+        raise InputError(f"{name} is too large: it has more than the limit of {limit:,} {what}")

@@ -1,0 +1,66 @@
+"""A table as its source holds it, before its cells are given a meaning."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from fgraph.errors import InputError
+
+
+@dataclass
+class Table:
+    """Columns by position. Each holds text, or numbers or dates where all its cells are such."""
+
+    name: str
+    headers: list[str]
+    columns: list[pd.Series]
+    rows: NDArray[np.int64]  # of each data row, as the user's editor numbers them
+    notes: list[str] = field(default_factory=list)
+    separator: str | None = None  # None for a DataFrame or a workbook
+    attrs: dict[str, Any] = field(default_factory=dict)
+
+    def error(self, cause: str, column: int | None = None, index: int | None = None) -> InputError:
+        """An error that names the source and, where given, a column and the row at `index`."""
+        row = "" if index is None else f", row {self.rows[index]}"
+        header = "" if column is None else f", column {self.headers[column]!r}"
+        return InputError(f"{self.name}{row}{header}: {cause}")
+
+    def cell(self, column: int, index: int) -> str:
+        """A cell, quoted for a message."""
+        value = self.columns[column].iloc[index]
+        return "an empty cell" if pd.isna(value) is True else repr(str(value)[:60])
+
+    def refuse(self, wrong: NDArray[np.bool_], column: int, cause: str) -> None:
+        """Raise for the first of the `wrong` cells of a column, if there is one."""
+        if wrong.any():
+            index = int(wrong.argmax())
+            raise self.error(f"{self.cell(column, index)} {cause}", column, index)
+
+    def distinct(
+        self, column: int, spell: Callable[[Any], str] = str
+    ) -> tuple[NDArray[np.intp], list[str]]:
+        """Codes and trimmed texts, such that `texts[codes[i]]` is cell i; the last text is empty.
+
+        Working on each distinct cell once is what keeps millions of rows fast.
+        """
+        try:
+            codes, values = pd.factorize(self.columns[column])
+        except TypeError as error:
+            raise self.error("cells must be single values, not lists", column) from error
+        return codes, [*(spell(value).strip() for value in values.tolist()), ""]
+
+    def forget_empty(self, found: dict[str, int], *names: str) -> None:
+        """Take optional columns that nobody filled in out of `found`."""
+        for name in names:
+            if name in found and len(self.rows) and self.columns[found[name]].isna().all():
+                self.notes.append(f"The column {self.headers[found.pop(name)]!r} is empty.")
+
+    def result(self, columns: dict[str, Any]) -> pd.DataFrame:
+        """The frame that a reader returns."""
+        frame = pd.DataFrame(columns, copy=False)
+        frame.attrs = self.attrs | {"source": self.name, "notes": list(dict.fromkeys(self.notes))}
+        return frame

@@ -1,0 +1,74 @@
+"""Units of length and time, and how people spell them."""
+
+from fractions import Fraction
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fgraph.errors import InputError
+
+METRES_PER = {
+    "m": Fraction(1),
+    "dm": Fraction(1, 10),
+    "cm": Fraction(1, 100),
+    "mm": Fraction(1, 1000),
+    "km": Fraction(1000),
+    "in": Fraction("0.0254"),
+    "ft": Fraction("0.3048"),
+    "yd": Fraction("0.9144"),
+    "mi": Fraction("1609.344"),
+}
+SECONDS_PER = {
+    "s": Fraction(1),
+    "ms": Fraction(1, 10**3),
+    "us": Fraction(1, 10**6),
+    "ns": Fraction(1, 10**9),
+    "min": Fraction(60),
+    "h": Fraction(3600),
+    "days": Fraction(86400),
+}
+_METRIC_PREFIXES = {"": "m", "deci": "dm", "centi": "cm", "milli": "mm", "kilo": "km"}
+_SPELLINGS = {
+    **{unit: f"{word}metre {word}meter" for word, unit in _METRIC_PREFIXES.items()},
+    "in": "inch inches",
+    "ft": "foot feet",
+    "yd": "yard",
+    "mi": "mile",
+    "s": "sec second",
+    "ms": "msec milli millisecond",
+    "us": "μs usec micro microsecond",
+    "ns": "nsec nano nanosecond",
+    "min": "minute",
+    "h": "hour",
+    "days": "day",
+    "db": "dbm",
+    "deg": "° degree",
+    "utc": "gmt",
+}
+_UNITS = {unit: unit for unit in _SPELLINGS} | {
+    word + plural: unit
+    for unit, words in _SPELLINGS.items()
+    for word in words.split()
+    for plural in ("", "s")
+}
+
+
+def known_unit(text: str) -> str | None:
+    """The short name of the unit that `text` spells, if it spells one."""
+    return _UNITS.get(text.strip("()[] ").casefold())
+
+
+def length_unit(option: object) -> str | None:
+    """Check the `unit` that a caller states."""
+    if option is None:
+        return None
+    unit = known_unit(str(option))
+    if unit not in METRES_PER:
+        raise InputError(f"{option!r} is not a unit of length; use one of {', '.join(METRES_PER)}")
+    return unit
+
+
+def scaled(values: NDArray[np.float64], factor: Fraction) -> NDArray[np.float64]:
+    """Multiply by a fraction, so that 4721 mm gives the very same float as 4.721 m."""
+    with np.errstate(over="ignore"):
+        return values if factor == 1 else values * factor.numerator / factor.denominator
