@@ -1,0 +1,10 @@
+from .backend import Backend as Backend
+from .backend import Beliefs as Beliefs
+from .driver import infer as infer
+from .gaussian.gbp import GBP as GBP
+from .gaussian.laplace import Laplace as Laplace
+from .gaussian.plbp import PLBP as PLBP
+from .gaussian.spbp import SPBP as SPBP
+from .registry import methods as methods
+from .registry import register as register
+from .traffic import Traffic as Traffic

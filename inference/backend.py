@@ -1,0 +1,112 @@
+"""What a backend is, and what it hands back to the driver."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
+
+import jax
+import numpy as np
+
+from fgraph.errors import ModelError
+from fgraph.flat import FlatGraph
+from fgraph.inference.traffic import Traffic
+from fgraph.posterior import Draws
+
+
+@dataclass(frozen=True)
+class Beliefs:
+    """A backend's answer. Its arrays have a row for each row of the flat graph's tables.
+
+    Attributes:
+        means, covs: (rows, width) and (rows, width, width).
+        draws: for beliefs that are not Gaussian; their `rows` are rows of the flat graph.
+        ambiguous, unconstrained: masks (rows,).
+        converged: the backend's own verdict, in place of the driver's test of the change.
+        warnings, approximations, details: see `Diagnostics`.
+        traffic: what each variable's radio would have sent.
+    """
+
+    means: np.ndarray
+    covs: np.ndarray
+    draws: Draws | None = None
+    ambiguous: np.ndarray | None = None
+    unconstrained: np.ndarray | None = None
+    converged: bool | None = None
+    warnings: Sequence[str] = ()
+    approximations: Sequence[str] = ()
+    details: dict[str, Any] = field(default_factory=dict)
+    traffic: Traffic | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Backend(ABC):
+    """An inference method with its options. `infer` owns the loop and calls these in float64.
+
+    Attributes:
+        iterations: the most steps to take.
+        tolerance: stop once no variable changes by more than this in a step; 0 takes them all.
+    """
+
+    name: ClassVar[str]
+
+    iterations: int = 20
+    tolerance: float | None = None
+
+    def __post_init__(self) -> None:
+        self.require_count("iterations")
+        if self.tolerance is not None:
+            self.require("tolerance", self.tolerance >= 0, "0 or more")
+
+    @abstractmethod
+    def init(self, graph: FlatGraph, key: jax.Array) -> Any:
+        """The state before the first step."""
+
+    @abstractmethod
+    def step(self, graph: FlatGraph, state: Any) -> tuple[Any, jax.typing.ArrayLike]:
+        """The next state, and how much each row changed (rows,), as a rule in its own sds."""
+
+    @abstractmethod
+    def finish(self, graph: FlatGraph, state: Any) -> Beliefs:
+        """The answer."""
+
+    def moments(self, graph: FlatGraph, state: Any) -> tuple[Any, Any]:
+        """The means and covariances so far, for the history."""
+        beliefs = self.finish(graph, state)
+        return beliefs.means, beliefs.covs
+
+    def refusal(self, graph: FlatGraph) -> str | None:
+        """What this backend cannot treat and why, such as "factor 3, f(x, y, z): it has ..."."""
+        return None
+
+    def default_tolerance(self, graph: FlatGraph) -> float:
+        return 0.01
+
+    def iteration_limit(self, graph: FlatGraph) -> int:
+        return self.iterations
+
+    @property
+    def directed(self) -> bool:
+        """Whether a variable uses only its own measurement of a pair that measured each other."""
+        return False
+
+    def require(self, option: str, holds: bool, wanted: str) -> None:
+        """Refuse an option's value unless `holds`."""
+        if not holds:
+            value = getattr(self, option)
+            raise ModelError(f"{type(self).__name__}: {option} must be {wanted}, not {value!r}")
+
+    def require_count(self, *options: str, least: int = 1) -> None:
+        for option in options:
+            value = getattr(self, option)
+            is_count = isinstance(value, int | np.integer) and least <= value < math.inf
+            self.require(option, is_count, f"a whole number from {least} up")
+
+
+def learned_noise_refusal(graph: FlatGraph) -> str | None:
+    """The refusal of a backend that needs each noise to be known."""
+    for index, group in enumerate(graph.arrays.factors):
+        if group.kind.noise_program is not None:
+            return f"{graph.describe(index)}: its noise is learned"
+    return None

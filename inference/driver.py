@@ -1,0 +1,150 @@
+"""The one loop that runs every backend."""
+
+import dataclasses
+import time
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from fgraph._precision import in_float64
+from fgraph.diagnostics import Diagnostics
+from fgraph.errors import InferenceError, ModelError, UnsupportedError, name_some
+from fgraph.flat import FlatGraph
+from fgraph.graph import FactorGraph
+from fgraph.inference.backend import Backend, Beliefs
+from fgraph.inference.registry import methods, resolve
+from fgraph.posterior import History, Posterior
+
+
+@in_float64
+def infer(
+    graph: FactorGraph,
+    method: str | Backend = "auto",
+    *,
+    seed: int = 0,
+    history: bool = False,
+    progress: Callable[[int, int], None] | None = None,
+) -> Posterior:
+    """Run a backend on a graph.
+
+    Args:
+        method: a name from `methods()`, or a backend object such as `PLBP(iterations=20)`.
+        seed: the same seed gives the same result.
+        history: keep the means and covariances of every iteration in `Posterior.history`.
+        progress: called after each iteration with the number done and the most that may run.
+    """
+    began = time.perf_counter()
+    backend = resolve(method)
+    flat = _checked(graph, backend)
+    limit = backend.iteration_limit(flat)
+    tolerance = backend.default_tolerance(flat) if backend.tolerance is None else backend.tolerance
+    state = backend.init(flat, _key(seed))
+    changes, snapshots = [], []
+    for _ in range(limit):
+        state, change = backend.step(flat, state)
+        change = np.where(flat.free, change, 0.0)
+        changes.append(float(change.max()))
+        if history:
+            snapshots.append([np.asarray(each)[flat.free] for each in backend.moments(flat, state)])
+        if progress:
+            progress(len(changes), limit)
+        if changes[-1] < tolerance or np.isnan(changes[-1]):
+            break
+    beliefs = backend.finish(flat, state)
+    if beliefs.converged is None:
+        # A tolerance of 0 asks for every iteration, and does not call the last one a failure.
+        beliefs = _judged(beliefs, flat, change, tolerance or backend.default_tolerance(flat))
+    _require_finite(beliefs, flat, backend)
+    diagnostics = _diagnostics(beliefs, flat, backend, changes, time.perf_counter() - began)
+    kept = None
+    if history:
+        kept = History(np.array(changes), *map(np.array, zip(*snapshots, strict=True)))
+    return _posterior(beliefs, flat, diagnostics, kept)
+
+
+def _key(seed: Any) -> jax.Array:
+    if not isinstance(seed, int | np.integer) or not -(2**63) <= seed < 2**63:
+        raise ModelError(f"the seed must be a whole number of 64 bits at most, not {seed!r}")
+    return jax.random.key(seed)
+
+
+def _checked(graph: FactorGraph, backend: Backend) -> FlatGraph:
+    if not isinstance(graph, FactorGraph):
+        hint = "; call its graph() method first" if hasattr(graph, "graph") else ""
+        raise ModelError(f"infer needs a FactorGraph, not a {type(graph).__name__}{hint}")
+    flat = graph.flatten()
+    if not flat.free.any():
+        raise ModelError("the graph has no variables, so there is nothing to infer")
+    if reason := backend.refusal(flat):
+        able = [name for name in methods() if resolve(name).refusal(flat) is None]
+        raise UnsupportedError(
+            f"{backend.name} cannot treat {reason}. These can: {', '.join(able) or 'none'}"
+        )
+    return flat
+
+
+def _judged(beliefs: Beliefs, flat: FlatGraph, change: np.ndarray, tolerance: float) -> Beliefs:
+    moving = ~(change < tolerance)
+    if beliefs.unconstrained is not None:  # free to drift, and flagged already
+        moving &= ~beliefs.unconstrained
+    if not (names := flat.names_of(moving)):
+        return dataclasses.replace(beliefs, converged=True)
+    warning = (
+        f"did not converge: {name_some(names)} still changed by up to {change[moving].max():.2g} "
+        f"in the last iteration (tolerance {tolerance:g}). Allow more iterations or add damping"
+    )
+    return dataclasses.replace(beliefs, converged=False, warnings=[*beliefs.warnings, warning])
+
+
+def _require_finite(beliefs: Beliefs, flat: FlatGraph, backend: Backend) -> None:
+    finite = np.isfinite(beliefs.means).all(axis=1) & np.isfinite(beliefs.covs).all(axis=(1, 2))
+    if broken := flat.names_of(~finite):
+        flat.require_numbers(np.where(finite[:, None], beliefs.means, flat.prior_mean))
+        raise InferenceError(
+            f"{backend.name} broke down at {name_some(broken)}: their beliefs are not finite. "
+            "Check that the factors there are defined wherever the priors allow, or try mcmc"
+        )
+
+
+def _diagnostics(
+    beliefs: Beliefs, flat: FlatGraph, backend: Backend, changes: list[float], seconds: float
+) -> Diagnostics:
+    none = np.zeros_like(flat.free)
+    unconstrained = none if beliefs.unconstrained is None else beliefs.unconstrained
+    ambiguous = none if beliefs.ambiguous is None else beliefs.ambiguous & ~unconstrained
+    details = dict(beliefs.details)
+    if np.isfinite(changes).all():
+        details.setdefault("change", changes)
+    if beliefs.traffic is not None:
+        details["traffic"] = beliefs.traffic.per_node(flat.free)
+    return Diagnostics(
+        method=backend.name,
+        converged=bool(beliefs.converged),
+        iterations=len(changes),
+        seconds=seconds,
+        warnings=tuple(beliefs.warnings),
+        approximations=tuple(beliefs.approximations),
+        ambiguous=tuple(flat.names_of(ambiguous)),
+        unconstrained=tuple(flat.names_of(unconstrained)),
+        details=details,
+    )
+
+
+def _posterior(
+    beliefs: Beliefs, flat: FlatGraph, diagnostics: Diagnostics, history: History | None
+) -> Posterior:
+    rows, draws = np.flatnonzero(flat.free), beliefs.draws
+    if draws is not None:
+        draws = dataclasses.replace(draws, rows=np.searchsorted(rows, draws.rows))
+    return Posterior(
+        names=flat.names_of(flat.free),
+        shapes=[flat.shapes[row] for row in rows.tolist()],
+        means=np.asarray(beliefs.means)[rows],
+        covs=np.asarray(beliefs.covs)[rows],
+        diagnostics=diagnostics,
+        draws=draws,
+        history=history,
+        _graph=flat,
+    )

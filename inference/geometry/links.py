@@ -1,0 +1,158 @@
+"""A graph seen as points and the distances between them."""
+
+from collections import Counter
+from dataclasses import dataclass
+from functools import cached_property
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from scipy import sparse
+
+from fgraph._grouping import bucket
+from fgraph._moments import Moments, core_kind
+from fgraph.factors import Factors
+from fgraph.flat import FlatGraph
+
+# A prior this narrow, as a share of a typical link, holds a point as an anchor does.
+_PINNING_SD = 0.15
+
+
+@dataclass(frozen=True, eq=False)
+class LinkGraph:
+    """The links of a flat graph, one for each factor that implies a distance.
+
+    Attributes:
+        first, second: (links,), the rows of each link's ends.
+        distance, sd: (links,), what the measurement implies, and how closely.
+        groups: which of the graph's factor groups the links come from.
+        points: (rows,), true for the variables and constants that have a link.
+        fixed: (rows,), true for constants.
+        mean, variance: (rows, dim), of the priors. A uniform prior has infinite variance.
+        low, high: (rows, dim), the priors' limits.
+        spread: (rows,), the priors' largest sd; finite for a uniform prior too.
+    """
+
+    first: np.ndarray
+    second: np.ndarray
+    distance: np.ndarray
+    sd: np.ndarray
+    groups: tuple[int, ...]
+    points: np.ndarray
+    fixed: np.ndarray
+    mean: np.ndarray
+    variance: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+    spread: np.ndarray
+
+    @property
+    def dim(self) -> int:
+        return self.mean.shape[1]
+
+    @cached_property
+    def length(self) -> float:
+        """Of a typical link."""
+        return float(max(np.median(self.distance), np.median(self.sd)))
+
+    @cached_property
+    def pinned(self) -> np.ndarray:
+        """(rows,), true for constants and for variables that their prior alone places."""
+        return self.spread <= _PINNING_SD * self.length
+
+    @cached_property
+    def movable(self) -> np.ndarray:
+        return self.points & ~self.pinned
+
+    @cached_property
+    def lengths(self) -> sparse.csr_array:
+        """Symmetric (rows, rows): the distance of each linked pair, from its best link."""
+        rows = len(self.points)
+        low, high = np.minimum(self.first, self.second), np.maximum(self.first, self.second)
+        weights = (self.sd / self.length) ** -2.0
+        # An entry of 0 would be no link at all.
+        terms = weights * (np.maximum(self.distance, 1e-6 * self.length) + 1j)
+        upper = sparse.csr_array((terms, (low, high)), shape=(rows, rows))
+        upper.data = upper.data.real / upper.data.imag
+        return (upper + upper.T).tocsr()
+
+    @cached_property
+    def degree(self) -> np.ndarray:
+        """(rows,), the number of distinct neighbours."""
+        return np.diff(self.lengths.indptr)
+
+    def neighbours(self, row: int) -> np.ndarray:
+        return self.lengths.indices[self.lengths.indptr[row] : self.lengths.indptr[row + 1]]
+
+    def seen_from(self, chosen: np.ndarray) -> tuple[np.ndarray, ...]:
+        """Each link of the rows in a mask, padded: (own row, other row, distance, variance).
+
+        Padding has infinite variance.
+        """
+        forth, back = chosen[self.first], chosen[self.second]
+        count = int(forth.sum() + back.sum())
+
+        def both(one: np.ndarray, other: np.ndarray, padding: float) -> np.ndarray:
+            filler = np.full(bucket(count) - count, padding, one.dtype)
+            return np.concatenate([one[forth], other[back], filler])
+
+        variance = self.sd**2
+        return (
+            both(self.first, self.second, 0),
+            both(self.second, self.first, 0),
+            both(self.distance, self.distance, 0),
+            both(variance, variance, np.inf),
+        )
+
+
+def link_graph(graph: FlatGraph) -> LinkGraph | None:
+    """The links, or None without any. Use `graph.derived(link_graph)`."""
+    return link_graph_at(graph, graph.prior_mean, graph.noise_moments)
+
+
+def link_graph_at(
+    graph: FlatGraph, table: np.ndarray, noises: list[Moments | None]
+) -> LinkGraph | None:
+    """The links, with the variables that are not points, such as an offset, taken from `table`."""
+    radial = {i: group for i, group in enumerate(graph.arrays.factors) if group.kind.radial}
+    if not radial:
+        return None
+    dim = Counter(group.kind.sizes[0] for group in radial.values()).most_common(1)[0][0]
+    groups = tuple(index for index, group in radial.items() if group.kind.sizes[0] == dim)
+    columns = []
+    for index in groups:
+        first, second = graph.ends(index)[:2]
+        implied = _implied(radial[index], noises[index], table)
+        columns.append([first, second, *(np.asarray(each)[: len(first)] for each in implied)])
+    first, second, distance, sd = map(np.concatenate, zip(*columns, strict=True))
+    useful = (graph.free[first] | graph.free[second]) & np.isfinite(distance + sd) & (sd > 0)
+    if not useful.any():
+        return None
+    first, second, distance, sd = (each[useful] for each in (first, second, distance, sd))
+
+    points = np.zeros_like(graph.free)
+    points[first] = points[second] = True
+    variance = np.einsum("nii->ni", graph.prior_cov)[:, :dim].copy()
+    spread = np.sqrt(variance.max(axis=1))
+    for prior in graph.arrays.priors:
+        if issubclass(core_kind(prior.family), dist.Uniform):
+            variance[np.asarray(prior.variables)] = np.inf
+    mean, low, high = (each[:, :dim] for each in (graph.prior_mean, *graph.prior_box))
+    return LinkGraph(
+        first, second, distance, sd, groups, points, ~graph.free, mean, variance, low, high, spread
+    )
+
+
+@jax.jit
+def _implied(group: Factors, noise: Moments, table: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def of_row(row: Factors, noise: Moments, vectors: list[jax.Array]) -> tuple[jax.Array, ...]:
+        value, sd = row.value[0] - noise.mean[0], jnp.sqrt(noise.cov[0, 0])
+        tried = value + sd * jnp.array([-1.0, 0.0, 1.0])
+        below, at, above = jax.vmap(lambda each: row.implied_distance(each, vectors))(tried)
+        spread = jnp.maximum(jnp.abs(above - at), jnp.abs(at - below))
+        # A range that is shorter than any distance allows still says that the two are close.
+        return jnp.maximum(at, 0.0), jnp.where(spread > 1e-6 * sd, spread, sd)
+
+    distance, sd = jax.vmap(of_row)(group, noise, group.gather(table))
+    return distance, sd

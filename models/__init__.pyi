@@ -1,0 +1,12 @@
+from .assumptions import Calibration as Calibration
+from .measurements import bearing as bearing
+from .measurements import biased_distance as biased_distance
+from .measurements import distance as distance
+from .measurements import relative_position as relative_position
+from .measurements import rss as rss
+from .measurements import tdoa as tdoa
+from .network import Network as Network
+from .noises import LosNlos as LosNlos
+from .noises import NlosExcess as NlosExcess
+from .scenarios import Scenario as Scenario
+from .scenarios import cooperative_scenario as cooperative_scenario

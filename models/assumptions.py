@@ -1,0 +1,72 @@
+"""What a user states about a network beyond its files."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from numbers import Real
+
+import numpy as np
+
+from fgraph.errors import ModelError
+
+DETECTIONS = ("disc", "gaussian")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Calibration:
+    """Noise that was estimated before. Unlike a stated `sigma`, a link's repeats share it.
+
+    Attributes:
+        sigma: the scale of a link's error, which is Student-t so that outliers do little harm.
+        offset, scale: a range reads `scale * distance + offset`.
+        nlos_mean: the mean excess of the links marked `nlos`.
+    """
+
+    sigma: float
+    offset: float = 0.0
+    scale: float = 1.0
+    nlos_mean: float | None = None
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Assumptions:
+    """The arguments of `Network.graph`, checked."""
+
+    sigma: float | None = None
+    nlos_mean: float | None = None
+    area: Sequence[float] | None = None
+    height: float | None = None
+    radio_range: float | None = None
+    detection: str = "disc"
+    miss_probability: float = 0.01
+    directed: bool = False
+    channel: tuple[float, float] | None = None
+    calibration: Calibration | None = None
+    layouts: np.ndarray | None = None
+
+    def __post_init__(self) -> None:
+        for name in ("sigma", "nlos_mean", "radio_range"):
+            value = getattr(self, name)
+            if value is not None and not (_finite(value) and value > 0):
+                raise ModelError(f"{name} must be a number above 0, not {value!r}")
+        if self.height is not None and not _finite(self.height):
+            raise ModelError(f"height must be a finite number, not {self.height!r}")
+        if self.detection not in DETECTIONS:
+            raise ModelError(f"detection must be disc or gaussian, not {self.detection!r}")
+        if not (_finite(self.miss_probability) and 0 < self.miss_probability < 1):
+            raise ModelError(f"miss_probability must be between 0 and 1: {self.miss_probability!r}")
+        area = self.area
+        if area is not None and not (_numbers(area, 4) and area[0] < area[2] and area[1] < area[3]):
+            raise ModelError(f"area must be xmin,ymin,xmax,ymax with min below max, not {area!r}")
+        if self.channel is not None and not (_numbers(self.channel, 2) and self.channel[1] > 0):
+            raise ModelError(f"channel must be (power, exponent above 0), not {self.channel!r}")
+        if self.sigma is not None and self.calibration is not None:
+            raise ModelError("give sigma or a calibration, not both")
+
+
+def _finite(value: object) -> bool:
+    return isinstance(value, Real) and math.isfinite(value)
+
+
+def _numbers(values: Sequence[float], count: int) -> bool:
+    return np.shape(values) == (count,) and all(map(_finite, values))

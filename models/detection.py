@@ -1,0 +1,101 @@
+"""Links and missing links as evidence of distance."""
+
+from typing import TYPE_CHECKING
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy import sparse
+from scipy.spatial import KDTree
+
+from fgraph.graph import FactorGraph
+from fgraph.models.assumptions import Assumptions
+from fgraph.models.measurements import slant_distance, squared_distance
+from fgraph.models.scene import Scene
+from fgraph.variables import VariableArray
+
+if TYPE_CHECKING:
+    from fgraph.models.network import Network
+
+# The disc's edge is a logistic this wide, as a share of the range, so that it has a gradient.
+_EDGE = 0.004
+# Beyond this many radio ranges, a missing link says nothing.
+REACH = {"disc": 1.0 + 8 * _EDGE, "gaussian": 3.5}
+_ALL_PAIRS_UP_TO = 40
+_FEW_NEIGHBOURS = 4
+
+
+def disc_detection(
+    a: jax.Array, b: jax.Array, linked: jax.Array, reach: float, rise: float, miss: float
+) -> jax.Array:
+    """The log probability that a pair is linked, or that it is not."""
+    beyond = (slant_distance(a, b, rise) / reach - 1) / _EDGE
+    within = jax.nn.sigmoid(-beyond)
+    # A link that is longer than the stated range is as unlikely as a missed one, not impossible.
+    return jnp.log(miss + (1 - 2 * jnp.minimum(miss, 0.49)) * jnp.where(linked, within, 1 - within))
+
+
+def gaussian_detection(
+    a: jax.Array, b: jax.Array, linked: jax.Array, reach: float, rise: float
+) -> jax.Array:
+    log_link = -(squared_distance(a, b) + rise**2) / (2 * reach**2)
+    return jnp.where(linked, log_link, jnp.log(1e-12 - jnp.expm1(log_link)))
+
+
+def add_detection(
+    graph: FactorGraph,
+    nodes: VariableArray,
+    network: "Network",
+    scene: Scene,
+    assumptions: Assumptions,
+) -> None:
+    linked = heard_pairs(network)
+    pairs = sparse.triu(linked + unlinked_pairs(linked, assumptions) * 2, k=1).tocoo()
+    informative = (network.sd[pairs.row] > 0) | (network.sd[pairs.col] > 0)
+    a, b, is_link = pairs.row[informative], pairs.col[informative], pairs.data[informative] == 1
+    if not len(a):
+        return
+    data = [is_link, assumptions.radio_range, *(scene.rise(a, b) or [0.0])]
+    if assumptions.detection == "disc":
+        graph.factor(disc_detection, nodes[a], nodes[b], data=[*data, assumptions.miss_probability])
+    else:
+        graph.factor(gaussian_detection, nodes[a], nodes[b], data=data)
+
+
+def heard_pairs(network: "Network") -> sparse.csr_array:
+    """Symmetric, 1 for each pair with a row: garbage still shows that they heard each other."""
+    rows = network.rows
+    rows = rows[(rows["a"] >= 0) & (rows["b"] >= 0) & rows["value"].notna()]
+    return _pattern(rows["a"].to_numpy(), rows["b"].to_numpy(), len(network.ids))
+
+
+def unlinked_pairs(linked: sparse.csr_array, assumptions: Assumptions) -> sparse.csr_array:
+    """The pairs without a link that could be near: their number follows the links'."""
+    count = linked.shape[0]
+    if count <= _ALL_PAIRS_UP_TO:
+        near = sparse.csr_array(np.ones((count, count)))
+    else:
+        near = linked @ linked
+        # A node with few neighbours can swing or flip, and so come near to more of the others.
+        loose = (linked.sum(axis=1) <= _FEW_NEIGHBOURS) | (assumptions.detection == "gaussian")
+        near = near + sparse.diags_array(loose.astype(float)) @ near @ linked
+    if assumptions.layouts is not None:
+        near = near + near_pairs(assumptions.layouts, assumptions, margin=1.2)
+    near = _pattern(*near.nonzero(), count)
+    return near - near.multiply(linked)
+
+
+def near_pairs(
+    layouts: np.ndarray, assumptions: Assumptions, margin: float = 1.0
+) -> sparse.csr_array:
+    """The pairs that are within the radios' reach in any of the layouts (count, nodes, dim)."""
+    assert assumptions.radio_range is not None
+    reach = margin * REACH[assumptions.detection] * assumptions.radio_range
+    found = [KDTree(each).query_pairs(reach, output_type="ndarray") for each in layouts]
+    return _pattern(*np.concatenate(found).T, layouts.shape[1])
+
+
+def _pattern(a: np.ndarray, b: np.ndarray, count: int) -> sparse.csr_array:
+    apart = a != b
+    matrix = sparse.csr_array((np.ones(apart.sum()), (a[apart], b[apart])), shape=(count, count))
+    return ((matrix + matrix.T) > 0).astype(float)

@@ -1,0 +1,182 @@
+"""A network of radios: which know where they are, and what they measured."""
+
+import os
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from fgraph.errors import InputError
+from fgraph.models import files
+from fgraph.models.assumptions import Assumptions
+from fgraph.models.cleaning import Links, merged_links
+
+if TYPE_CHECKING:
+    import networkx as nx
+
+    from fgraph.graph import FactorGraph
+
+Source = str | os.PathLike[str] | pd.DataFrame
+Anchors = Source | Mapping[Any, Any]
+AXES = ("x", "y", "z")
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Network:
+    """Nodes and their measurements. Make one with a `from_` method, then call `graph`.
+
+    Attributes:
+        ids: each node's id, as text.
+        positions: (nodes, 2 or 3); NaN where the anchors give none.
+        sd: (nodes,): 0 for an exact anchor, infinite for a node with no position.
+        rows: the measurements as read. `a` and `b` are places in `ids`, or -1 for an empty id;
+            then `value`, `row`, and `sd`, `nlos` and `time` where given.
+        kind: "range" or "rss".
+        notes: what reading the input assumed or found doubtful.
+        local_frame: where the anchors came as latitude and longitude, the frame of `positions`.
+    """
+
+    ids: list[str]
+    positions: np.ndarray
+    sd: np.ndarray
+    rows: pd.DataFrame
+    kind: str = "range"
+    notes: tuple[str, ...] = ()
+    local_frame: files.LocalFrame | None = None
+
+    @staticmethod
+    def from_files(
+        ranges: Source,
+        anchors: Anchors | None = None,
+        *,
+        columns: Mapping[str, str] | None = None,
+        unit: str | None = None,
+    ) -> "Network":
+        """Read a ranges file and an anchors file, which only a DWM1001 log can do without.
+
+        `columns` maps fgraph's column names to the ranges file's, and `unit` is its unit.
+        """
+        return _assemble(files.read_ranges(ranges, columns=columns, unit=unit), anchors)
+
+    @staticmethod
+    def from_frames(ranges: pd.DataFrame, anchors: Anchors) -> "Network":
+        """Take DataFrames with the files' columns. `anchors` may also map ids to positions."""
+        return Network.from_files(ranges, anchors)
+
+    @staticmethod
+    def from_matrix(
+        distances: Any, anchors: Anchors, *, ids: Sequence[Any] | None = None
+    ) -> "Network":
+        """Take a square matrix of measured distances, with NaN, infinity or 0 for no link.
+
+        Ids default to a DataFrame's index, or to "0", "1" and so on. A value that stands on
+        both sides of the diagonal is one measurement.
+        """
+        try:
+            matrix = np.asarray(distances, dtype=float)
+        except (TypeError, ValueError) as error:
+            raise InputError(f"the distance matrix must hold numbers: {error}") from None
+        if matrix.ndim != 2 or len(matrix) != matrix.shape[1]:
+            raise InputError(f"the distance matrix must be square, not of shape {matrix.shape}")
+        if ids is None:
+            ids = list(distances.index if hasattr(distances, "columns") else range(len(matrix)))
+        if len(set(map(str, ids))) != len(ids) or len(ids) != len(matrix):
+            raise InputError(f"the distance matrix needs {len(matrix)} different ids")
+        names = np.array([str(each) for each in ids], dtype=object)
+        mirrored = np.tril(matrix == matrix.T)
+        a, b = np.nonzero(np.isfinite(matrix) & (matrix != 0) & ~mirrored)
+        ranges = pd.DataFrame({"a": names[a], "b": names[b], "range": matrix[a, b]})
+        return _assemble(files.read_ranges(ranges), anchors, names)
+
+    @staticmethod
+    def from_networkx(graph: "nx.Graph", anchors: Anchors | None = None) -> "Network":
+        """Take edges with the ranges file's columns as attributes, such as `range` or `rss`.
+
+        Without `anchors`, these are the nodes with a `position` attribute, and maybe an `sd`.
+        """
+        edges = [{**data, "a": str(a), "b": str(b)} for a, b, data in graph.edges(data=True)]
+        if anchors is None:
+            placed = {node: data for node, data in graph.nodes(data=True) if "position" in data}
+            anchors = _anchor_table({node: data["position"] for node, data in placed.items()})
+            anchors["sd"] = [data.get("sd", 0.0) for data in placed.values()]
+        return _assemble(files.read_ranges(pd.DataFrame(edges)), anchors, map(str, graph))
+
+    @property
+    def dim(self) -> int:
+        return self.positions.shape[1]
+
+    @property
+    def agents(self) -> list[str]:
+        """The ids of the nodes that are not exact."""
+        return [self.ids[node] for node in np.flatnonzero(self.sd > 0).tolist()]
+
+    def links(self, **assumptions: Any) -> Links:
+        """The measurements that `graph` uses: garbage set aside, and repeats merged."""
+        return merged_links(self, Assumptions(**assumptions))
+
+    def graph(self, **assumptions: Any) -> "FactorGraph":
+        """The factor graph, with a variable or a constant for each id. Extend it as you like.
+
+        Args:
+            sigma: states the noise: Gaussian, independent from row to row. Without it, and
+                without an `sd` in every row, the noise's parameters are variables too.
+            nlos_mean: the mean of the exponential excess in the rows marked `nlos`.
+            area: (xmin, ymin, xmax, ymax), a uniform prior for the nodes with no position.
+            height: the height of those nodes, whose variables are then (x, y).
+            radio_range: makes links and missing links evidence.
+            detection: "disc" links the pairs within `radio_range`, but for a share
+                `miss_probability`; "gaussian" links a pair with probability exp(-d²/2R²).
+            directed: keep apart what `a` measured of `b` and what `b` measured of `a`.
+            channel: for RSS, (power at distance 1, path-loss exponent); else they are variables.
+            calibration: noise that was estimated before, in place of learning it.
+            layouts: (count, nodes, dim) likely positions; pairs that come near in any of them
+                count as missing links, beside those a few hops apart.
+        """
+        from fgraph.models.assembly import assemble
+
+        stated = Assumptions(**assumptions)
+        return assemble(self, merged_links(self, stated), stated)
+
+    def __repr__(self) -> str:
+        exact = int((self.sd == 0).sum())
+        return (
+            f"Network({self.dim}-D, {len(self.ids) - exact:,} agents, {exact:,} exact anchors, "
+            f"{len(self.rows):,} {self.kind} rows)"
+        )
+
+
+def _anchor_table(positions: Mapping[Any, Any]) -> pd.DataFrame:
+    if {np.shape(each) for each in positions.values()} not in ({(2,)}, {(3,)}):
+        raise InputError("give at least one anchor, each with 2 coordinates or each with 3")
+    table = pd.DataFrame([dict(zip(AXES, each, strict=False)) for each in positions.values()])
+    table.insert(0, "id", [str(each) for each in positions])
+    return table
+
+
+def _assemble(ranges: pd.DataFrame, source: Anchors | None, ids: Iterable[str] = ()) -> Network:
+    if source is None:
+        anchors = ranges.attrs.get("anchors")
+        if anchors is None:
+            reasons = "".join(f" {note}" for note in ranges.attrs.get("notes", ()))
+            raise InputError(f"the anchors' positions are needed: give an anchors file.{reasons}")
+    else:
+        anchors = files.read_anchors(_anchor_table(source) if isinstance(source, Mapping) else source)
+    notes = [*ranges.attrs.get("notes", ()), *anchors.attrs.get("notes", ())]
+    notes += files.check_consistency(ranges, anchors)
+
+    measured = ranges["a"].cat.categories
+    listed = pd.Index([*anchors["id"], *ids], dtype=object).append(measured.astype(object)).unique()
+    places = np.append(listed.get_indexer(measured), -1).astype(np.int32)
+    axes = [axis for axis in AXES if axis in anchors]
+    positions, sd = np.full((len(listed), len(axes)), np.nan), np.full(len(listed), np.inf)
+    positions[: len(anchors)], sd[: len(anchors)] = anchors[axes], anchors["sd"]
+
+    kind = "range" if "range" in ranges else "rss"
+    columns = {end: places[ranges[end].cat.codes] for end in "ab"}
+    columns["value"] = ranges[kind].to_numpy()
+    given = (name for name in ("row", "sd", "nlos", "time") if name in ranges)
+    rows = pd.DataFrame(columns | {name: ranges[name].to_numpy() for name in given}, copy=False)
+    frame = anchors.attrs.get("local_frame")
+    return Network(listed.tolist(), positions, sd, rows, kind, tuple(notes), frame)
