@@ -1,0 +1,85 @@
+"""What the benchmarks share: public data, scoring, timing, and writing tables into the docs."""
+
+import re
+import statistics
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fgraph import FactorGraph, Posterior
+from fgraph.models import Network, Scenario, cooperative_scenario
+from fgraph.models.files import read_truth
+
+ROOT = Path(__file__).resolve().parents[1]
+DATA = ROOT.parent / "shared" / "data"
+
+
+def data_folder(name: str) -> Path:
+    if not (DATA / name).is_dir():
+        raise SystemExit(f"skipped: the public data set {name} is not in ../shared/data")
+    return DATA / name
+
+
+def data_set(name: str) -> tuple[Network, pd.DataFrame]:
+    """A public data set's network and truth."""
+    folder = data_folder(name)
+    network = Network.from_files(folder / "ranges.csv", folder / "anchors.csv")
+    return network, read_truth(folder / "truth.csv")
+
+
+def on_map(number: int, seed: int, **options: Any) -> Scenario:
+    """`cooperative_scenario` on one of the 20 layouts of Wymeersch, Lien and Win."""
+    maps = pd.read_csv(data_folder("wymeersch_maps") / "maps.csv")
+    agents = maps[(maps["map"] == number) & (maps["anchor"] == 0)]
+    return cooperative_scenario(seed, agents=agents[["x", "y"]].to_numpy(), **options)
+
+
+def scores(posterior: Posterior, truth: pd.DataFrame) -> pd.DataFrame:
+    """For each inferred node with a truth: its `error`, and whether its 95% region is `covering`."""
+    known = truth[truth["id"].isin(posterior.names)]
+    ids = known["id"].tolist()
+    means = posterior.mean(ids)
+    points = known[["x", "y", "z"][: means.shape[1]]].to_numpy()
+    levels = np.array(list(map(posterior.credible_level, ids, points)))
+    errors = np.linalg.norm(means - points, axis=1)
+    return pd.DataFrame({"error": errors, "covering": levels <= 0.95}, index=ids)
+
+
+def rmse(errors: Any) -> float:
+    return float(np.sqrt(np.mean(np.square(errors))))
+
+
+def seconds(run: Callable[[], Any], repeats: int = 1) -> float:
+    """The median wall time of `run`. Call it once before, to leave compiling out."""
+    times = []
+    for _ in range(repeats):
+        began = time.perf_counter()
+        run()
+        times.append(time.perf_counter() - began)
+    return statistics.median(times)
+
+
+def plain_nuts(graph: FactorGraph, seed: int = 0) -> Posterior:
+    """The yardstick for run times: NumPyro's NUTS, 4 chains of 500 + 500 draws."""
+    from fgraph.inference import MCMC, infer
+
+    return infer(graph, MCMC(kernel="nuts", chains=4, warmup=500, draws=500), seed=seed)
+
+
+def publish(page: str, name: str, rows: list[dict[str, Any]]) -> None:
+    """Print a table, and put it in docs/`page` between `<!-- name -->` and `<!-- end -->`."""
+    headers = list(dict.fromkeys(header for row in rows for header in row))
+    cells = [headers, ["---"] * len(headers)]
+    cells += [[str(row.get(header, "")) for header in headers] for row in rows]
+    table = "".join(f"| {' | '.join(line)} |\n" for line in cells)
+    print(table, flush=True)
+    path, opening = ROOT / "docs" / page, f"<!-- {name} -->\n"
+    block = re.compile(f"(?<={re.escape(opening)}).*?(?=<!-- end -->)", re.DOTALL)
+    text, found = block.subn(lambda _: table, path.read_text(encoding="utf-8"))
+    if found != 1:
+        raise SystemExit(f"docs/{page} needs one block that opens with {opening}")
+    path.write_text(text, encoding="utf-8")
