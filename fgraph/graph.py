@@ -105,7 +105,7 @@ class FactorGraph:
         data: Sequence[Any] = (),
         name: str | None = None,
     ) -> None:
-        """Add `log_potential(*variables, *data)` to the log density. Arrays work as in `observe`."""
+        """Add `log_potential(*variables, *data)` to the log density; arrays as in `observe`."""
         self._declare(self._declarer.potential(log_potential, variables, data, name))
 
     def flatten(self) -> FlatGraph:

@@ -10,9 +10,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from fgraph._precision import finite_array
 from fgraph.diagnostics import Diagnostics, Status
 from fgraph.errors import ModelError
 from fgraph.modes import Mode, Region, credible_level, credible_region, find_modes
+from fgraph.variables import VariableArray, unknown_name
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -87,20 +89,11 @@ class Posterior:
     def sample(self, variable: Any, count: int, *, seed: int = 0) -> np.ndarray:
         """Draws (count, *shape). Only a sampler's draws keep variables' dependence."""
         rows, shape = self._find(variable)
-        rng, size = np.random.default_rng(seed), math.prod(shape)
-        if self.draws is not None:
-            stored = math.prod(self.draws.values.shape[:2])
-            chosen = np.resize(rng.permutation(stored), count)
-        samples = []
-        for row in np.atleast_1d(rows):
-            draws = self._draws_of(row)
-            if draws is None:
-                # Seeding by row keeps variables independent when they are asked for one by one.
-                own = np.random.default_rng([seed, row])
-                mean, cov = self.means[row, :size], self.covs[row, :size, :size]
-                samples.append(own.multivariate_normal(mean, cov, count, check_valid="ignore"))
-            else:
-                samples.append(draws[chosen])
+        if not isinstance(count, int | np.integer) or count < 0:
+            raise ModelError(f"the count of draws must be a whole number from 0 up, not {count!r}")
+        if not isinstance(seed, int | np.integer):
+            raise ModelError(f"the seed must be a whole number, not {seed!r}")
+        samples = [self._sample_of(row, count, int(seed) % 2**64) for row in np.atleast_1d(rows)]
         return np.stack(samples, axis=1).reshape((count, *np.shape(rows), *shape))
 
     def modes(self, variable: Any) -> list[Mode]:
@@ -117,8 +110,10 @@ class Posterior:
 
     def credible_level(self, variable: Any, point: Any) -> float:
         """The level of the smallest region that holds `point`: uniform at the truth, if honest."""
-        row, _ = self._find_one(variable)
-        value = np.asarray(point, dtype=float).ravel()
+        row, shape = self._find_one(variable)
+        value = finite_array(point, "the point").ravel()
+        if value.size != math.prod(shape):
+            raise ModelError(f"{self.names[row]!r} has shape {shape}, not {np.shape(point)}")
         return credible_level(self._modes_of(row), value, self._draws_of(row))
 
     def status(self, variable: Any) -> Status:
@@ -172,7 +167,7 @@ class Posterior:
 
     def _find(self, variable: Any) -> tuple[Any, tuple[int, ...]]:
         """The row of one variable or the rows of several, and their shape."""
-        key = getattr(variable, "names", None) or getattr(variable, "name", None) or variable
+        key = variable.names if isinstance(variable, VariableArray) else variable
         if isinstance(key, str) and key not in self._index and f"{key}[0]" in self._index:
             key = self._members(key)
         if isinstance(key, str) or not np.iterable(key):
@@ -201,8 +196,6 @@ class Posterior:
             return self._index[name]
         if self._graph is not None and name in self._graph.names:
             raise ModelError(f"{name!r} is a constant, so it has no posterior")
-        from fgraph.variables import unknown_name
-
         raise ModelError(unknown_name(name, self.names))
 
     def _draws_of(self, row: int) -> np.ndarray | None:
@@ -213,6 +206,20 @@ class Posterior:
             return None
         size = math.prod(self.shapes[row])
         return self.draws.values[:, :, column, :size].reshape(-1, size)
+
+    def _sample_of(self, row: int, count: int, seed: int) -> np.ndarray:
+        draws, size = self._draws_of(row), math.prod(self.shapes[row])
+        joint = draws is not None and self.draws is not None and self.draws.joint
+        # Seeding by row keeps beliefs independent, however their variables are asked for.
+        rng = np.random.default_rng([seed, 0 if joint else row + 1])
+        if draws is not None:
+            return draws[np.resize(rng.permutation(len(draws)), count)]
+        cov = self.covs[row, :size, :size]
+        # Factoring the correlations keeps a narrow entry exact beside a wide one.
+        sd = np.sqrt(np.maximum(np.diag(cov), 1e-300))
+        variances, axes = np.linalg.eigh(cov / np.outer(sd, sd))
+        root = sd[:, None] * axes * np.sqrt(np.maximum(variances, 0.0))
+        return self.means[row, :size] + rng.standard_normal((count, size)) @ root.T
 
     def _modes_of(self, row: int) -> list[Mode]:
         if (draws := self._draws_of(row)) is not None:

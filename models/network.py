@@ -162,7 +162,9 @@ def _assemble(ranges: pd.DataFrame, source: Anchors | None, ids: Iterable[str] =
             reasons = "".join(f" {note}" for note in ranges.attrs.get("notes", ()))
             raise InputError(f"the anchors' positions are needed: give an anchors file.{reasons}")
     else:
-        anchors = files.read_anchors(_anchor_table(source) if isinstance(source, Mapping) else source)
+        anchors = files.read_anchors(
+            _anchor_table(source) if isinstance(source, Mapping) else source
+        )
     notes = [*ranges.attrs.get("notes", ()), *anchors.attrs.get("notes", ())]
     notes += files.check_consistency(ranges, anchors)
 
