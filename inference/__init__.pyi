@@ -1,5 +1,7 @@
 from .backend import Backend as Backend
 from .backend import Beliefs as Beliefs
+from .comparison.compare import compare as compare
+from .comparison.result import Comparison as Comparison
 from .driver import infer as infer
 from .gaussian.gbp import GBP as GBP
 from .gaussian.laplace import Laplace as Laplace

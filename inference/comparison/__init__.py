@@ -1,0 +1,1 @@
+"""Judging backends: against a reference posterior, the truth, simulations and a bound."""
