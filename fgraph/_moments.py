@@ -38,6 +38,10 @@ def is_gaussian(family: Family) -> bool:
     return issubclass(core_kind(family), _GAUSSIANS)
 
 
+def is_heavy_tailed(family: Family) -> bool:
+    return issubclass(core_kind(family), dist.StudentT | dist.Cauchy | dist.MultivariateStudentT)
+
+
 def closed_form_moments(distribution: Distribution, shape: tuple[int, ...]) -> Moments:
     """The moments of a value of `shape`; not finite where the distribution states none."""
     core = unwrapped(distribution)

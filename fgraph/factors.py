@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from numpyro.distributions import Distribution
 
 from fgraph._distributions import Family, log_density
+from fgraph._moments import is_heavy_tailed
 from fgraph._tracing import Program
 from fgraph.variables import Shape
 
@@ -69,6 +70,10 @@ class FactorKind:
     @property
     def is_potential(self) -> bool:
         return self.noise is None
+
+    @property
+    def is_heavy_tailed(self) -> bool:
+        return self.noise is not None and is_heavy_tailed(self.noise)
 
     @property
     def sizes(self) -> tuple[int, ...]:

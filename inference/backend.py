@@ -55,7 +55,8 @@ class Backend(ABC):
     tolerance: float | None = None
 
     def __post_init__(self) -> None:
-        self.require_count("iterations")
+        if self.iterations is not None:  # a backend may choose by the graph
+            self.require_count("iterations")
         if self.tolerance is not None:
             self.require("tolerance", self.tolerance >= 0, "0 or more")
 

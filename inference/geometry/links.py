@@ -56,10 +56,14 @@ class LinkGraph:
         """Of a typical link."""
         return float(max(np.median(self.distance), np.median(self.sd)))
 
+    @property
+    def pinning_sd(self) -> float:
+        return _PINNING_SD * self.length
+
     @cached_property
     def pinned(self) -> np.ndarray:
         """(rows,), true for constants and for variables that their prior alone places."""
-        return self.spread <= _PINNING_SD * self.length
+        return self.spread <= self.pinning_sd
 
     @cached_property
     def movable(self) -> np.ndarray:

@@ -1,0 +1,1 @@
+"""Backends whose beliefs are Gaussian."""

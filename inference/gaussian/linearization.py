@@ -1,0 +1,173 @@
+"""The linear-Gaussian stand-in for one factor, and the messages that it sends.
+
+A Gaussian over a variable is held as information: one array (width, width + 1) with the precision
+on the left and precision times mean in the last column. Means count from each variable's origin,
+so far-off coordinates cost no digits. Every function here takes one factor and runs under `vmap`.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from fgraph._moments import Moments
+from fgraph.factors import Factors
+from fgraph.inference import _small
+from fgraph.inference._small import matmul, matvec, total
+from fgraph.inference.gaussian.rules import RuleName, sigma_points
+
+
+class Around(NamedTuple):
+    """Where one variable is linearized: at `origin + offset`, over `cov`."""
+
+    origin: jax.Array
+    offset: jax.Array
+    cov: jax.Array
+
+
+class Linear(NamedTuple):
+    """`target = sum(slope @ x)` plus a noise of covariance `cov` (equation 4 of the term paper)."""
+
+    slopes: tuple[jax.Array, ...]
+    target: jax.Array
+    cov: jax.Array
+
+    def messages(self, cavities: Sequence[jax.Array]) -> list[jax.Array]:
+        """The information for each slot, given the others' cavities (equations 10 to 13)."""
+        seen = []
+        for slope, cavity in zip(self.slopes, cavities, strict=True):
+            solved = _small.solve(cavity[:, :-1], jnp.column_stack([slope.T, cavity[:, -1]]))
+            seen.append(matmul(slope, solved))  # the variance of slope @ x, then its mean
+        messages = []
+        for slot, slope in enumerate(self.slopes):
+            others = total([jnp.zeros_like(seen[0]), *seen[:slot], *seen[slot + 1 :]])
+            wanted = jnp.column_stack([slope, self.target - others[:, -1]])
+            messages.append(matmul(slope.T, _small.solve(self.cov + others[:, :-1], wanted)))
+        return messages
+
+
+class Quadratic(NamedTuple):
+    """A log potential as information over all of its slots, (slots * width, slots * width + 1)."""
+
+    information: jax.Array
+
+    def messages(self, cavities: Sequence[jax.Array]) -> list[jax.Array]:
+        """The information for each slot: a Schur complement of the others and their cavities."""
+        width = len(cavities[0])
+        entries = np.arange(len(self.information)).reshape(-1, width)
+        messages = []
+        for slot, own in enumerate(entries):
+            message = self.information[own][:, np.append(own, -1)]
+            if len(cavities) > 1:
+                rest = np.delete(entries, slot, axis=0).ravel()
+                others = [*cavities[:slot], *cavities[slot + 1 :]]
+                rows = self.information[rest]
+                precision = jax.scipy.linalg.block_diag(*(each[:, :-1] for each in others))
+                pull = rows[:, -1] + jnp.concatenate([each[:, -1] for each in others])
+                solved = _small.solve(
+                    rows[:, rest] + precision, jnp.column_stack([rows[:, own], pull])
+                )
+                message -= matmul(rows[:, own].T, solved)
+            messages.append(message)
+        return messages
+
+
+def linearized(
+    factor: Factors,
+    noise: Moments | None,
+    slots: Sequence[Around],
+    rule: RuleName,
+    huber: float | None = None,
+) -> Linear | Quadratic:
+    """A padding row, or a factor that is undefined where it is asked, says nothing."""
+    rule = "taylor" if factor.kind.linear else rule
+    if noise is None:
+        return _expanded(factor, slots, rule)
+    regress = _tangent if rule == "taylor" else _regression
+    slopes, residual, misfit = regress(factor, slots, rule)
+    residual, cov = residual - noise.mean, noise.cov + misfit
+    defined = factor.active & jnp.isfinite(total([*residual, *_small.diagonal(cov)]))
+    residual, cov = jnp.where(defined, residual, 0.0), jnp.where(defined, cov, noise.cov)
+    slopes = [jnp.where(defined & jnp.isfinite(each), each, 0.0) for each in slopes]
+    if huber is not None or factor.kind.is_heavy_tailed:
+        # Allowing for the beliefs' own width keeps a poor start from discrediting every factor.
+        spread = (matmul(matmul(a, x.cov), a.T) for a, x in zip(slopes, slots, strict=True))
+        squared = _small.dot(residual, _small.solve(total([cov, *spread]), residual))
+        cov = cov / robust_weight(squared, len(residual), noise.degrees, huber)
+    at = (matvec(slope, slot.offset) for slope, slot in zip(slopes, slots, strict=True))
+    return Linear(tuple(slopes), total([residual, *at]), cov)
+
+
+def robust_weight(
+    squared: jax.Array, size: int, degrees: jax.Array, huber: float | None
+) -> jax.Array:
+    """The share of its information that a factor keeps at a squared residual, in sds."""
+    # Student-t's weight, scaled so that its mean is that noise's Fisher information.
+    student = (degrees + size) ** 2 / ((degrees + squared) * (degrees + size + 2))
+    weight = jnp.where(jnp.isfinite(degrees), student, 1.0)
+    return weight if huber is None else weight * jnp.minimum(1.0, huber * jax.lax.rsqrt(squared))
+
+
+def centres(factor: Factors, slots: Sequence[Around]) -> list[jax.Array]:
+    """The variables' means; moved near 0 together, where only their difference matters."""
+    means = [slot.origin + slot.offset for slot in slots]
+    if factor.kind.of_difference:
+        means[:2] = slots[0].origin - slots[1].origin + slots[0].offset, slots[1].offset
+    return means
+
+
+def _spread(factor: Factors, slots: Sequence[Around], points: np.ndarray) -> list[jax.Array]:
+    """For each slot, its part of the sigma points, as steps (count, width) from its mean."""
+    parts = np.split(points, np.cumsum(factor.kind.sizes)[:-1], axis=1)
+    return [
+        matmul(jnp.asarray(part), _small.cholesky(slot.cov)[:, : part.shape[1]].T)
+        for part, slot in zip(parts, slots, strict=True)
+    ]
+
+
+def _tangent(
+    factor: Factors, slots: Sequence[Around], rule: RuleName
+) -> tuple[list[jax.Array], jax.Array, jax.Array]:
+    at = centres(factor, slots)
+    return jax.jacfwd(factor.predict)(at), factor.residual(at), jnp.zeros(())
+
+
+def _regression(
+    factor: Factors, slots: Sequence[Around], rule: RuleName
+) -> tuple[list[jax.Array], jax.Array, jax.Array]:
+    """Statistical linear regression (equations 5 to 8): slopes, mean residual and misfit."""
+    points, weights = sigma_points(rule, sum(factor.kind.sizes))
+    at, steps = centres(factor, slots), _spread(factor, slots, points)
+    middle = factor.predict(at)
+    values = jax.vmap(factor.predict)([mean + step for mean, step in zip(at, steps, strict=True)])
+    values = jax.vmap(factor.subtract, (0, None))(values, middle)
+    shift = matvec(values.T, jnp.asarray(weights))
+    weighted = weights[:, None] * (values - shift)
+    slopes = [
+        _small.solve(slot.cov, matmul(step.T, weighted)).T
+        for slot, step in zip(slots, steps, strict=True)
+    ]
+    # What the line leaves over is a sum of squares, so rounding cannot make it negative.
+    left = values - shift - total(matmul(x, a.T) for x, a in zip(steps, slopes, strict=True))
+    misfit = matmul(left.T, weights[:, None] * left)
+    return slopes, factor.subtract(factor.value, middle + shift), misfit
+
+
+def _expanded(factor: Factors, slots: Sequence[Around], rule: RuleName) -> Quadratic:
+    """A potential's gradient and curvature, averaged over the sigma points."""
+    points, weights = sigma_points(rule, sum(factor.kind.sizes))
+    at = jnp.concatenate(centres(factor, slots)) + jnp.hstack(_spread(factor, slots, points))
+    gradient = jax.grad(lambda joined: factor.log_density(jnp.split(joined, len(slots))))
+    slope, curvature = (
+        jnp.tensordot(weights, jnp.where(jnp.isfinite(each), each, 0.0), 1)
+        for each in (jax.vmap(gradient)(at), -jax.vmap(jax.jacfwd(gradient))(at))
+    )
+    unknown = factor.active & jnp.concatenate([_small.diagonal(x.cov) > 0 for x in slots])
+    curvature = curvature * unknown * unknown[:, None]
+    if not factor.kind.linear:  # where the potential is convex, it has no Gaussian
+        values, axes = jnp.linalg.eigh(curvature)
+        curvature = matmul(axes * jnp.maximum(values, 0.0), axes.T)
+    pull = slope * unknown + matvec(curvature, jnp.concatenate([x.offset for x in slots]))
+    return Quadratic(jnp.column_stack([curvature, pull]))

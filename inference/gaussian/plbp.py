@@ -1,0 +1,31 @@
+"""Posterior-linearization belief propagation (Garcia-Fernandez, Svensson and Sarkka, 2018)."""
+
+from dataclasses import dataclass
+
+from fgraph.inference.gaussian.engine import RelinearizedBP
+from fgraph.inference.gaussian.rules import RULES, RuleName
+
+
+@dataclass(frozen=True, kw_only=True)
+class PLBP(RelinearizedBP):
+    """Gaussian BP on factors that are regressed over the current beliefs.
+
+    What the regression leaves over counts as noise, so a factor weighs little while the beliefs
+    are wide. The paper's J is `iterations`, and its M is `sweeps`.
+
+    Attributes:
+        rule: "unscented" (the paper's, with a third of the weight at the centre), "cubature",
+            "gauss-hermite", or "taylor" for the tangent.
+    """
+
+    name = "plbp"
+
+    rule: RuleName = "unscented"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self.require("rule", self.rule in RULES, f"one of {', '.join(RULES)}")
+
+    @property
+    def linearization(self) -> RuleName:
+        return self.rule

@@ -1,0 +1,108 @@
+"""Which variables the data leave free to move."""
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+from scipy.sparse import linalg as sparse_linalg
+
+from fgraph.flat import FlatGraph
+from fgraph.inference.geometry.folds import placed_in_turn
+from fgraph.inference.geometry.links import LinkGraph, link_graph
+
+_MOST_FACTORIZED = 50_000
+_RIDGE = 1e-11
+# A prior is vague if it is this many times as wide as what the data resolve elsewhere.
+_VAGUE = 10.0
+
+
+def unconstrained_rows(
+    graph: FlatGraph, means: np.ndarray, covs: np.ndarray, *, trust_spread: bool = False
+) -> np.ndarray:
+    """A mask (rows,). `trust_spread` clears a point that is loose by its links, yet is narrow."""
+    links = graph.derived(link_graph)
+    if links is None:
+        return _left_to_the_prior(graph, covs, graph.free)
+    loose = graph.derived(_flexible).copy()
+    if trust_spread and loose.any():
+        widest = np.sqrt(np.linalg.eigvalsh(covs[loose])[:, -1])
+        loose[loose] = widest > min(links.pinning_sd, 3 * np.median(links.sd))
+    like_points = graph.unknown.sum(axis=1) == links.dim
+    unlinked = graph.free & ~links.points & like_points & ~links.pinned
+    return loose | (unlinked & _left_to_the_prior(graph, covs, like_points, unlinked))
+
+
+def _left_to_the_prior(
+    graph: FlatGraph, covs: np.ndarray, peers: np.ndarray, asked: np.ndarray | None = None
+) -> np.ndarray:
+    """In no factor at all, or in some direction about as wide as its vague prior."""
+    found, sizes = np.zeros_like(graph.free), graph.unknown.sum(axis=1)
+    asked = peers if asked is None else asked
+    for size in np.unique(sizes[asked]):
+        rows = np.flatnonzero(peers & (sizes == size))
+        variances, axes = np.linalg.eigh(covs[rows, :size, :size])
+        widest = axes[:, :, -1]
+        before = np.einsum("ni,nij,nj->n", widest, graph.prior_cov[rows, :size, :size], widest)
+        vague = variances[:, -1] > _VAGUE**2 * np.quantile(variances[:, 0], 0.25, method="lower")
+        found[rows] = vague & (variances[:, -1] > 0.5 * before)
+    untouched = asked.copy()
+    for group in range(len(graph.arrays.factors) * bool(asked.any())):
+        for end in graph.ends(group):
+            untouched[end] = False
+    return found | untouched
+
+
+def _flexible(graph: FlatGraph) -> np.ndarray:
+    """The points that some motion moves without changing a measurement to first order."""
+    links = graph.derived(link_graph)
+    assert links is not None
+    doubtful = links.movable & ~placed_in_turn(links, links.dim)
+    if doubtful.sum() > _MOST_FACTORIZED:
+        return _plainly_flexible(links)
+    if not doubtful.any():
+        return doubtful
+    # Rigidity is a property of the graph: it is the same at almost all positions.
+    rng, table = np.random.default_rng(0), graph.prior_mean.copy()
+    table[links.points, : links.dim] += links.length * rng.normal(
+        size=(links.points.sum(), links.dim)
+    )
+    constraints = _constraints(graph, links, table, doubtful)
+    normal = constraints.T @ constraints + _RIDGE * sparse.eye_array(constraints.shape[1])
+    solve = sparse_linalg.splu(normal.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0.0).solve
+    motions = _RIDGE * solve(_RIDGE * solve(rng.normal(size=(normal.shape[0], 2))))
+    doubtful[doubtful] = np.abs(motions).reshape(doubtful.sum(), -1).max(axis=1) > 1e-5
+    return doubtful
+
+
+def _constraints(
+    graph: FlatGraph, links: LinkGraph, table: np.ndarray, doubtful: np.ndarray
+) -> sparse.csr_array:
+    """A row of unit length for each direction that something holds, over the doubtful entries."""
+    dim, width = links.dim, graph.width
+    near = doubtful[links.first] | doubtful[links.second]
+    ends = np.column_stack([links.first[near], links.second[near]])
+    gaps = table[ends[:, 0], :dim] - table[ends[:, 1], :dim]
+    columns = (ends[:, :, None] * width + np.arange(dim)).ravel()
+    slopes = np.hstack([gaps, -gaps]).ravel(), columns, 2 * dim * np.arange(len(ends) + 1)
+    entries = (np.flatnonzero(doubtful)[:, None] * width + np.arange(dim)).ravel()
+    narrow = np.einsum("nii->ni", graph.prior_cov).ravel()[entries] <= links.pinning_sd**2
+    parts = [
+        sparse.csr_array(slopes, (len(ends), table.size))[:, entries],
+        sparse.eye_array(len(entries), format="csr")[np.flatnonzero(narrow)],
+    ]
+    for index, group in enumerate(graph.arrays.factors):
+        if index not in links.groups and (group.kind.linear or not group.kind.is_potential):
+            from fgraph.inference.gaussian.information import whitened_jacobian
+
+            rows = whitened_jacobian(graph, table, index)[:, entries]
+            if group.kind.is_potential:  # as with a prior, only a narrow one holds a point
+                rows = rows[np.flatnonzero(sparse_linalg.norm(rows, axis=1) * links.pinning_sd > 1)]
+            parts.append(rows)
+    stacked = sparse.vstack(parts, format="csr")
+    return sparse.diags_array(1 / np.maximum(sparse_linalg.norm(stacked, axis=1), 1e-150)) @ stacked
+
+
+def _plainly_flexible(links: LinkGraph) -> np.ndarray:
+    """Points with too few links, and groups with too few anchors."""
+    labels = csgraph.connected_components(links.lengths, directed=False)[1]
+    anchors = np.bincount(labels, links.pinned & links.points)
+    return links.movable & ((links.degree < links.dim) | (anchors[labels] < links.dim))

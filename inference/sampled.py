@@ -1,0 +1,52 @@
+"""Beliefs from equally weighted draws, for the particle backends and the samplers."""
+
+from typing import Any
+
+import numpy as np
+
+from fgraph.flat import FlatGraph
+from fgraph.inference.backend import Beliefs
+from fgraph.inference.geometry.rigidity import unconstrained_rows
+from fgraph.modes import find_modes, may_have_modes
+from fgraph.posterior import Draws
+
+
+def beliefs_from_draws(
+    graph: FlatGraph,
+    values: Any,
+    *,
+    joint: bool,
+    rows: np.ndarray | None = None,
+    stats: dict[str, np.ndarray] | None = None,
+    **fields: Any,
+) -> Beliefs:
+    """The moments and flags of `values` (chains, draws, rows, width). `fields` go to `Beliefs`.
+
+    With `rows`, `values` has only those rows of the graph; the others keep their priors.
+    """
+    values = np.asarray(values)
+    rows = np.arange(values.shape[2]) if rows is None else np.asarray(rows)
+    kept = graph.free[rows]
+    if not kept.all():
+        rows, values = rows[kept], values[:, :, kept]
+    values = values * graph.unknown[rows]
+    pooled = values.reshape(-1, len(rows), graph.width)
+    means, covs = graph.prior_mean.copy(), graph.prior_cov.copy()
+    means[rows], covs[rows] = moments_of(pooled)
+    draws = Draws(values, rows, joint, stats or {})
+    if not np.isfinite(covs).all():  # the driver names the variables
+        return Beliefs(means, covs, draws, **fields)
+
+    loose = unconstrained_rows(graph, means, covs, trust_spread=True)
+    ambiguous = np.zeros_like(graph.free)
+    for column in np.flatnonzero(may_have_modes(pooled) & ~loose[rows]):
+        ambiguous[rows[column]] = len(find_modes(pooled[:, column])) > 1
+    return Beliefs(means, covs, draws, ambiguous, loose, **fields)
+
+
+def moments_of(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Means (rows, width) and covariances of draws (count, rows, width)."""
+    offsets = draws - draws[0]  # far-off coordinates keep their digits
+    shift = offsets.mean(axis=0)
+    centred = np.moveaxis(offsets - shift, 0, 1)
+    return draws[0] + shift, centred.mT @ centred / max(len(draws) - 1, 1)
