@@ -3,6 +3,8 @@ from .backend import Beliefs as Beliefs
 from .comparison.compare import compare as compare
 from .comparison.result import Comparison as Comparison
 from .driver import infer as infer
+from .ep.backends import ASLEEP as ASLEEP
+from .ep.backends import SLEEP as SLEEP
 from .gaussian.gbp import GBP as GBP
 from .gaussian.laplace import Laplace as Laplace
 from .gaussian.plbp import PLBP as PLBP

@@ -24,6 +24,8 @@ _BACKENDS: "dict[str, Callable[[], Backend]]" = {
     "spbp": _built_in("gaussian.spbp", "SPBP"),
     "plbp": _built_in("gaussian.plbp", "PLBP"),
     "laplace": _built_in("gaussian.laplace", "Laplace"),
+    "sleep": _built_in("ep.backends", "SLEEP"),
+    "asleep": _built_in("ep.backends", "ASLEEP"),
 }
 
 

@@ -1,0 +1,1 @@
+"""Expectation propagation: Gaussian beliefs that match the moments of the true factors."""

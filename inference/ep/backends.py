@@ -1,0 +1,232 @@
+"""SLEEP and ASLEEP, as in Van de Velde, Wymeersch and Steendam (2012)."""
+
+import dataclasses
+from abc import abstractmethod
+from dataclasses import dataclass
+from numbers import Real
+from typing import ClassVar
+
+import jax
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from fgraph.flat import FlatGraph
+from fgraph.inference.backend import Backend, Beliefs, learned_noise_refusal
+from fgraph.inference.ep import engine
+from fgraph.inference.ep.engine import Nodes
+from fgraph.inference.ep.pairs import Pairs, Rule, pairs_of, variable_counts
+from fgraph.inference.ep.projection import Natural
+from fgraph.inference.ep.schedule import (
+    Schedule,
+    Updates,
+    directed_updates,
+    schedule,
+    shared_updates,
+)
+from fgraph.inference.geometry.links import link_graph
+from fgraph.inference.traffic import Traffic, gaussian_scalars
+
+_MOST_ANCHOR_SWEEPS = 30
+_LARGEST_BATCH = 256
+
+
+@dataclass(frozen=True)
+class _State:
+    """`updates`, `schedules` and `sites` have an item for each group of factors."""
+
+    updates: list[Updates]
+    schedules: list[Schedule]
+    sites: list[Natural]
+    nodes: Nodes
+    messages_each: np.ndarray
+    anchor_schedules: list[Schedule] | None = None
+    exchanges: int = 0
+
+
+@dataclass(frozen=True, kw_only=True)
+class _ExpectationPropagation(Backend):
+    _papers_damping: ClassVar[float]
+
+    iterations: int = 40
+    damping: float | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.damping is not None:
+            is_share = isinstance(self.damping, Real) and 0 <= self.damping < 1
+            self.require("damping", is_share, "0 or more and below 1")
+
+    def refusal(self, graph: FlatGraph) -> str | None:
+        if reason := learned_noise_refusal(graph):
+            return reason
+        for group in range(len(graph.arrays.factors)):
+            counts = variable_counts(graph, group)
+            if counts.max() > 2:
+                factor = graph.describe(group, int(counts.argmax()))
+                return f"{factor}: it has {counts.max()} variables, and messages pass between two"
+        return None
+
+    def default_tolerance(self, graph: FlatGraph) -> float:
+        return 1e-7 if _is_gaussian(graph) else 0.01
+
+    def init(self, graph: FlatGraph, key: jax.Array) -> _State:
+        rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
+        updates = self._updates(graph, graph.derived(pairs_of))
+        neighbours = _neighbours(graph, updates)
+        rows, width = graph.unknown.shape
+        mask = graph.unknown[:, :, None] & graph.unknown[:, None]
+        precision = mask * np.linalg.inv(np.where(mask, graph.prior_cov, np.eye(width)))
+        prior = Natural(*jax.device_put((precision, np.zeros((rows, width)))))
+        informed = _informed(graph, updates, neighbours)
+        nodes = Nodes(prior, *jax.device_put((informed, np.zeros(rows, dtype=int))))
+        shapes = [(len(each.factor), 2, width) for each in updates]
+        sites = [Natural(*jax.device_put((np.zeros((*s, width)), np.zeros(s)))) for s in shapes]
+        schedules = self._schedules(graph, updates, graph.free, rng)
+        state = _State(updates, schedules, sites, nodes, self._messages_each(neighbours))
+        if not self.directed:
+            return state
+        links = graph.derived(link_graph)
+        anchors = np.zeros_like(graph.free) if links is None else links.pinned & links.points
+        first = self._schedules(graph, updates, anchors, rng)
+        return dataclasses.replace(state, anchor_schedules=first)
+
+    def step(self, graph: FlatGraph, state: _State) -> tuple[_State, jax.typing.ArrayLike]:
+        if state.anchor_schedules is None:
+            state, change = self._sweep(graph, state, state.schedules)
+            return dataclasses.replace(state, exchanges=state.exchanges + 1), change
+        for _ in range(_MOST_ANCHOR_SWEEPS):
+            state, change = self._sweep(graph, state, state.anchor_schedules or [])
+            if change.max() < self.default_tolerance(graph):
+                break
+        # Settling on the anchors is no reason to stop: the neighbours have yet to be heard.
+        return dataclasses.replace(state, anchor_schedules=None), np.ones_like(change)
+
+    def moments(self, graph: FlatGraph, state: _State) -> tuple[np.ndarray, np.ndarray]:
+        offsets, covs = map(np.asarray, engine.moments(state.nodes.belief))
+        return graph.prior_mean + offsets, (covs + covs.mT) / 2
+
+    def finish(self, graph: FlatGraph, state: _State) -> Beliefs:
+        sizes = graph.unknown.sum(axis=1)
+        beliefs = Beliefs(
+            *self.moments(graph, state),
+            details={"skipped_updates": int(np.sum(np.asarray(state.nodes.skipped)))},
+            traffic=Traffic.of(state.exchanges * state.messages_each, gaussian_scalars(sizes)),
+        )
+        return beliefs
+
+    @abstractmethod
+    def _updates(self, graph: FlatGraph, groups: list[Pairs]) -> list[Updates]:
+        """For each group, the projections of one iteration."""
+
+    @abstractmethod
+    def _messages_each(self, neighbours: sparse.csr_array) -> np.ndarray:
+        """How many messages each row sends in an iteration."""
+
+    def _batch(self, graph: FlatGraph) -> int:
+        """A round holds each variable once at most, and as a rule about half of them."""
+        return min(len(graph.free) // (2 if self.directed else 4), _LARGEST_BATCH)
+
+    def _schedules(
+        self, graph: FlatGraph, updates: list[Updates], heard: np.ndarray, rng: np.random.Generator
+    ) -> list[Schedule]:
+        """Of the unary updates, and those whose sender is among the rows `heard`."""
+        schedules = []
+        for each in updates:
+            chosen = (each.receives & heard[each.ends[:, ::-1]]).any(axis=1)
+            chosen |= each.ends[:, 0] == each.ends[:, 1]
+            schedules.append(jax.device_put(schedule(each, chosen, self._batch(graph), rng)))
+        return schedules
+
+    def _sweep(
+        self, graph: FlatGraph, state: _State, schedules: list[Schedule]
+    ) -> tuple[_State, np.ndarray]:
+        damping = self.damping
+        if damping is None:
+            damping = 0.0 if _is_gaussian(graph) else self._papers_damping
+        nodes, sites = state.nodes, []
+        groups = zip(graph.derived(pairs_of), state.updates, schedules, state.sites, strict=True)
+        for group in groups:
+            shared = nodes, state.nodes, graph.arrays.unknown, float(damping)
+            new, nodes = engine.sweep(*group, *shared, batch=self._batch(graph))
+            sites.append(new)
+        change = np.asarray(engine.change(state.nodes.belief, nodes.belief))
+        return dataclasses.replace(state, sites=sites, nodes=nodes), change
+
+
+@dataclass(frozen=True, kw_only=True)
+class SLEEP(_ExpectationPropagation):
+    """Expectation propagation with shared measurements (the paper's Algorithm 2).
+
+    Link by link, the two ends exchange their cavities and both take a new message.
+
+    Attributes:
+        damping: the weight of the old belief in each update. By default the paper's 0.7, and
+            none where every factor is linear and Gaussian.
+    """
+
+    name = "sleep"
+    _papers_damping = 0.7
+
+    def _updates(self, graph: FlatGraph, groups: list[Pairs]) -> list[Updates]:
+        return shared_updates(groups)
+
+    def _messages_each(self, neighbours: sparse.csr_array) -> np.ndarray:
+        return np.diff(neighbours.indptr)
+
+
+@dataclass(frozen=True, kw_only=True)
+class ASLEEP(_ExpectationPropagation):
+    """Expectation propagation with broadcast beliefs (the paper's Algorithm 3).
+
+    In the first iteration each variable settles on its anchors alone. In each later one it
+    broadcasts its belief, and then works through its own measurements of its neighbours.
+
+    Attributes:
+        damping: the weight of the old belief in each update. By default the paper's 0.5, and
+            none where every factor is linear and Gaussian.
+    """
+
+    name = "asleep"
+    _papers_damping = 0.5
+
+    @property
+    def directed(self) -> bool:
+        return True
+
+    def _updates(self, graph: FlatGraph, groups: list[Pairs]) -> list[Updates]:
+        return directed_updates(graph, groups)
+
+    def _messages_each(self, neighbours: sparse.csr_array) -> np.ndarray:
+        return np.ones(neighbours.shape[0])
+
+
+def _is_gaussian(graph: FlatGraph) -> bool:
+    return all(pairs.rule is Rule.EXACT for pairs in graph.derived(pairs_of))
+
+
+def _neighbours(graph: FlatGraph, updates: list[Updates]) -> sparse.csr_array:
+    """Symmetric (rows, rows), with an entry for each pair of variables that share a factor."""
+    ends = [each.ends[each.receives.any(axis=1)] for each in updates]
+    a, b = np.concatenate([np.empty((0, 2), dtype=int), *ends]).T
+    a, b = a[a != b], b[a != b]
+    matrix = sparse.csr_array((np.ones(len(a)), (a, b)), shape=(len(graph.free),) * 2)
+    return matrix + matrix.T
+
+
+def _informed(graph: FlatGraph, updates: list[Updates], neighbours: sparse.csr_array) -> np.ndarray:
+    """The rows whose prior is worth passing on.
+
+    The paper's users start with flat priors, which say nothing. Gaussians that are wider than a
+    link stand in for those here, and would add up around loops to a false certainty.
+    """
+    links = graph.derived(link_graph)
+    if links is None:
+        return np.ones_like(graph.free)
+    informed = ~links.points | (links.spread <= links.length)
+    sources = informed.copy()
+    for each in updates:
+        unary = each.receives.any(axis=1) & (each.ends[:, 0] == each.ends[:, 1])
+        sources[each.ends[unary, 0]] = True
+    component = connected_components(neighbours, directed=False)[1]
+    return informed | ~np.isin(component, component[sources])  # such a part has only its priors

@@ -1,0 +1,117 @@
+"""Who updates whom, and which updates may run together."""
+
+from collections import defaultdict
+from collections.abc import Hashable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from fgraph.flat import FlatGraph
+from fgraph.inference.ep.pairs import Pairs
+
+
+class Updates(NamedTuple):
+    """The projections that make one iteration over a group of factors.
+
+    Attributes:
+        factor: (updates,), the factor's row in its group.
+        ends: (updates, 2), its variables; the same one twice for a unary factor.
+        receives: (updates, 2), which ends take a message. Neither does on padding.
+    """
+
+    factor: np.ndarray
+    ends: np.ndarray
+    receives: np.ndarray
+
+
+class Schedule(NamedTuple):
+    """Round `k` of `rounds` runs the updates `order[starts[k]:starts[k + 1]]`.
+
+    No variable receives twice in a round, so that is the same as running them one by one.
+    """
+
+    order: np.ndarray
+    starts: np.ndarray
+    rounds: np.ndarray
+
+
+def shared_updates(groups: Sequence[Pairs]) -> list[Updates]:
+    """Each factor updates both of its ends at once."""
+    return [
+        Updates(np.arange(len(pairs.ends)), np.asarray(pairs.ends), _involved(pairs))
+        for pairs in groups
+    ]
+
+
+def directed_updates(graph: FlatGraph, groups: Sequence[Pairs]) -> list[Updates]:
+    """Each end is updated on its own, and the second only if it has no measurement of its own."""
+    measured = defaultdict(list)
+    for pairs in groups:
+        measured[_quantity(pairs)].append(_pair_codes(graph, pairs, 0, 1))
+    updates = []
+    for pairs in groups:
+        ends, involved = np.asarray(pairs.ends), _involved(pairs)
+        if not pairs.factors.kind.is_potential:
+            both = np.concatenate(measured[_quantity(pairs)])
+            answered = np.isin(_pair_codes(graph, pairs, 1, 0), both)
+            involved &= ~answered[:, None] | (ends == np.asarray(pairs.factors.ends[0])[:, None])
+        receives = np.concatenate([involved & [True, False], involved & [False, True]])
+        updates.append(Updates(np.tile(np.arange(len(ends)), 2), np.tile(ends, (2, 1)), receives))
+    return updates
+
+
+def schedule(
+    updates: Updates, chosen: np.ndarray, batch: int, rng: np.random.Generator
+) -> Schedule:
+    """The updates that a mask selects, in a random order and in rounds of at most `batch`."""
+    order = rng.permutation(np.flatnonzero(chosen & updates.receives.any(axis=1)))
+    receives, ends = updates.receives[order], updates.ends[order]
+    receivers = np.where(receives, ends, ends[:, ::-1])
+    assign = _coloured if receives.all(axis=1).any() else _dealt
+    rounds = assign(receivers, batch)
+    size, sizes = len(updates.factor), np.bincount(rounds)
+    order = np.pad(order[np.argsort(rounds, kind="stable")], (0, size - len(order)))
+    return Schedule(order, np.pad(np.cumsum(sizes), (1, size - len(sizes))), np.array(len(sizes)))
+
+
+def _dealt(receivers: np.ndarray, batch: int) -> np.ndarray:
+    """With one receiver each: deal the updates out to the rounds, receiver by receiver."""
+    count = len(receivers)
+    rounds = max(np.bincount(receivers[:, 0], minlength=1).max(), -(-count // batch), 1)
+    return np.argsort(np.argsort(receivers[:, 0], kind="stable")) % rounds
+
+
+def _coloured(receivers: np.ndarray, batch: int) -> np.ndarray:
+    """A greedy edge colouring, with each colour cut into rounds of `batch`."""
+    taken: dict[int, int] = defaultdict(int)  # a bit for each colour
+    colours = []
+    for a, b in receivers.tolist():
+        busy = taken[a] | taken[b]
+        lowest_free = ~busy & (busy + 1)
+        taken[a] |= lowest_free
+        taken[b] |= lowest_free
+        colours.append(lowest_free.bit_length() - 1)
+    sizes = np.bincount(colours)
+    place = np.argsort(np.argsort(colours, kind="stable")) - (np.cumsum(sizes) - sizes)[colours]
+    parts = -(-sizes // batch)
+    return (np.cumsum(parts) - parts)[colours] + place // batch
+
+
+def _involved(pairs: Pairs) -> np.ndarray:
+    return np.asarray(pairs.maps).any(axis=(2, 3)) & np.asarray(pairs.factors.active)[:, None]
+
+
+def _quantity(pairs: Pairs) -> Hashable:
+    """What is measured: a bearing from `b` to `a` is no answer to a range from `a` to `b`."""
+    kind = pairs.factors.kind
+    if kind.is_potential:
+        return None
+    return "distance" if kind.radial else kind.program.trace.jaxpr
+
+
+def _pair_codes(graph: FlatGraph, pairs: Pairs, first: int, second: int) -> np.ndarray:
+    """A number for each factor's ordered pair of slots. Factors of other arities have no pair."""
+    kind, slots = pairs.factors.kind, np.stack(pairs.factors.ends).astype(np.int64)
+    if len(slots) != 2 and not kind.of_difference:
+        return np.full(slots.shape[1], -1 - first)
+    return slots[first] * len(graph.free) + slots[second]
