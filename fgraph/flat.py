@@ -1,5 +1,6 @@
 """A graph compiled to flat arrays: what a backend works on."""
 
+import copy
 import dataclasses
 import math
 from collections.abc import Callable, Sequence
@@ -90,6 +91,18 @@ class FlatGraph:
                 entries = np.asarray(group.variables), slice(group.size)
                 low[entries], high[entries] = _group_limits(group)
         return low, high
+
+    @in_float64
+    def with_values(self, values: Sequence[Any]) -> "FlatGraph":
+        """The same graph with other measured values, an array like `value` for each group.
+
+        Its arrays keep their shapes, so compiled code serves both.
+        """
+        other = copy.copy(self)
+        groups = zip(self.arrays.factors, jax.device_put(list(values)), strict=True)
+        factors = tuple(dataclasses.replace(group, value=value) for group, value in groups)
+        other.arrays, other._derived = dataclasses.replace(self.arrays, factors=factors), {}
+        return other
 
     def factor_numbers(self, group: int) -> np.ndarray:
         """For each factor of a group, its place in the order of declaration."""

@@ -136,6 +136,23 @@ class Posterior:
         columns["status"] = [self._statuses.get(name, Status.OK).value for name in self.names]
         return pd.DataFrame(columns, index=pd.Index(self.names, name="variable"))
 
+    def to_arviz(
+        self, variables: Any = None, *, draws: int = 1000, seed: int = 0, pointwise: bool = True
+    ) -> Any:
+        """ArviZ's form of the posterior: an `InferenceData` on ArviZ 0.23, a `DataTree` on 1.x.
+
+        A sampler's chains come as they are. Other beliefs become one chain of `draws`
+        independent draws, on which R-hat and ESS say nothing about the method.
+
+        Args:
+            variables: the ones to include, in place of all.
+            pointwise: with a sampler's draws, add each measurement's log likelihood and
+                predictive draws, which take 16 bytes for each draw and scalar measurement.
+        """
+        from fgraph._arviz import to_arviz
+
+        return to_arviz(self, self._rows_of(variables), draws, seed, pointwise)
+
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a netCDF file. An existing file stays whole if this fails."""
         from fgraph._storage import save
@@ -178,6 +195,18 @@ class Posterior:
         if len(shapes) != 1:
             raise ModelError(f"a list of variables needs one shape, not {sorted(shapes)}")
         return np.array(rows), shapes.pop()
+
+    def _rows_of(self, variables: Any) -> list[int]:
+        """The rows of variables of any shapes; None stands for all."""
+        if variables is None:
+            return list(range(len(self.names)))
+        listed = (
+            variables if np.iterable(variables) and not isinstance(variables, str) else [variables]
+        )
+        rows = [row for each in listed for row in np.ravel(self._find(each)[0]).tolist()]
+        if not rows:
+            raise ModelError("name at least one variable")
+        return list(dict.fromkeys(rows))
 
     def _find_one(self, variable: Any) -> tuple[int, tuple[int, ...]]:
         row, shape = self._find(variable)
