@@ -1,5 +1,6 @@
 """The factor graph that users declare."""
 
+import copy
 import html
 import math
 from collections import Counter
@@ -183,6 +184,12 @@ class FactorGraph:
             for (what, kind), count in counts.items()
         )
         return f"<table><caption>{self!r}</caption>{rows}</table>"
+
+    def _with_values(self, values: Sequence[Any]) -> "FactorGraph":
+        """A twin with other measured values, to infer from and not to extend."""
+        twin = copy.copy(self)
+        twin._flat = self.flatten().with_values(values)
+        return twin
 
     def _add(self, names: list[str], block: Block) -> VariableArray:
         if 0 in (block.count, *block.shape):

@@ -1,5 +1,9 @@
 from .backend import Backend as Backend
 from .backend import Beliefs as Beliefs
+from .comparison.bound import Bound as Bound
+from .comparison.bound import cramer_rao_bound as cramer_rao_bound
+from .comparison.calibration import CalibrationCheck as CalibrationCheck
+from .comparison.calibration import check_calibration as check_calibration
 from .comparison.compare import compare as compare
 from .comparison.result import Comparison as Comparison
 from .driver import infer as infer

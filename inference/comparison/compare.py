@@ -15,6 +15,7 @@ from fgraph.graph import FactorGraph
 from fgraph.inference.backend import Backend
 from fgraph.inference.comparison.distances import Yardstick, scores
 from fgraph.inference.comparison.result import Comparison, summary
+from fgraph.inference.comparison.simulation import flattened
 from fgraph.inference.comparison.truth import Truth, true_values
 from fgraph.inference.driver import infer
 from fgraph.inference.registry import resolve
@@ -75,7 +76,7 @@ def compare(
                 graph_of[label], entrant, seed=seed + repeats, progress=report
             )
         except Exception as error:  # a user's backend may fail in any way
-            failures[label] = reason(error)
+            failures[label] = _reason(error)
 
     standard = posteriors.get(reference_label or "")
     names = _shared(posteriors)
@@ -93,7 +94,7 @@ def compare(
     )
 
 
-def reason(error: Exception) -> str:
+def _reason(error: Exception) -> str:
     """Why a backend failed, in a line."""
     text = str(error).partition("\n")[0]
     return text if isinstance(error, FGraphError) else f"{type(error).__name__}: {text}"
@@ -145,9 +146,7 @@ def _graphs(
             f"graphs has {name_some(strangers)}, but the labels are {name_some(labels)}"
         )
     for each in (graph, *graphs.values()):
-        if not isinstance(each, FactorGraph):
-            hint = "; call its graph() method first" if hasattr(each, "graph") else ""
-            raise ModelError(f"compare needs a FactorGraph, not a {type(each).__name__}{hint}")
+        flattened(each, "compare")
     return {label: graphs.get(label, graph) for label in labels}
 
 
