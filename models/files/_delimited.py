@@ -80,6 +80,8 @@ def _with_units(header: Header, line: str, schema: Schema) -> list[str] | None:
     if not schema.is_complete(found):
         places = list(range(1, len(header.cells)))
     units = {at: cells[at].strip("()[] ") for at in places if cells.get(at, "").strip("-")}
+    if "-" in cells.values() and not "".join(cells.values()).strip("-"):  # none has a unit
+        return header.cells
     if not any(map(known_unit, units.values())) or re.search(r"\d", "".join(units.values())):
         return None
     return [

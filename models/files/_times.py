@@ -65,15 +65,25 @@ def _unstated_unit(table: Table, column: int, values: Floats) -> str:
         if _EPOCH_SECONDS[0] < float(np.median(known)) * SECONDS_PER[unit] < _EPOCH_SECONDS[1]:
             table.notes.append(f"Times were taken for {unit} since 1970, going by their size.")
             return unit
-    if _SPREADSHEET_DAYS[0] < known.min() and known.max() < _SPREADSHEET_DAYS[1]:
-        steps = np.diff(np.unique(known[:10_000]))
-        if "date" in header_key(table.headers[column]) or (len(steps) and np.median(steps) < 1e-3):
-            raise table.error(
-                f"{known[0]} could be seconds or a spreadsheet's count of days; format the "
-                "cells as dates, or name the column time_s or time_days",
-                column,
-            )
+    in_reach = _SPREADSHEET_DAYS[0] < known.min() and known.max() < _SPREADSHEET_DAYS[1]
+    if in_reach and ("date" in header_key(table.headers[column]) or _ticks_like_days(known)):
+        raise table.error(
+            f"{known[0]} could be seconds or a spreadsheet's count of days; format the "
+            "cells as dates, or name the column time_s or time_days",
+            column,
+        )
     return "s"
+
+
+def _ticks_like_days(values: Floats) -> bool:
+    """Whether they tick too fast for seconds, or in 86,400ths that no round decimal explains."""
+    distinct = np.unique(values[:10_000])
+    if len(distinct) > 1 and np.median(np.diff(distinct)) < 1e-3:
+        return True
+    seconds, decimals = distinct * 86_400, distinct * 10_000
+    return all(abs(seconds - seconds.round()) < 1e-3) and any(
+        abs(decimals - decimals.round()) > 0.01
+    )
 
 
 def _read_clock(table: Table, column: int, date_column: int | None) -> Floats:

@@ -36,6 +36,7 @@ def links(frame, value="range"):
         " Distance (cm) ,From,TO,note\n450,Tür,B1,x\n122509.1,007,B2,\n",
         "id,tag_id,Anchor ID,range_mm\n1,Tür,B1,4500\n2,007,B2,1225091\n",
         "a,b,range\n,,[mm]\nTür,B1,4500\n007,B2,1225091\n",
+        CLEAN.replace("range\n", "range\n,,-\n"),
         "a,b,range,unit\nTür,B1,4.5,m\n007,B2,1225091,mm\n",
     ],
     ids=lambda content: ascii(content)[:40],
@@ -158,6 +159,7 @@ def test_a_data_frame_is_read_and_left_alone():
     ("header", "cell", "seconds", "is_date"),
     [
         ("time", "12.5", 12.5, False),
+        ("time", "45365.125", 45365.125, False),
         ("t [ms]", "12500", 12.5, False),
         ("timestamp", "1706695200500", 1706695200.5, False),
         ("time", "1:00:01.5 PM", 46801.5, False),
@@ -181,6 +183,7 @@ def test_times(saved, header, cell, seconds, is_date):
     [
         (["01/02/2024 10:00"], "day or the month first"),
         (["45322.41667", "45322.41668"], "count of days"),
+        (["45365.4166666667", "45366.5416898148"], "count of days"),
         (["23:59:59", "00:00:01"], "past midnight"),
         (["noon"], "not a number"),
     ],
