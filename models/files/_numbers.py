@@ -110,8 +110,8 @@ def _decimal_mark(table: Table, column: int, codes: NDArray[np.intp], texts: lis
     """The mark by which to read 1.234 and 1,234. Every other spelling speaks for itself."""
     nearby = [
         str(cell).strip()
-        for cells in table.columns[:20]
-        if cells.dtype.kind == "O"
+        for header, cells in zip(table.headers[:20], table.columns, strict=False)
+        if cells.dtype.kind == "O" and header != "id"
         for cell in cells.iloc[:_CELLS_SAMPLED].tolist()
     ]
     if not any("," in text for text in texts) and not _marks_shown(nearby)[","]:

@@ -14,7 +14,7 @@ from fgraph.models.files._sources import Source, load_table
 from fgraph.models.files._table import Table
 from fgraph.models.files._times import read_times
 from fgraph.models.files._units import length_unit
-from fgraph.models.files._wide import read_wide
+from fgraph.models.files._wide import has_matrix_form, read_wide
 
 
 def read_ranges(
@@ -39,7 +39,7 @@ def read_ranges(
     """
     schema, unit = RANGES.stating(columns), length_unit(unit)
     table = load_table(source, schema)
-    if schema.is_header(table.headers):
+    if schema.is_header(table.headers) and not has_matrix_form(table):
         result = _read_long(table, schema.locate(table.headers, table.name), unit)
     else:
         result = read_wide(table, schema, unit)

@@ -13,6 +13,7 @@ from fgraph.errors import InputError
 _IMPOSSIBLE = 8.0  # times by which most bounds must be broken for a refusal
 _DOUBTFUL = 2.0
 _FAR = 30.0  # times the span of the anchors that a typical range may be without a warning
+_STILL_SECONDS = 10.0  # between two ranges further apart in time, the node may have gone far
 _LINKS_SAMPLED = 200_000
 
 
@@ -124,9 +125,8 @@ def _bounds(
     links = links.groupby(["node", "time", "anchor"], as_index=False)["range"].median()
     node, anchor, length = (links[name].to_numpy() for name in ("node", "anchor", "range"))
     direct = np.flatnonzero(is_anchor[node])
-    paired = np.flatnonzero(
-        (node[1:] == node[:-1]) & (anchor[1:] != anchor[:-1]) & ~is_anchor[node[1:]]
-    )
+    together = (node[1:] == node[:-1]) & (np.diff(links["time"]) <= _STILL_SECONDS)
+    paired = np.flatnonzero(together & (anchor[1:] != anchor[:-1]) & ~is_anchor[node[1:]])
     return (
         np.concatenate([anchor[direct], anchor[paired]]),
         np.concatenate([anchor_of_code[node[direct]], anchor[paired + 1]]),

@@ -25,7 +25,7 @@ _LONE_TAG = "tag"
 
 def read_wide(table: Table, schema: Schema, unit: str | None) -> dict[str, Any]:
     """The columns of a ranges frame, from a table whose headers are ids."""
-    is_matrix = _is_matrix(table)
+    is_matrix = has_matrix_form(table)
     found = {"a": 0} if is_matrix else _row_labels(table, schema)
     anchors, quantity = _anchor_columns(table, set(found.values()), is_matrix)
     if len(anchors) < 2:
@@ -55,7 +55,7 @@ def read_wide(table: Table, schema: Schema, unit: str | None) -> dict[str, Any]:
     return columns | {"row": table.rows[down]}
 
 
-def _is_matrix(table: Table) -> bool:
+def has_matrix_form(table: Table) -> bool:
     """Whether the first column repeats the headers beside it."""
     if not 2 <= len(table.rows) == len(table.headers) - 1:
         return False
@@ -65,7 +65,7 @@ def _is_matrix(table: Table) -> bool:
 
 def _row_labels(table: Table, schema: Schema) -> dict[str, int]:
     """The columns that say whose ranges a row holds, and when. Refuses a mere misnamed table."""
-    lettered = {at for at, text in enumerate(table.headers) if text in ("A", "B", "a", "b")}
+    lettered = {at for at, text in enumerate(table.headers) if header_key(text) in ("a", "b")}
     if all(_holds_fractions(table, at) for at in lettered):  # anchors named A, B, C
         headers = ["" if at in lettered else text for at, text in enumerate(table.headers)]
     else:
@@ -111,7 +111,7 @@ def _anchor_columns(table: Table, taken: set[int], is_matrix: bool) -> tuple[dic
 def _is_new_link(values: np.ndarray, column_of_row: np.ndarray, notes: list[str]) -> np.ndarray:
     """False for zeros, and for cells that only mirror another, which would count a link twice."""
     row_of_column = np.argsort(column_of_row)
-    mirrored = values[row_of_column][:, column_of_row].T == values
+    mirrored = values == values[row_of_column][:, column_of_row].T
     is_below = column_of_row[:, None] > np.arange(len(values))
     notes.append(
         "The table was read as a distance matrix: zeros and empty cells are no link, and equal "

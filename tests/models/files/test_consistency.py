@@ -1,5 +1,3 @@
-from pathlib import Path
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,7 +5,6 @@ import pytest
 from fgraph.errors import InputError
 from fgraph.models.files import check_consistency, read_anchors, read_ranges, read_truth
 
-DATA = Path(__file__).resolve().parents[4] / "shared" / "data"
 CORNERS = np.array([[0.0, 0], [10, 0], [10, 8], [0, 8]])
 RANGES = np.linalg.norm(CORNERS - [3, 2], axis=1)
 
@@ -96,7 +93,7 @@ def test_one_bad_link_between_anchors_is_no_wrong_unit():
 def test_a_tag_that_passes_distant_anchors_one_by_one():
     anchors = read_anchors(pd.DataFrame({"id": ["A", "B", "C"], "x": [0, 500, 1000], "y": 0}))
     links = pd.DataFrame({"time": [0, 300, 600], "a": "tag", "b": ["A", "B", "C"], "range": 5.0})
-    check_consistency(read_ranges(links), anchors)
+    assert check_consistency(read_ranges(links), anchors) == []
 
 
 @pytest.mark.parametrize(
@@ -111,10 +108,8 @@ def test_a_tag_that_passes_distant_anchors_one_by_one():
         "wifi_rtt",
     ],
 )
-def test_public_data(name):
-    folder = DATA / name
-    if not folder.is_dir():
-        pytest.skip(f"the public data set {name} is not beside the checkout")
+def test_public_data(data, name):
+    folder = data / name
     ranges, anchors = read_ranges(folder / "ranges.csv"), read_anchors(folder / "anchors.csv")
     plain = pd.read_csv(folder / "ranges.csv", dtype={"a": str, "b": str})
     pd.testing.assert_frame_equal(ranges[plain.columns].astype(plain.dtypes), plain)
