@@ -13,6 +13,9 @@ from .gaussian.gbp import GBP as GBP
 from .gaussian.laplace import Laplace as Laplace
 from .gaussian.plbp import PLBP as PLBP
 from .gaussian.spbp import SPBP as SPBP
+from .particles.nbp import NBP as NBP
+from .particles.nbp import SPAWN as SPAWN
 from .registry import methods as methods
 from .registry import register as register
+from .sampling.mcmc import MCMC as MCMC
 from .traffic import Traffic as Traffic

@@ -23,7 +23,10 @@ _BACKENDS: "dict[str, Callable[[], Backend]]" = {
     "gbp": _built_in("gaussian.gbp", "GBP"),
     "spbp": _built_in("gaussian.spbp", "SPBP"),
     "plbp": _built_in("gaussian.plbp", "PLBP"),
+    "mcmc": _built_in("sampling.mcmc", "MCMC"),
     "laplace": _built_in("gaussian.laplace", "Laplace"),
+    "nbp": _built_in("particles.nbp", "NBP"),
+    "spawn": _built_in("particles.nbp", "SPAWN"),
     "sleep": _built_in("ep.backends", "SLEEP"),
     "asleep": _built_in("ep.backends", "ASLEEP"),
 }

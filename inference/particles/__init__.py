@@ -1,0 +1,1 @@
+"""Message passing with particles, whose beliefs keep rings and several modes."""
