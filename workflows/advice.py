@@ -1,0 +1,176 @@
+"""A result in words, the same for the terminal and the report."""
+
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from fgraph.diagnostics import Diagnostics, Status
+from fgraph.errors import name_some
+from fgraph.models.network import AXES
+from fgraph.workflows.estimates import Ellipsoids
+from fgraph.workflows.scoring import Score
+
+if TYPE_CHECKING:
+    from fgraph.workflows.location import Location
+
+DEGREE_DECIMALS = 8  # about a millimetre
+
+
+class Finding(NamedTuple):
+    """Something doubtful about one node or a link's two (places in the ids), and what to do."""
+
+    nodes: tuple[int, ...]
+    subject: str
+    problem: str
+    remedy: str
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def decimals_for(sd: np.ndarray) -> int:
+    """Enough decimals to show the smaller of these uncertainties with two digits."""
+    small = np.quantile(sd[sd > 0], 0.1) if (sd > 0).any() else 1.0
+    return int(np.clip(1 - np.floor(np.log10(small)), 2, 12))
+
+
+def fixed(value: float, decimals: int) -> str:
+    return f"{value:z.{decimals}f}"
+
+
+def brief(value: float) -> str:
+    """Three digits, and no exponent for a large number."""
+    return f"{value:,.0f}" if abs(value) >= 999.5 else f"{value:z.3g}"
+
+
+def point(coordinates: Iterable[float], decimals: int) -> str:
+    return f"({', '.join(fixed(value, decimals) for value in coordinates)})"
+
+
+def modes(of_node: Ellipsoids, decimals: int) -> list[str]:
+    places = zip(of_node.weight, of_node.mean, strict=True)
+    return [f"{weight:.0%} at {point(mean, decimals)}" for weight, mean in places]
+
+
+def headline(location: "Location") -> str:
+    estimates = location._estimates
+    statuses = estimates.status[estimates.agents]
+    counts = {status: int((statuses == status.value).sum()) for status in Status}
+    listed = ", ".join(f"{count:,} {status}" for status, count in counts.items() if count)
+    links = counted(len(location._fit.links), "link")
+    return f"Located {counted(len(statuses), 'node')} from {links}: {listed}"
+
+
+def position_cells(location: "Location", score: Score | None, most: int) -> dict[str, list[str]]:
+    """The first rows of the table, as columns of text."""
+    table, decimals = location.table.head(most), decimals_for(location._estimates.sd)
+    axes = [axis for axis in AXES if axis in table]
+    numbers = {axis: table[axis] for axis in axes}
+    numbers |= {f"sd {axis}": np.sqrt(table[f"cov_{axis}{axis}"]) for axis in axes}
+    if score is not None:
+        numbers["error"] = table["id"].map(score.nodes.set_index("id")["error"])
+    columns = {"id": table["id"].tolist()}
+    for name in table.columns.intersection(["lat", "lon"]):
+        columns[name] = [fixed(value, DEGREE_DECIMALS) for value in table[name]]
+    for name, values in numbers.items():
+        columns[name] = ["" if np.isnan(value) else fixed(value, decimals) for value in values]
+    return columns | {"status": table["status"].tolist()}
+
+
+def route(diagnostics: Diagnostics) -> str:
+    details = diagnostics.details
+    taken = f", by way of {details['route']}" if "route" in details else ""
+    reason = f" ({details['reason']})" if "reason" in details else ""
+    outcome = "converged" if diagnostics.converged else "did not converge"
+    return f"{diagnostics.method}{taken}{reason}; {outcome}"
+
+
+def learned_noise(location: "Location") -> dict[str, str]:
+    return {
+        name.replace("_", " "): brief(value) + (f" ± {sd:.2g}" if np.isfinite(sd) else "")
+        for name, (value, sd) in location.noise.items()
+    }
+
+
+def set_aside(location: "Location") -> str | None:
+    if not location.set_aside:
+        return None
+    reasons = [
+        f"{len(rows):,} {reason} (row{'s' * (len(rows) > 1)} {_some(rows)})"
+        for reason, rows in location.set_aside.items()
+    ]
+    total = sum(map(len, location.set_aside.values()))
+    return f"{total:,} of {counted(len(location.network.rows), 'row')}: {'; '.join(reasons)}"
+
+
+def doubtful_nodes(location: "Location", most: int) -> list[Finding]:
+    """The worst come first."""
+    estimates = location._estimates
+    nodes, decimals = estimates.doubtful[:most].tolist(), decimals_for(estimates.sd)
+    suggestions = location.suggestions(most).to_dict("records")
+    findings = []
+    for node, suggestion in zip(nodes, suggestions, strict=True):
+        others = estimates.ids[location._neighbours[[node]].indices].tolist()
+        tied = f"its link{'s' * (len(others) > 1)} to {name_some(others, 4)}"
+        own, remedy = estimates.modes_of(node), _remedy(suggestion, decimals)
+        if _is_height_in_doubt(estimates.covs[node]):
+            remedy += " Or state its height with --height."
+        if not others:
+            problem, remedy = "it has no usable measurement", "Check its rows, and measure again."
+        elif not location._anchored[node]:
+            problem = f"no anchor can be reached through {tied}"
+            remedy = "Link its group to located nodes, or add some of the group to the anchors."
+        elif len(own.node) > 1:
+            problem = ", or ".join(modes(own, decimals))
+        elif estimates.status[node] == Status.AMBIGUOUS:
+            problem = f"more than one place fits {tied}"
+        else:
+            problem = f"it is not fixed by {tied}"
+        problem = f"{estimates.status[node]}: {problem}"
+        findings.append(Finding((node,), estimates.ids[node], problem, remedy))
+    return findings
+
+
+def distrusted_links(location: "Location", most: int) -> list[Finding]:
+    """The worst come first."""
+    table, ends = location.links, location._fit.links
+    table = table[table["distrusted"]]
+    worst = (table["residual"] / table["sd"]).abs().nlargest(most).index
+    is_rss = location.network.kind == "rss"
+    unit, findings = "dB" if is_rss else "m", []
+    for link in table.loc[worst].itertuples():
+        if is_rss:
+            remedy = "Check the antennas, and look for a wall or metal between them."
+        elif link.residual > 0:
+            remedy = "Too long, as a blocked path is: clear the line of sight, or measure again."
+        else:
+            remedy = "Too short, which no obstacle explains: check the ids and the anchors."
+        problem = (
+            f"reads {brief(link.measured)} {unit} where {brief(link.expected)} {unit} is expected "
+            f"({link.outlier_probability:.0%} likely an outlier)"
+        )
+        nodes = (int(ends.a[link.Index]), int(ends.b[link.Index]))
+        findings.append(Finding(nodes, f"{link.a} to {link.b}", problem, remedy))
+    return findings
+
+
+def _remedy(suggestion: dict[str, Any], decimals: int) -> str:
+    if suggestion["measure_to"] is None:
+        spot = np.array([suggestion[axis] for axis in AXES if axis in suggestion])
+        action = f"Add an anchor near {point(spot, decimals - 1)}"
+    else:
+        action = f"Measure to {suggestion['measure_to']!r}"
+    if suggestion["chance"] < 0.9:
+        action += f" ({suggestion['chance']:.0%} likely in reach)"
+    now, after = brief(suggestion["sd_now"]), brief(suggestion["sd_after"])
+    return f"{action}: its sd should fall from {now} to {after} m."
+
+
+def _is_height_in_doubt(cov: np.ndarray) -> bool:
+    return len(cov) == 3 and cov[2, 2] > cov[0, 0] + cov[1, 1]
+
+
+def _some(rows: np.ndarray, most: int = 3) -> str:
+    return ", ".join(map(str, rows[:most])) + ", ..." * (len(rows) > most)

@@ -1,0 +1,89 @@
+"""`fgraph compare`."""
+
+import warnings
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from fgraph.errors import FGraphWarning, InferenceError, InputError
+from fgraph.workflows.cli.cache import compile_cache
+from fgraph.workflows.cli.options import AsJson, Inputs, Model, NoCache, Report, Seed, Truth, option
+from fgraph.workflows.cli.output import print_json, print_table, tell
+from fgraph.workflows.cli.running import check_outputs, progress
+
+if TYPE_CHECKING:
+    from fgraph.inference.comparison.result import Comparison
+
+
+def compare(
+    inputs: Inputs,
+    model: Model,
+    methods: Annotated[str, option("Run", "The methods to compare.", metavar="A,B,...")],
+    reference: Annotated[
+        str, option("Run", "The method to measure them against, or none.", metavar="NAME")
+    ] = "mcmc",
+    truth: Truth = None,
+    out: Annotated[
+        Path | None, option("Output", "Write the table of methods.", metavar="FILE.csv")
+    ] = None,
+    report: Report = None,
+    as_json: AsJson = False,
+    seed: Seed = 0,
+    no_cache: NoCache = False,
+) -> None:
+    """Run several methods on one network, and measure each against a reference."""
+    from fgraph.inference.comparison.compare import compare
+    from fgraph.inference.registry import resolve
+    from fgraph.models.files import write_csv
+    from fgraph.workflows import saving
+    from fgraph.workflows.fitting import graph_for
+
+    assumptions = model.assumptions()
+    names = list(dict.fromkeys(name.strip() for name in methods.split(",") if name.strip()))
+    standard = None if reference.lower() == "none" else reference
+    if not names:
+        raise InputError("--methods needs at least one name, as in --methods gbp,plbp")
+    labels = {name: name for name in names} | (
+        {f"{standard} (reference)": standard} if standard else {}
+    )
+    for name in labels.values():
+        resolve(name)
+    check_outputs([out, report], [inputs.ranges, inputs.anchors, truth])
+    if out is not None:
+        saving.check_ending(out, None)
+    network, truths = inputs.read(truth)
+
+    with compile_cache(not no_cache), progress("Comparing") as advance:
+        graphs = {label: graph_for(network, name, **assumptions) for label, name in labels.items()}
+        with warnings.catch_warnings():  # they are printed below, after the progress bar
+            warnings.filterwarnings("ignore", "the reference", FGraphWarning)
+            comparison = compare(
+                graphs[names[0]],
+                names,
+                standard,
+                truth=truths,
+                seed=seed,
+                graphs=graphs,
+                progress=lambda _, done, most: advance(done, most),
+            )
+    for warning in (*comparison.warnings, *comparison._notes()):
+        tell("warning", warning)
+    if comparison.failures.keys() >= set(names):
+        raise InferenceError("every method failed")
+
+    by_method = comparison.by_method.reset_index()
+    if out is not None:
+        write_csv(by_method, out)
+    if report is not None:
+        from fgraph.workflows.report.comparison import comparison_page
+
+        saving.write_text(comparison_page(comparison, network, assumptions, truths), report)
+    if as_json:
+        by_node = comparison.by_variable.reset_index()
+        print_json({"methods": by_method, "nodes": by_node, "warnings": comparison.warnings})
+    else:
+        _print(comparison)
+
+
+def _print(comparison: "Comparison") -> None:
+    cells = comparison._cells().reset_index()
+    print_table({name: cells[name].tolist() for name in cells}, left=("method", "outcome"))

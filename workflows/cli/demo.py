@@ -1,0 +1,48 @@
+"""`fgraph demo`."""
+
+from pathlib import Path
+from typing import Annotated
+
+from fgraph.workflows.cli.cache import compile_cache
+from fgraph.workflows.cli.options import Method, NoCache, Report, Seed, option
+from fgraph.workflows.cli.output import say, tell
+from fgraph.workflows.cli.running import check_outputs, progress
+
+_SIGMA = 0.5
+
+
+def demo(
+    plot: Annotated[
+        Path, option("Output", "Where to draw the map.", "--plot", "--out", metavar="FILE")
+    ] = Path("fgraph-demo.png"),
+    report: Report = None,
+    method: Method = "auto",
+    seed: Seed = 0,
+    no_cache: NoCache = False,
+) -> None:
+    """Simulate a network, locate it, print the error and draw a map."""
+    from fgraph.models.scenarios import cooperative_scenario
+    from fgraph.workflows import saving
+    from fgraph.workflows.cli import summary
+    from fgraph.workflows.locating import locate
+
+    check_outputs([plot, report])
+    scenario = cooperative_scenario(seed, sigma=_SIGMA)
+    network = scenario.network
+    say(
+        f"Simulated {len(network.agents)} nodes and {len(scenario.anchors)} anchors in "
+        f"100 x 100 m. Those within 20 m measure their range, with an sd of {_SIGMA} m."
+    )
+    say()
+    with compile_cache(not no_cache), progress("Locating") as advance:
+        location = locate(
+            network, method=method, seed=seed, progress=advance, **scenario.assumptions
+        )
+    for warning in location.warnings:
+        tell("warning", warning)
+    saving.write_picture(location, plot, scenario.truth)
+    if report is not None:
+        saving.write_report(location, report, scenario.truth)
+    summary.print_findings(location)
+    summary.print_summary(location, location.score(scenario.truth))
+    say(f"The map is in {plot}")

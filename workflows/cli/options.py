@@ -1,0 +1,168 @@
+"""The options that commands share."""
+
+import dataclasses
+import functools
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from fgraph.errors import InputError
+from fgraph.workflows.cli.output import tell
+from fgraph.workflows.cli.running import progress
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from fgraph.models.network import Network
+
+
+def option(panel: str, text: str, *names: str, metavar: str | None = None, **more: Any) -> Any:
+    return typer.Option(*names, help=text, metavar=metavar, rich_help_panel=panel, **more)
+
+
+Seed = Annotated[int, option("Run", "The same seed gives the same result.", metavar="N", min=0)]
+Method = Annotated[
+    str, option("Run", "auto, gbp, plbp, nbp, mcmc or another method.", metavar="NAME")
+]
+NoCache = Annotated[
+    bool, option("Run", "Neither read nor keep compiled code between runs.", "--no-cache")
+]
+Truth = Annotated[
+    Path | None, option("Input", "True positions, to score the result with.", metavar="FILE")
+]
+Report = Annotated[
+    Path | None, option("Output", "Write a page that works offline.", metavar="FILE.html")
+]
+AsJson = Annotated[bool, option("Output", "Print the result as JSON, for scripts.", "--json")]
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """The files of a network, and how to read them."""
+
+    ranges: Annotated[
+        Path,
+        typer.Argument(metavar="RANGES", help="The measurements: columns a, b, and range or rss."),
+    ]
+    anchors: Annotated[
+        Path | None,
+        option("Input", "Known positions: columns id, x, y, and maybe z and sd.", metavar="FILE"),
+    ] = None
+    columns: Annotated[
+        str | None,
+        option("Input", "The ranges' headers, as a=tag,b=beacon,range=d.", metavar="NAME=HEADER"),
+    ] = None
+    unit: Annotated[
+        str | None, option("Input", "The unit of the ranges, such as mm.", "--unit", metavar="UNIT")
+    ] = None
+    anchor_columns: Annotated[
+        str | None,
+        option("Input", "The anchors' headers, as id=name,x=e,y=n.", metavar="NAME=HEADER"),
+    ] = None
+    anchor_unit: Annotated[
+        str | None, option("Input", "The unit of the anchors' positions.", metavar="UNIT")
+    ] = None
+
+    def read(self, truth: Path | None) -> "tuple[Network, pd.DataFrame | None]":
+        """The network and the true positions, after printing what reading them assumed."""
+        from fgraph.workflows.scoring import true_positions
+
+        network = self.network()
+        truths = None if truth is None else true_positions(truth, network)
+        for note in () if truths is None else truths.attrs["notes"]:
+            tell("note", note)
+        return network, truths
+
+    def network(self) -> "Network":
+        """The network, after printing what reading it assumed."""
+        from fgraph.models.files import read_anchors
+        from fgraph.models.network import Network
+
+        anchors: Any = self.anchors
+        if anchors is not None and (self.anchor_columns or self.anchor_unit):
+            headers = _headers(self.anchor_columns, "--anchor-columns")
+            anchors = read_anchors(anchors, columns=headers, unit=self.anchor_unit)
+        headers = _headers(self.columns, "--columns")
+        with progress("Reading"):
+            network = Network.from_files(self.ranges, anchors, columns=headers, unit=self.unit)
+        for note in network.notes:
+            tell("note", note)
+        return network
+
+
+@dataclass(frozen=True)
+class Model:
+    """What the user states about the network."""
+
+    sigma: Annotated[
+        float | None,
+        option("Model", "The noise's sd, in m or dB. Without it, it is learned.", metavar="S"),
+    ] = None
+    nlos_mean: Annotated[
+        float | None, option("Model", "The mean excess of rows marked nlos.", metavar="M")
+    ] = None
+    area: Annotated[
+        str | None, option("Model", "Where the nodes are: XMIN,YMIN,XMAX,YMAX.", metavar="BOX")
+    ] = None
+    height: Annotated[
+        float | None, option("Model", "The height of the nodes to locate.", metavar="Z")
+    ] = None
+    radio_range: Annotated[
+        float | None, option("Model", "Makes links and missing links evidence.", metavar="R")
+    ] = None
+    detection: Annotated[
+        str | None,
+        option("Model", "How links end at the radio range: disc or gaussian.", metavar="KIND"),
+    ] = None
+
+    def assumptions(self) -> dict[str, Any]:
+        """Checked arguments for `Network.graph`."""
+        from fgraph.models.assumptions import Assumptions
+
+        stated = {name: value for name, value in vars(self).items() if value is not None}
+        if self.detection is not None and self.radio_range is None:
+            raise InputError("--detection needs --radio-range")
+        if self.area is not None:
+            try:
+                stated["area"] = tuple(map(float, self.area.split(",")))
+            except ValueError:
+                raise InputError(f"--area needs XMIN,YMIN,XMAX,YMAX, not {self.area!r}") from None
+        Assumptions(**stated)
+        return stated
+
+
+def with_option_groups(command: Callable[..., None]) -> Callable[..., None]:
+    """Offer the fields of a command's dataclass parameters, such as `Model`, as its options."""
+    groups: dict[str, type] = {}
+    parameters: list[inspect.Parameter] = []
+    for name, parameter in inspect.signature(command).parameters.items():
+        if dataclasses.is_dataclass(parameter.annotation):
+            groups[name] = parameter.annotation
+            parameters += inspect.signature(groups[name]).parameters.values()
+        else:
+            parameters.append(parameter)
+
+    @functools.wraps(command)
+    def spread(**values: Any) -> None:
+        for name, group in groups.items():
+            fields = [field.name for field in dataclasses.fields(group)]
+            values[name] = group(**{field: values.pop(field) for field in fields})
+        command(**values)
+
+    keywords = [each.replace(kind=each.KEYWORD_ONLY) for each in parameters]
+    spread.__signature__ = inspect.Signature(keywords)  # type: ignore[attr-defined]
+    spread.__annotations__ = {each.name: each.annotation for each in parameters}
+    return spread
+
+
+def _headers(text: str | None, flag: str) -> dict[str, str] | None:
+    if text is None:
+        return None
+    pairs = [part.partition("=") for part in text.split(",")]
+    if not all(name.strip() and header.strip() for name, _, header in pairs):
+        raise InputError(f"{flag} needs NAME=HEADER pairs with commas between them, not {text!r}")
+    return {name.strip(): header.strip() for name, _, header in pairs}

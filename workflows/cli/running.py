@@ -1,0 +1,124 @@
+"""What surrounds a command: errors and exit codes, early checks, and progress."""
+
+import functools
+import io
+import os
+import signal
+import sys
+import tempfile
+import threading
+import time
+import warnings
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from fgraph.errors import FGraphError, FGraphWarning, InferenceError, InputError
+from fgraph.workflows.cli.output import console, tell
+
+_BAD_INPUT, _FAILED, _INTERRUPTED = 2, 1, 128 + signal.SIGINT
+_SECONDS_BETWEEN_LINES = 10.0
+
+
+def guarded(command: Callable[..., None]) -> Callable[..., None]:
+    """Turn whatever ends a command into one message and an exit code."""
+
+    @functools.wraps(command)
+    def run(**options: Any) -> None:
+        for stream in (sys.stdout, sys.stderr):
+            if isinstance(stream, io.TextIOWrapper):  # an id may not fit the terminal's encoding
+                stream.reconfigure(errors="backslashreplace")
+        try:
+            with _warnings_as_lines():
+                command(**options)
+            sys.stdout.flush()
+        except BrokenPipeError:  # the reader has seen enough, as `head` does
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        except KeyboardInterrupt:
+            tell("error", "interrupted")
+            sys.exit(_INTERRUPTED)
+        except Exception as error:
+            if os.environ.get("FGRAPH_DEBUG"):
+                raise
+            message, code = _explain(error)
+            tell("error", message)
+            sys.exit(code)
+
+    return run
+
+
+def _explain(error: Exception) -> tuple[str, int]:
+    if isinstance(error, FGraphError):
+        return str(error), _FAILED if isinstance(error, InferenceError) else _BAD_INPUT
+    if isinstance(error, OSError):
+        return str(error), _BAD_INPUT
+    if isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in str(error):
+        return "out of memory; --method gbp needs the least", _FAILED
+    cause = f"{type(error).__name__}: {error}"
+    return f"a fault in fgraph ({cause}). Set FGRAPH_DEBUG=1 to see where", _FAILED
+
+
+@contextmanager
+def _warnings_as_lines() -> Iterator[None]:
+    with warnings.catch_warnings():
+        warnings.simplefilter("default", FGraphWarning)
+        warnings.showwarning = lambda message, *_, **__: tell("warning", str(message))
+        yield
+
+
+def check_outputs(outputs: Iterable[Path | None], inputs: Iterable[Path | None] = ()) -> None:
+    """Refuse now, not after a long run, a path that cannot or must not be written."""
+    taken = {path.resolve(): "an input" for path in inputs if path is not None}
+    for path in outputs:
+        if path is None or path.is_char_device() or path.is_fifo():
+            continue
+        target = path.resolve()
+        if target in taken:
+            raise InputError(f"will not write {path}: it is also {taken[target]}")
+        if target.is_dir():
+            raise InputError(f"cannot write {path}: it is a folder")
+        if not target.parent.is_dir():
+            raise InputError(f"cannot write {path}: the folder {path.parent} does not exist")
+        try:
+            tempfile.TemporaryFile(dir=target.parent).close()
+        except OSError as error:
+            raise InputError(f"cannot write {path}: {error.strerror}") from None
+        taken[target] = "another output"
+
+
+@contextmanager
+def progress(task: str) -> Iterator[Callable[[int, int], None]]:
+    """Yield a callback for (done, total): a bar on a terminal, and a line now and then in a log."""
+    show = _bar if sys.stderr.isatty() else _lines
+    with show(task) as advance:
+        yield advance
+
+
+@contextmanager
+def _bar(task: str) -> Iterator[Callable[[int, int], None]]:
+    from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
+
+    columns = TextColumn("{task.description}", markup=False), BarColumn(), TimeElapsedColumn()
+    with Progress(*columns, console=console(stderr=True), transient=True) as bar:
+        row = bar.add_task(task, total=None)
+        yield lambda done, total: bar.update(row, completed=done, total=total + 1)
+
+
+@contextmanager
+def _lines(task: str) -> Iterator[Callable[[int, int], None]]:
+    began, finished, reached = time.monotonic(), threading.Event(), "starting"
+
+    def advance(done: int, total: int) -> None:
+        nonlocal reached
+        reached = f"step {done:,} of at most {total:,}"
+
+    def report() -> None:
+        while not finished.wait(_SECONDS_BETWEEN_LINES):
+            print(f"{task}: {reached}, {time.monotonic() - began:.0f} s", file=sys.stderr)
+
+    threading.Thread(target=report, daemon=True).start()
+    try:
+        yield advance
+    finally:
+        finished.set()

@@ -1,0 +1,169 @@
+"""A posterior laid over a network's nodes: positions, modes and credible regions, as arrays."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from fgraph.diagnostics import Status
+from fgraph.models.network import Network
+from fgraph.posterior import Posterior
+
+LEVEL = 0.95
+# A stated height keeps this share of the horizontal variance, so covariances stay invertible.
+_HEIGHT_VARIANCE = 1e-8
+_NODES_AT_ONCE = 1000
+
+
+class Ellipsoids(NamedTuple):
+    """The nodes' modes, each with its part of the credible region.
+
+    Attributes:
+        node: (modes,), ascending places in `Estimates.ids`; a node's heaviest mode comes first.
+        weight, mean, cov: (modes,), (modes, dim) and (modes, dim, dim).
+        radius: (modes,), the region's edge as a Mahalanobis distance.
+    """
+
+    node: np.ndarray
+    weight: np.ndarray
+    mean: np.ndarray
+    cov: np.ndarray
+    radius: np.ndarray
+
+    def take(self, chosen: np.ndarray) -> "Ellipsoids":
+        return Ellipsoids(*(each[chosen] for each in self))
+
+    def outlines(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Seen from above: the long and the short half-axis, and the long one's angle."""
+        xx, xy, yy = self.cov[:, 0, 0], self.cov[:, 0, 1], self.cov[:, 1, 1]
+        middle, gap = (xx + yy) / 2, np.hypot((xx - yy) / 2, xy)
+        long, short = self.radius * np.sqrt(np.maximum([middle + gap, middle - gap], 0))
+        return long, short, np.arctan2(2 * xy, xx - yy) / 2
+
+
+@dataclass(frozen=True, eq=False)
+class Estimates:
+    """Every node of a network, anchors too.
+
+    Attributes:
+        ids, status: (nodes,) of text.
+        means, covs: (nodes, dim) and (nodes, dim, dim); an exact anchor's covariance is 0.
+        rows: (nodes,), each node's row in the posterior, or -1 for an exact anchor.
+        free_dim: how many of the coordinates were inferred; a stated height is not.
+    """
+
+    ids: np.ndarray
+    status: np.ndarray
+    means: np.ndarray
+    covs: np.ndarray
+    rows: np.ndarray
+    free_dim: int
+    posterior: Posterior
+
+    @staticmethod
+    def of(network: Network, posterior: Posterior, height: float | None = None) -> "Estimates":
+        ids = pd.Index(network.ids, dtype=object)
+        rows = pd.Index(posterior.names, dtype=object).get_indexer(ids)
+        free, size = rows >= 0, network.dim if height is None else 2
+        means = np.zeros((len(ids), network.dim if height is None else 3))
+        covs = np.zeros(means.shape + means.shape[1:])
+        means[:, : network.dim] = network.positions
+        means[free, :size] = posterior.means[rows[free], :size]
+        covs[free, :size, :size] = posterior.covs[rows[free], :size, :size]
+        if height is not None:
+            means[np.isinf(network.sd), 2] = height
+            covs[:, 2, 2] = _HEIGHT_VARIANCE * (covs[:, 0, 0] + covs[:, 1, 1])
+        status = np.full(len(ids), Status.OK.value, dtype=object)
+        for doubt in (Status.AMBIGUOUS, Status.UNCONSTRAINED):
+            status[ids.isin(posterior.diagnostics[doubt])] = doubt.value
+        return Estimates(ids.to_numpy(), status, means, covs, rows, size, posterior)
+
+    @property
+    def dim(self) -> int:
+        return self.means.shape[1]
+
+    @cached_property
+    def agents(self) -> np.ndarray:
+        """The places of the nodes that are not exact."""
+        return np.flatnonzero(self.rows >= 0)
+
+    @cached_property
+    def sd(self) -> np.ndarray:
+        """The root-mean-square distance of each node from its mean."""
+        return np.sqrt(np.einsum("nii->n", self.covs))
+
+    @cached_property
+    def doubtful(self) -> np.ndarray:
+        """The places of the ambiguous nodes, then of the unconstrained; the widest come first."""
+        nodes = np.flatnonzero(self.status != Status.OK.value)
+        is_loose = self.status[nodes] == Status.UNCONSTRAINED.value
+        return nodes[np.lexsort([-self.sd[nodes], is_loose])]
+
+    @cached_property
+    def sampled(self) -> np.ndarray:
+        """A mask of the nodes whose belief is a set of draws, not a Gaussian."""
+        draws = self.posterior.draws
+        return np.isin(self.rows, [] if draws is None else draws.rows)
+
+    @cached_property
+    def regions(self) -> Ellipsoids:
+        """The 95% regions of the agents. Only doubtful nodes are searched for modes."""
+        is_split = self.sampled & (self.status != Status.OK.value)
+        plain = self.agents[~is_split[self.agents]]
+        whole = Ellipsoids(
+            plain, np.ones(len(plain)), self.means[plain], self.covs[plain], self._radii(plain)
+        )
+        parts = [whole, *map(self._modes, np.flatnonzero(is_split))]
+        joined = Ellipsoids(*map(np.concatenate, zip(*parts, strict=True)))
+        return joined.take(np.argsort(joined.node, kind="stable"))
+
+    @cached_property
+    def best(self) -> np.ndarray:
+        """Each node's position at its heaviest mode."""
+        best = self.means.copy()
+        best[self.agents] = self.regions.mean[np.searchsorted(self.regions.node, self.agents)]
+        return best
+
+    def modes_of(self, node: int) -> Ellipsoids:
+        return self.regions.take(np.arange(*np.searchsorted(self.regions.node, [node, node + 1])))
+
+    def draws(self, node: int, count: int) -> np.ndarray:
+        """(count, dim). A sampler's draws keep their dependence from node to node."""
+        points = np.tile(self.means[node], (count, 1))
+        if self.rows[node] >= 0:
+            points[:, : self.free_dim] = self.posterior.sample(self.ids[node], count)
+        return points
+
+    def _modes(self, node: int) -> Ellipsoids:
+        region, size = self.posterior.region(self.ids[node], LEVEL), self.free_dim
+        count = len(region.modes)
+        means, covs = np.tile(self.means[node], (count, 1)), np.tile(self.covs[node], (count, 1, 1))
+        weights, means[:, :size], covs[:, :size, :size] = zip(*region.modes, strict=True)
+        return Ellipsoids(
+            np.full(count, node), np.array(weights), means, covs, np.array(region.radii)
+        )
+
+    def _radii(self, nodes: np.ndarray) -> np.ndarray:
+        """For nodes with one mode: a Gaussian's radius, or the one that holds 95% of the draws."""
+        size, draws = self.free_dim, self.posterior.draws
+        radii = np.full(len(nodes), np.sqrt(special.chdtri(size, 1 - LEVEL)))
+        if draws is None:
+            return radii
+        sampled = np.flatnonzero(self.sampled[nodes])
+        for part in np.array_split(sampled, len(sampled) // _NODES_AT_ONCE + 1):
+            chosen = nodes[part]
+            values = draws.values[:, :, np.searchsorted(draws.rows, self.rows[chosen]), :size]
+            offsets = np.concatenate(values).swapaxes(0, 1) - self.means[chosen, None, :size]
+            distances = mahalanobis(offsets, self.covs[chosen, :size, :size])
+            radii[part] = np.quantile(distances, LEVEL, axis=1)
+        return radii
+
+
+def mahalanobis(offsets: np.ndarray, covs: np.ndarray) -> np.ndarray:
+    """The lengths (n, points) of offsets (n, points, dim) under covariances (n, dim, dim)."""
+    jitter = 1e-12 * np.einsum("nii->n", covs) + 1e-100
+    precisions = np.linalg.inv(covs + jitter[:, None, None] * np.eye(covs.shape[-1]))
+    return np.sqrt(np.maximum((offsets @ precisions * offsets).sum(axis=-1), 0))
