@@ -43,6 +43,7 @@ class FlatGraph:
     def __init__(self, table: VariableTable, declarations: Sequence[Declaration]) -> None:
         self.names = list(table.names)
         self.shapes: list[Shape] = []
+        self.blocks = list(table.blocks)
         self._declarations = list(declarations)
         self._derived: dict[Callable[..., Any], Any] = {}
         width = max((math.prod(block.shape) for block in table.blocks), default=1)

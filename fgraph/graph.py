@@ -133,6 +133,12 @@ class FactorGraph:
             flat.require_numbers(table)
         return result
 
+    def to_numpyro(self) -> Callable[[], None]:
+        """An ordinary NumPyro model without arguments, with a site for each variable's name."""
+        from fgraph._export import model_of
+
+        return model_of(self.flatten())
+
     def to_networkx(self) -> "nx.Graph":
         """The bipartite graph: names for variables and constants, numbers for factors.
 

@@ -1,0 +1,112 @@
+"""Running the kernel round by round, and collecting its draws."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from fgraph.errors import InferenceError
+from fgraph.flat import FlatGraph
+from fgraph.inference.geometry.links import link_graph
+from fgraph.inference.memory import require_memory
+from fgraph.inference.sampling.blocks import batches
+from fgraph.inference.sampling.kernel import ROUND, Ensemble, Kernel, run_round
+from fgraph.inference.sampling.starts import first_beta, first_ensemble, least_stiffness
+from fgraph.inference.sampling.target import target
+
+# Temperatures lie closer, and help less, the more unknowns there are.
+_MOST_TEMPERED, _MOST_TEMPERED_WITHOUT_LINKS = 48, 400
+_TEMPERATURES = 8
+
+
+@dataclass(frozen=True, kw_only=True)
+class Plan:
+    """The size of a run. `Kernel` explains `length` and `sweeps`."""
+
+    chains: int
+    warmup: int
+    draws: int
+    temperatures: int
+    nuts: bool
+    length: int
+    sweeps: int
+    acceptance: float = 0.8
+
+    @property
+    def rounds(self) -> int:
+        return math.ceil((self.warmup + self.draws) / ROUND)
+
+
+class Run(NamedTuple):
+    """A run so far. `rounds` holds the draws and figures of each round that is not all warm-up."""
+
+    plan: Plan
+    kernel: Kernel
+    ensemble: Ensemble
+    rounds: tuple[tuple[np.ndarray, dict[str, np.ndarray]], ...] = ()
+
+    def advanced(self) -> "Run":
+        ensemble, draws, stats = run_round(self.kernel, self.ensemble)
+        kept = int(ensemble.iteration) > self.plan.warmup
+        rounds = (*self.rounds * kept, (np.asarray(draws), jax.device_get(stats)))
+        return self._replace(ensemble=ensemble, rounds=rounds)
+
+    def collected(self) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+        """The latest draws (chains, draws, rows, width), and their figures (chains, draws)."""
+        draws, stats = zip(*self.rounds, strict=True)
+        latest = slice(-self.plan.draws, None)
+        figures = {
+            name: np.concatenate([each[name] for each in stats])[latest].T for name in stats[0]
+        }
+        return np.moveaxis(np.concatenate(draws)[latest], -1, 0), figures
+
+
+def usual_temperatures(graph: FlatGraph) -> int:
+    has_links = graph.derived(link_graph) is not None
+    most = _MOST_TEMPERED if has_links else _MOST_TEMPERED_WITHOUT_LINKS
+    return _TEMPERATURES if graph.unknown.sum() <= most else 1
+
+
+def require_room(graph: FlatGraph, method: str, chains: int, draws: int, replicas: int) -> None:
+    slots = sum(len(group.active) * len(group.ends) for group in graph.arrays.factors)
+    needed = 8 * graph.width * (5 * len(graph.free) * chains * draws + 12 * slots * replicas)
+    require_memory(method, needed, "Take fewer draws or chains")
+
+
+def begin(graph: FlatGraph, plan: Plan, key: jax.Array, method: str) -> Run:
+    require_room(graph, method, plan.chains, plan.draws, plan.chains * plan.temperatures)
+    links = graph.derived(link_graph)
+    kernel = Kernel(
+        graph.derived(target),
+        graph.derived(batches),
+        least_stiffness(graph),
+        np.zeros_like(graph.free) if links is None else links.points,
+        first_beta(graph),
+        plan.warmup,
+        plan.length,
+        plan.sweeps,
+        plan.acceptance,
+        nuts=plan.nuts,
+        dim=0 if links is None else links.dim,
+    )
+    ensemble = first_ensemble(graph, plan.chains, plan.temperatures, key)
+    return Run(plan, jax.device_put(kernel), ensemble)
+
+
+def require_possible(graph: FlatGraph, values: np.ndarray, log_density: np.ndarray) -> None:
+    """Name a factor that rules out the least likely draw: no chain may hold such a draw."""
+    table = values[
+        np.unravel_index(np.argmin(np.nan_to_num(log_density, nan=-np.inf)), log_density.shape)
+    ]
+    if np.min(log_density) > -1e4:
+        return
+    graph.require_numbers(table)
+    for group, terms in enumerate(jax.jit(type(graph.arrays).log_factors)(graph.arrays, table)):
+        if len(rows := np.flatnonzero(~(np.asarray(terms) > -np.inf))):
+            raise InferenceError(
+                f"found no values that {graph.describe(group, rows[0])} allows together with the "
+                "priors and the other factors. Check its value and its noise's limits, or give "
+                "its variables a start="
+            )

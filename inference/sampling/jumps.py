@@ -1,0 +1,111 @@
+"""Metropolis moves that take a block of variables to another mode.
+
+A block is mirrored about a line or plane through its neighbours. That one move flips a node, folds
+a group and, with a random plane through one neighbour, redraws a node on that neighbour's ring.
+The plane depends only on points that stay put and mirroring undoes itself, so the proposal is
+symmetric. A random step, for hard edges and for blocks without neighbours, is symmetric too.
+"""
+
+import jax
+import jax.numpy as jnp
+
+from fgraph.inference._small import total
+from fgraph.inference.geometry.resection import plane_normal
+from fgraph.inference.sampling.blocks import BATCHES, HINGES, Batches
+from fgraph.inference.sampling.target import Target, log_factors
+
+# The shares of proposals that step, and that turn about one neighbour. The rest mirror.
+_STEPS, _TURNS = 0.25, 0.15
+_STEP_RANGE = (0.3, 30.0)
+
+
+def jump(
+    target: Target,
+    batches: Batches,
+    dim: int,
+    table: jax.Array,
+    beta: jax.Array,
+    scale: jax.Array,
+    first: jax.Array,
+    count: jax.Array,
+    key: jax.Array,
+) -> jax.Array:
+    """Try the blocks of `count` batches in turn, from batch `first` on."""
+
+    def try_batch(number: jax.Array, table: jax.Array) -> jax.Array:
+        batch = jax.tree.map(lambda each: each[number % BATCHES], batches)
+        shape = (4 + HINGES + table.shape[1], len(batch.hinges), table.shape[2])
+        chance = jax.random.uniform(jax.random.fold_in(key, number), shape, jnp.float32)
+        chance = jnp.maximum(chance.astype(float), 1e-9)
+        proposed = _proposal(batch, dim, table, scale, chance[1:])
+        accepted = jnp.log(chance[0]) < _gain(target, batch, table, proposed, beta)
+        return jnp.where(accepted.at[-1].set(False)[batch.block_of, None], proposed, table)
+
+    return jax.lax.fori_loop(first, first + count, try_batch, table)
+
+
+def _proposal(
+    batch: Batches, dim: int, table: jax.Array, scale: jax.Array, chance: jax.Array
+) -> jax.Array:
+    (kind, size, sharpness), picks, direction = jnp.split(chance, [3, 3 + HINGES])
+    direction = jnp.moveaxis(2 * direction - 1, 0, 1)
+    low, high = _STEP_RANGE
+    step = (low * (high / low) ** size)[:, None] * direction
+    move = scale * step[batch.block_of]
+    if dim:
+        planes = jax.vmap(jax.vmap(_plane, (-1, None, -1, -1, -1, -1), -1), (0, 0, 1, 0, 0, 0))
+        hinges, turns = table[batch.hinges, :dim], kind > 1 - _TURNS
+        centre, normal = planes(hinges, batch.weights, picks, sharpness, direction[:, :dim], turns)
+        normal = normal[batch.block_of]
+        height = total(jnp.moveaxis((table[:, :dim] - centre[batch.block_of]) * normal, 1, 0))
+        mirror = jnp.pad(-2 * height[:, None] * normal, [(0, 0), (0, table.shape[1] - dim), (0, 0)])
+        mirrors = (kind > _STEPS) & (batch.weights[:, :1] > 0)
+        move = jnp.where(mirrors[batch.block_of, None], mirror, move)
+    return jnp.where((batch.block_of < len(batch.hinges) - 1)[:, None, None], table + move, table)
+
+
+def _plane(
+    points: jax.Array,
+    weights: jax.Array,
+    picks: jax.Array,
+    sharpness: jax.Array,
+    direction: jax.Array,
+    turns: jax.Array,
+) -> tuple[jax.Array, jax.Array]:
+    """A point and the normal of the best fit to randomly weighted hinges.
+
+    Mild weights give the plane nearest to all of them, and sharp ones a plane through a few.
+    """
+    weights = weights * jnp.where(turns | (sharpness > 0.4), picks**8, picks)
+    weights = weights / jnp.maximum(total(weights), 1e-300)
+    spokes = points - points[0]
+    centre = total(weights[:, None] * spokes)
+    spokes = spokes - centre
+    scatter = total(weights[:, None, None] * spokes[:, :, None] * spokes[:, None, :])
+    # Where the hinges leave the plane open, or the block turns, `direction` decides.
+    tilt = jnp.where(turns, 1e3, 1e-10) * jnp.trace(scatter) + 1e-100
+    return points[0] + centre, plane_normal(scatter - tilt * direction[:, None] * direction)
+
+
+def _gain(
+    target: Target, batch: Batches, table: jax.Array, proposed: jax.Array, beta: jax.Array
+) -> jax.Array:
+    """What each block's proposal adds to the log density, (blocks, replicas)."""
+    both, gain = (
+        jnp.concatenate([table, proposed], axis=-1),
+        jnp.zeros((len(batch.hinges), len(beta))),
+    )
+    betas = jnp.tile(beta, 2)
+
+    def added(gain: jax.Array, owners: jax.Array, terms: jax.Array) -> jax.Array:
+        before, after = jnp.split(terms, 2, axis=-1)
+        return gain.at[owners].add(after - before, mode="promise_in_bounds")
+
+    for prior in target.arrays.priors:
+        cold, hot = target.log_priors(prior, both)
+        gain = added(gain, batch.block_of[prior.variables], cold + betas * hot)
+    parts = zip(target.arrays.factors, target.noises, batch.factors, batch.owners, strict=True)
+    for group, noise, factors, owners in parts:
+        near, noise = jax.tree.map(lambda each, rows=factors: each[rows], (group, noise))
+        gain = added(gain, owners, betas * log_factors(near, noise, near.gather(both)))
+    return gain

@@ -1,0 +1,171 @@
+"""One iteration of the sampler, as a NumPyro kernel over all chains and temperatures."""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpyro.infer
+from numpyro.infer.mcmc import MCMCKernel
+
+from fgraph.inference.sampling.blocks import Batches
+from fgraph.inference.sampling.jumps import jump
+from fgraph.inference.sampling.target import Target
+from fgraph.inference.sampling.trajectories import Trajectory, fixed_length, no_u_turn
+
+ROUND = 20
+_SWAP_RATE = 0.4
+_GAP_RANGE = (0.01, 2.5)
+_STEP_RANGE = (0.004, 1.2)
+_HOT_STEPS = 6
+
+
+class Tuning(NamedTuple):
+    """What warm-up adapts. The chains share it; each temperature has its own.
+
+    Attributes:
+        stiffness: (rows, width, temperatures), the mean squared gradient. Unlike a variance, it
+            gives the scale within a mode, however far apart the modes are.
+        log_step: (temperatures,).
+        gaps: (temperatures - 1,), between the logarithms of neighbouring temperatures.
+    """
+
+    stiffness: jax.Array
+    log_step: jax.Array
+    gaps: jax.Array
+
+
+class Ensemble(NamedTuple):
+    """`table` is (rows, width, temperatures * chains). `draw` and `stats` are of the cold chains."""
+
+    table: jax.Array
+    tuning: Tuning
+    iteration: jax.Array
+    key: jax.Array
+    draw: jax.Array
+    stats: dict[str, jax.Array]
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Kernel(MCMCKernel):
+    """A trajectory, then jumps of blocks, then swaps between neighbouring temperatures.
+
+    Attributes:
+        least_stiffness: (rows, width); infinite for the entries that do not move.
+        points: (rows,), true for positions, whose axes get much the same scale.
+        first_beta: warm-up anneals from this inverse temperature.
+        length: of a trajectory: the most doublings with `nuts`, and else its leapfrog steps.
+        sweeps: the batches of jumps in an iteration.
+        dim: of the positions; 0 without any.
+    """
+
+    target: Target
+    batches: Batches
+    least_stiffness: Any
+    points: Any
+    first_beta: Any
+    warmup: Any
+    length: Any
+    sweeps: Any
+    acceptance: Any
+    nuts: bool = field(metadata={"static": True})
+    dim: int = field(metadata={"static": True})
+
+    sample_field = "draw"
+    default_fields = ("draw", "stats")
+
+    def init(self, key: Any, warmup: int, init_params: Ensemble, *_: Any, **__: Any) -> Ensemble:
+        return init_params
+
+    def sample(self, state: Ensemble, *_: Any) -> Ensemble:
+        key, jitter, flight, jumps, swaps = jax.random.split(state.key, 5)
+        tuning, number, chains = state.tuning, state.iteration, state.draw.shape[-1]
+        cooled = jnp.minimum(number / jnp.maximum(0.4 * self.warmup, 1), 1.0)
+        ladder = self.first_beta ** (1 - cooled) * jnp.exp(
+            -jnp.cumsum(jnp.pad(tuning.gaps, (1, 0)))
+        )
+        beta = jnp.repeat(ladder, chains)
+        scale = jnp.repeat(self._scale(tuning.stiffness), chains, axis=-1)
+        # Steps of varied size get into the narrow parts, and never resonate.
+        step = jnp.repeat(jnp.exp(tuning.log_step), chains)
+        step *= jax.random.uniform(jitter, beta.shape, minval=0.35, maxval=1.0)
+
+        free = self.target.unconstrained(state.table)
+        path = self._trajectory(free, beta, step * scale, chains, flight)
+        table = jnp.where(scale > 0, self.target.constrained(path.free)[0], state.table)
+        first = number * self.sweeps
+        table = jump(
+            self.target, self.batches, self.dim, table, beta, scale, first, self.sweeps, jumps
+        )
+        cold, hot = self.target.log_density(table)
+        order, swap_rate = _swapped(hot.reshape(-1, chains), ladder, number, swaps)
+
+        tuned = self._tuned(tuning, path, swap_rate, number)
+        tuning = jax.tree.map(lambda *both: jnp.where(number < self.warmup, *both), tuned, tuning)
+        stats = {
+            "lp": (cold + hot)[order],
+            "acceptance_rate": path.acceptance,
+            "diverging": path.diverging,
+            "n_steps": path.steps.astype(jnp.int32),
+            "energy": path.energy,
+        }
+        table = table[:, :, order]
+        stats = {name: each[:chains] for name, each in stats.items()}
+        return Ensemble(table, tuning, number + 1, key, table[:, :, :chains], stats)
+
+    def _trajectory(
+        self, free: jax.Array, beta: jax.Array, stride: jax.Array, chains: int, key: jax.Array
+    ) -> Trajectory:
+        if not self.nuts:
+            return fixed_length(self.target, free, beta, stride, self.length, key)
+        first, second = jax.random.split(key)
+        cold, hot = zip(
+            *(jnp.split(x, [chains], axis=-1) for x in (free, beta, stride)), strict=True
+        )
+        paths = [no_u_turn(self.target, *cold, self.length, first)]
+        if len(beta) > chains:  # a tree for each hot replica would cost more than all the rest
+            paths.append(fixed_length(self.target, *hot, _HOT_STEPS, second))
+        return jax.tree.map(lambda *parts: jnp.concatenate(parts, axis=-1), *paths)
+
+    def _scale(self, stiffness: jax.Array) -> jax.Array:
+        # A point that turns on its ring becomes stiff along another axis.
+        turned = 0.1 * self.points[:, None, None] * stiffness.max(axis=1, keepdims=True)
+        return jnp.maximum(jnp.maximum(stiffness, turned), self.least_stiffness[:, :, None]) ** -0.5
+
+    def _tuned(
+        self, old: Tuning, path: Trajectory, swap_rate: jax.Array, number: jax.Array
+    ) -> Tuning:
+        def by_temperature(values: jax.Array) -> jax.Array:
+            return values.reshape(*values.shape[:-1], len(old.log_step), -1).mean(axis=-1)
+
+        late = jnp.maximum(number - 0.5 * self.warmup, 0.0)
+        rate, moves = 1 / (4 + late), jnp.isfinite(self.least_stiffness)[:, :, None]
+        floor = jnp.where(moves, jnp.maximum(old.stiffness, self.least_stiffness[:, :, None]), 0.0)
+        seen = jnp.minimum(by_temperature(path.gradient**2), 100 * floor)
+        log_step = old.log_step + rate**0.6 * (by_temperature(path.acceptance) - self.acceptance)
+        gaps = old.gaps * jnp.exp(rate**0.7 * (swap_rate - _SWAP_RATE))
+        return Tuning(
+            (1 - rate) * old.stiffness + rate * seen,
+            jnp.clip(log_step, *jnp.log(jnp.array(_STEP_RANGE))),
+            jnp.clip(gaps, *_GAP_RANGE),
+        )
+
+
+def _swapped(
+    hot: jax.Array, ladder: jax.Array, number: jax.Array, key: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """The replicas' new order, and each gap's chance of a swap. Even and odd gaps take turns."""
+    chance = jnp.exp(jnp.minimum(-jnp.diff(ladder)[:, None] * jnp.diff(hot, axis=0), 0.0))
+    due = (jnp.arange(len(chance)) + number) % 2 == 0
+    swaps = (due[:, None] & (jax.random.uniform(key, chance.shape) < chance)).astype(int)
+    shift = jnp.pad(swaps, [(0, 1), (0, 0)]) - jnp.pad(swaps, [(1, 0), (0, 0)])
+    return jnp.arange(hot.size) + hot.shape[1] * shift.ravel(), jnp.nan_to_num(chance).mean(axis=1)
+
+
+@jax.jit
+def run_round(kernel: Kernel, state: Ensemble) -> tuple[Ensemble, jax.Array, dict[str, jax.Array]]:
+    """`ROUND` iterations: the last state, draws (ROUND, rows, width, chains), and their figures."""
+    mcmc = numpyro.infer.MCMC(kernel, num_warmup=0, num_samples=ROUND, progress_bar=False)
+    mcmc.run(state.key, init_params=state)
+    return mcmc.last_state, mcmc.get_samples(), mcmc.get_extra_fields()["stats"]

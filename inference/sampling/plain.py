@@ -1,0 +1,59 @@
+"""NumPyro's NUTS on a graph's exported model, as a user would run it."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from numpyro import infer
+
+from fgraph._export import model_of, prior_sites
+from fgraph.flat import FlatGraph
+
+_STATS = {
+    "potential_energy": "lp",
+    "accept_prob": "acceptance_rate",
+    "diverging": "diverging",
+    "num_steps": "n_steps",
+    "energy": "energy",
+}
+
+
+def plain_nuts(
+    graph: FlatGraph,
+    key: jax.Array,
+    chains: int,
+    warmup: int,
+    draws: int,
+    acceptance: float,
+    depth: int,
+) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """Draws (chains, draws, rows, width), and their figures (chains, draws)."""
+    run = graph.derived(_sampler)
+    runs = [run(each, warmup, draws, acceptance, depth) for each in jax.random.split(key, chains)]
+    sites, extras = jax.tree.map(lambda *each: np.stack(each), *runs)
+    values = np.tile(graph.prior_mean, (chains, draws, 1, 1))
+    for name, rows, _ in prior_sites(graph):
+        drawn = sites[name].reshape(chains, draws, len(rows), -1)
+        values[:, :, rows, : drawn.shape[-1]] = drawn
+    stats = {ours: extras[theirs] for theirs, ours in _STATS.items()}
+    return values, stats | {"lp": -stats["lp"]}
+
+
+def _sampler(graph: FlatGraph) -> Callable[..., Any]:
+    model = model_of(graph, name_each=False)
+
+    @functools.partial(jax.jit, static_argnums=(1, 2, 3, 4))
+    def run(key: jax.Array, warmup: int, draws: int, acceptance: float, depth: int) -> Any:
+        kernel = infer.NUTS(
+            model,
+            target_accept_prob=acceptance,
+            max_tree_depth=depth,
+            init_strategy=infer.init_to_sample,
+        )
+        mcmc = infer.MCMC(kernel, num_warmup=warmup, num_samples=draws, progress_bar=False)
+        mcmc.run(key, extra_fields=tuple(_STATS))
+        return mcmc.get_samples(), mcmc.get_extra_fields()
+
+    return run

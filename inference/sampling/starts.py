@@ -1,0 +1,81 @@
+"""Where the chains begin, and with what scales."""
+
+import jax
+import numpy as np
+
+from fgraph.flat import FlatGraph
+from fgraph.inference.geometry.layout import layout
+from fgraph.inference.geometry.links import link_graph
+from fgraph.inference.sampling.kernel import Ensemble, Tuning
+from fgraph.inference.sampling.target import Target, mapped_rows, target
+
+# Annealing begins with the links as loose as this share of their length.
+_MELTED = 0.06
+_GENERAL_FIRST_BETA = 1e-3
+_STATS = {
+    "lp": float,
+    "acceptance_rate": float,
+    "diverging": bool,
+    "n_steps": np.int32,
+    "energy": float,
+}
+
+
+def first_beta(graph: FlatGraph) -> float:
+    """Hot enough to undo a wrong flip, and not so hot that the layout folds."""
+    links = graph.derived(link_graph)
+    if links is None:
+        return _GENERAL_FIRST_BETA
+    return float(np.clip((np.median(links.sd) / (_MELTED * links.length)) ** 2, 1e-12, 1.0))
+
+
+def least_stiffness(graph: FlatGraph) -> np.ndarray:
+    """No step is wider than the prior."""
+    with np.errstate(divide="ignore"):
+        stiffness = 1 / np.einsum("nii->ni", graph.prior_cov)
+    stiffness[graph.derived(mapped_rows)] = 0.1
+    return np.where(graph.unknown, stiffness, np.inf)
+
+
+def first_ensemble(graph: FlatGraph, chains: int, temperatures: int, key: jax.Array) -> Ensemble:
+    """Points are scattered about the layout, and other variables over their priors."""
+    rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
+    links, centre, least = (
+        graph.derived(link_graph),
+        graph.prior_mean.copy(),
+        least_stiffness(graph),
+    )
+    stiffness, given = np.where(graph.unknown, least, 0.0), ~np.isnan(graph.start)
+    spread = np.minimum(least**-0.5, 1e3)
+    spread[graph.derived(mapped_rows)] = 0.5
+    if links is not None:
+        ends = np.concatenate([links.first, links.second])
+        held = np.bincount(ends, np.tile(links.sd**-2.0, 2), len(centre)) / links.dim
+        stiffness += graph.unknown * first_beta(graph) * held[:, None]
+        movable = links.movable
+        centre[movable, : links.dim] = graph.derived(layout)[movable]
+        spread[links.points] = np.maximum(stiffness, least)[links.points] ** -0.5
+        # A wild offset or noise level would wreck the layout before it settled.
+        spread[~links.points & _beside_links(graph, links.groups)] *= 0.1
+    centre[given], spread[given] = graph.start[given], 0.1 * spread[given]
+    scatter = spread[:, :, None] * rng.normal(size=(*centre.shape, chains * temperatures))
+    table = np.asarray(_scattered(graph.derived(target), centre, scatter))
+
+    gaps = np.full(temperatures - 1, min(2.5 / np.sqrt(graph.unknown.sum()), 1.5))
+    tuning = Tuning(np.dstack([stiffness] * temperatures), np.full(temperatures, -1.5), gaps)
+    stats = {name: np.zeros(chains, kind) for name, kind in _STATS.items()}
+    return jax.device_put(Ensemble(table, tuning, np.int64(0), key, table[:, :, :chains], stats))
+
+
+def _beside_links(graph: FlatGraph, groups: tuple[int, ...]) -> np.ndarray:
+    found = np.zeros_like(graph.free)
+    for group in groups:
+        for end in graph.ends(group)[2:]:
+            found[end] = True
+    return found
+
+
+@jax.jit
+def _scattered(target: Target, centre: jax.Array, scatter: jax.Array) -> jax.Array:
+    free = jax.numpy.nan_to_num(target.unconstrained(centre[:, :, None]), posinf=0.0, neginf=0.0)
+    return target.constrained(free + scatter)[0]

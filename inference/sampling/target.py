@@ -1,0 +1,190 @@
+"""The density that the sampler explores, for many replicas at once.
+
+A state is a table (rows, width, replicas). With the replicas last, XLA gathers each variable once
+and does the arithmetic on whole vectors. A replica at inverse temperature `beta` has the log
+density `cold + beta * hot`.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from numpyro.distributions.mixtures import _MixtureBase
+
+from fgraph._distributions import unwrapped
+from fgraph._moments import Moments, core_kind
+from fgraph.factors import Factors, GraphArrays, Priors, shaped
+from fgraph.flat import FlatGraph
+from fgraph.inference import _small
+from fgraph.inference.geometry.links import link_graph
+
+# What an impossible value costs in place of infinity. No cold replica pays it, yet a start or a
+# hot replica can, and then finds its way back.
+_IMPOSSIBLE = 1e5
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Target:
+    """Attributes:
+    noises: the moments of each group whose noise has a hard edge, and None for the others.
+    mean, variance: (rows, width), of the priors.
+    walls: the lowest and highest values (rows, width) at which a trajectory bounces, if any.
+    mapped: for each group of priors, whether trajectories run in its unconstrained space.
+    """
+
+    arrays: GraphArrays
+    noises: list[Moments | None]
+    mean: jax.Array
+    variance: jax.Array
+    walls: tuple[jax.Array, jax.Array] | None
+    mapped: tuple[bool, ...] = field(metadata={"static": True})
+
+    def log_density(self, table: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """`cold` and `hot`, (replicas,) each."""
+        cold = hot = jnp.zeros(table.shape[-1])
+        for group in self.arrays.priors:
+            own, tempered = self.log_priors(group, table)
+            cold, hot = cold + own.sum(axis=0), hot + tempered.sum(axis=0)
+        for group, noise in zip(self.arrays.factors, self.noises, strict=True):
+            hot += log_factors(group, noise, group.gather(table)).sum(axis=0)
+        return cold, hot
+
+    def log_priors(self, group: Priors, table: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """Each prior's cold and hot part. A mixture melts into its Gaussian; others stay cold."""
+        values = table.at[group.variables].get(mode="promise_in_bounds")
+        exact = cold = _each(Priors.log_density)(group, values)
+        if issubclass(core_kind(group.family), _MixtureBase):
+            entries = group.variables, slice(group.size), None
+            offsets = values[:, : group.size] - self.mean[entries]
+            cold = -(offsets**2 / self.variance[entries]).sum(axis=1) / 2
+            return cold * group.active[:, None], jnp.where(group.active[:, None], exact - cold, 0.0)
+        return jnp.where(group.active[:, None], cold, 0.0), jnp.zeros_like(cold[:1])
+
+    def constrained(self, free: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """The table at a point of the trajectories' space, and the log Jacobian (replicas,)."""
+        table, log_jacobian = free, jnp.zeros(free.shape[-1])
+        if self.walls is not None:
+            table = _bounced(free, *(each[:, :, None] for each in self.walls))
+        for group in self._mapped_groups:
+            values, terms = _each(_forward)(group, free[group.variables])
+            table = _written(table, group, values)
+            log_jacobian += jnp.where(group.active[:, None], terms, 0.0).sum(axis=0)
+        return table, log_jacobian
+
+    def unconstrained(self, table: jax.Array) -> jax.Array:
+        for group in self._mapped_groups:
+            table = _written(table, group, _each(_backward)(group, table[group.variables]))
+        return table
+
+    def potential(self, free: jax.Array, beta: jax.Array) -> jax.Array:
+        """Minus the log density (replicas,) in the trajectories' space."""
+        table, log_jacobian = self.constrained(free)
+        cold, hot = self.log_density(jnp.where(self.arrays.unknown[:, :, None], table, self.fixed))
+        return -(cold + log_jacobian + beta * hot)
+
+    @property
+    def fixed(self) -> jax.Array:
+        return self.arrays.constants[:, :, None]
+
+    @property
+    def _mapped_groups(self) -> list[Priors]:
+        return [
+            each for each, mapped in zip(self.arrays.priors, self.mapped, strict=True) if mapped
+        ]
+
+
+def target(graph: FlatGraph) -> Target:
+    """Use `graph.derived(target)`."""
+    low, high = (each.copy() for each in graph.prior_box)
+    is_mapped = graph.derived(mapped_rows)
+    low[is_mapped], high[is_mapped] = -np.inf, np.inf
+    walls = (low, high) if np.isfinite([low, high]).any() else None
+    edged = graph.derived(hard_edges)
+    noises = [each if edge else None for each, edge in zip(graph.noise_moments, edged, strict=True)]
+    mapped = tuple(bool(is_mapped[np.asarray(each.variables)[0]]) for each in graph.arrays.priors)
+    variance = np.einsum("nii->ni", graph.prior_cov)
+    return jax.device_put(Target(graph.arrays, noises, graph.prior_mean, variance, walls, mapped))
+
+
+def mapped_rows(graph: FlatGraph) -> np.ndarray:
+    """The bounded variables, but for points and uniform ones: a map would distort their scale."""
+    links, mapped = graph.derived(link_graph), np.zeros_like(graph.free)
+    for group in graph.arrays.priors:
+        rows = np.asarray(group.variables)
+        bounces = issubclass(core_kind(group.family), dist.Uniform)
+        bounces |= links is not None and bool(links.points[rows].any())
+        mapped[rows] = not bounces and not _is_unbounded(Priors.distribution, group)
+    return mapped
+
+
+def hard_edges(graph: FlatGraph) -> list[bool]:
+    """For each group of factors, whether its noise rules some residuals out."""
+
+    def noise(row: Factors) -> dist.Distribution:
+        return row.noise([jnp.ones(graph.width)] * len(row.ends))
+
+    groups = graph.arrays.factors
+    return [not each.kind.is_potential and not _is_unbounded(noise, each) for each in groups]
+
+
+def log_factors(group: Factors, noise: Moments | None, vectors: Sequence[jax.Array]) -> jax.Array:
+    """Each factor's log density (factors, replicas), kept finite."""
+
+    def of_row(both: tuple[Factors, Moments | None], vectors: list[jax.Array]) -> jax.Array:
+        (row, noise), outside = both, -_IMPOSSIBLE
+        if noise is not None:  # a slope toward the noise's mean leads back over the edge
+            error = row.residual(vectors) - noise.mean
+            outside -= jnp.nan_to_num(_small.dot(error, _small.solve(noise.cov, error)))
+        exact = row.log_density(vectors)
+        return jnp.where(row.active, jnp.where(exact > -jnp.inf, exact, outside), 0.0)
+
+    return _each(of_row)((group, noise), list(vectors))
+
+
+def _each(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Run `function(row, values)` over a group's rows and over the replicas."""
+    return jax.vmap(jax.vmap(function, in_axes=(None, -1), out_axes=-1))
+
+
+def _is_unbounded(distribution_of: Callable[[Any], dist.Distribution], group: Any) -> bool:
+    supports = []
+    first = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), group)
+    jax.eval_shape(lambda row: supports.append(unwrapped(distribution_of(row)).support), first)
+    support = supports[0]
+    while hasattr(support, "base_constraint"):
+        support = support.base_constraint
+    return isinstance(support, type(dist.constraints.real))
+
+
+def _bounced(free: jax.Array, low: jax.Array, high: jax.Array) -> jax.Array:
+    """Fold space at the walls, which is the same as to reflect a trajectory off them."""
+    boxed = jnp.isfinite(high - low)
+    start, period = jnp.where(boxed, low, 0.0), jnp.where(boxed, 2 * (high - low), 1.0)
+    free = free - boxed * period * jnp.floor((free - start) / period)
+    free = jnp.where(free < low, 2 * low - free, free)
+    return jnp.where(free > high, 2 * high - free, free)
+
+
+def _forward(prior: Priors, free: jax.Array) -> tuple[jax.Array, jax.Array]:
+    transform = dist.biject_to(prior.distribution().support)
+    before = shaped(free, transform.inverse_shape(prior.shape))
+    after = transform(before)
+    return _padded(after, len(free)), transform.log_abs_det_jacobian(before, after).sum()
+
+
+def _backward(prior: Priors, vector: jax.Array) -> jax.Array:
+    transform = dist.biject_to(prior.distribution().support)
+    return _padded(transform.inv(shaped(vector, prior.shape)), len(vector))
+
+
+def _padded(value: jax.Array, width: int) -> jax.Array:
+    return jnp.pad(value.ravel(), (0, width - value.size))
+
+
+def _written(table: jax.Array, group: Priors, values: jax.Array) -> jax.Array:
+    return table.at[jnp.where(group.active, group.variables, len(table))].set(values, mode="drop")
