@@ -15,6 +15,12 @@ from .gaussian.plbp import PLBP as PLBP
 from .gaussian.spbp import SPBP as SPBP
 from .particles.nbp import NBP as NBP
 from .particles.nbp import SPAWN as SPAWN
+from .particles.ngbp import NBPTG as NBPTG
+from .particles.ngbp import NGBPJT as NGBPJT
+from .particles.ngbp import NGBPPJT as NGBPPJT
+from .particles.structure import CliqueTree as CliqueTree
+from .particles.structure import pseudo_junction_tree as pseudo_junction_tree
+from .particles.structure import thin_graph as thin_graph
 from .registry import methods as methods
 from .registry import register as register
 from .sampling.mcmc import MCMC as MCMC

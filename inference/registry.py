@@ -27,6 +27,9 @@ _BACKENDS: "dict[str, Callable[[], Backend]]" = {
     "laplace": _built_in("gaussian.laplace", "Laplace"),
     "nbp": _built_in("particles.nbp", "NBP"),
     "spawn": _built_in("particles.nbp", "SPAWN"),
+    "nbp-tg": _built_in("particles.ngbp", "NBPTG"),
+    "ngbp-pjt": _built_in("particles.ngbp", "NGBPPJT"),
+    "ngbp-jt": _built_in("particles.ngbp", "NGBPJT"),
     "sleep": _built_in("ep.backends", "SLEEP"),
     "asleep": _built_in("ep.backends", "ASLEEP"),
 }

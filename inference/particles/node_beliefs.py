@@ -32,11 +32,14 @@ _WEIGHTS_IN_A_BATCH = 1 << 16
 _LOCAL_ROUNDS = 16
 
 
+def informed_nodes(graph: FlatGraph) -> np.ndarray:
+    """(nodes,), true where a node knows something of itself before any message."""
+    return graph.derived(Pairwise).measured_alone | ~graph.derived(Distances).vague
+
+
 def silent_iterations(graph: FlatGraph, pairs: np.ndarray) -> np.ndarray:
     """(nodes,): a node with a vague prior has nothing to send until evidence has reached it."""
-    nodes = graph.derived(Pairwise)
-    informed = nodes.measured_alone | ~graph.derived(Distances).vague
-    return hops_from(nodes.adjacency(pairs), informed)
+    return hops_from(graph.derived(Pairwise).adjacency(pairs), informed_nodes(graph))
 
 
 class NodeRun:

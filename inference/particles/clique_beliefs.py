@@ -1,0 +1,299 @@
+"""Belief propagation between cliques (Savic and Zazo 2013, Algorithm 3)."""
+
+import itertools
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy import sparse
+
+from fgraph.flat import FlatGraph
+from fgraph.inference.memory import require_memory
+from fgraph.inference.particles import weights as wt
+from fgraph.inference.particles._batches import add_rows, members, run_starts
+from fgraph.inference.particles.base import (
+    DRAWS_PER_PARTICLE,
+    FINAL_ROUNDS,
+    Outcome,
+    equally_weighted,
+    hops_from,
+)
+from fgraph.inference.particles.clique_proposals import Boxed, Cliques, JointMessages
+from fgraph.inference.particles.mixtures import Mixtures, local_covariances, rule_of_thumb
+from fgraph.inference.particles.nbp import NBP
+from fgraph.inference.particles.node_beliefs import NodeRun, informed_nodes
+from fgraph.inference.particles.pairwise import NOBODY, Pairwise
+from fgraph.inference.particles.potentials import Potentials
+from fgraph.inference.particles.sampling import Part, Population
+from fgraph.inference.particles.structure import CliqueTree
+from fgraph.inference.traffic import Traffic
+
+if TYPE_CHECKING:
+    from fgraph.inference.particles.ngbp import NGBP
+
+# The centres of a node's proposal: from its anchors alone, its clique's belief, and messages.
+_FROM_ANCHORS, _FROM_BELIEF, _FROM_MESSAGES = 6, 14, 12
+
+
+class Separators:
+    """Both directions of each edge of a clique tree, in the order of their receivers.
+
+    Attributes:
+        receiver, sender, reverse: (edges,); `reverse` is the edge that runs the other way.
+        starts: (cliques + 1,), where the edges into each clique begin.
+        nodes: (edges, most shared), the nodes that the two share, then NOBODY.
+        silence: (cliques,), the iterations before evidence can have reached each clique.
+    """
+
+    def __init__(self, graph: FlatGraph, tree: CliqueTree) -> None:
+        index = {clique: place for place, clique in enumerate(tree.cliques)}
+        links = [(index[a], index[b], shared) for a, b, shared in tree.tree.edges(data="separator")]
+        links = sorted(links + [(b, a, shared) for a, b, shared in links])
+        self.receiver, self.sender = np.array([each[:2] for each in links], int).reshape(-1, 2).T
+        self.reverse = np.lexsort((self.receiver, self.sender))
+        self.starts = run_starts(self.receiver, len(index))
+        self.nodes = np.full((len(links), max((len(x[2]) for x in links), default=1)), NOBODY)
+        for row, (*_, shared) in zip(self.nodes, links, strict=True):
+            row[: len(shared)] = shared
+        pattern = np.ones(len(links)), (self.receiver, self.sender)
+        self.adjacency = sparse.csr_array(pattern, shape=(len(index), len(index)))
+        informed = informed_nodes(graph)
+        self.silence = hops_from(self.adjacency, np.array([informed[list(c)].any() for c in index]))
+
+    def __len__(self) -> int:
+        return len(self.receiver)
+
+
+class CliqueRun:
+    """Each clique's weighted particles, and the messages that it last received."""
+
+    def __init__(
+        self, options: "NGBP", graph: FlatGraph, rng: np.random.Generator, tree: CliqueTree
+    ) -> None:
+        self._options, self._graph, self._rng = options, graph, rng
+        self._nodes, self._potentials = graph.derived(Pairwise), graph.derived(Potentials)
+        self._cliques = cliques = Cliques(graph, tree.cliques)  # type: ignore[arg-type]
+        self._edges = edges = Separators(graph, tree)
+        particles, size = options.particles, cliques.places * graph.width
+        self._sent = options.message_size
+        of_cliques = len(cliques) * particles * (size + cliques.places) * 5 * (FINAL_ROUNDS + 1)
+        of_edges = len(edges) * (particles * 8 + self._sent * 6 * size**2)
+        needed = 8 * (of_cliques + of_edges + 3 * self._sent**2)
+        require_memory(options.name, needed, "Use fewer particles")
+
+        self._alone = self._nodes.terms(np.arange(len(self._nodes)))
+        self._place_pairs = list(itertools.combinations(range(cliques.places), 2))
+        self._between = [
+            self._nodes.terms(
+                np.where(cliques.filled[:, b], cliques.nodes[:, a], NOBODY), cliques.nodes[:, b]
+            )
+            for a, b in self._place_pairs
+        ]
+        self._carried = edges.nodes
+        if options.reduced_messages:
+            chosen = rng.integers((edges.nodes != NOBODY).sum(axis=1))
+            self._carried = edges.nodes[np.arange(len(edges)), chosen, None]
+        self._messages: Mixtures | None = None
+        self._live = np.zeros(len(edges), dtype=bool)
+        self._received = np.zeros((len(edges), particles))
+        self._messages_sent, self.done = np.zeros(len(edges)), 0
+
+        no_pairs = np.zeros((0, 2), dtype=int)
+        local = NodeRun(NBP(particles=particles), graph, rng, no_pairs).population
+        self._anchored = local.points, wt.levelled(local.log_weights, _FROM_BELIEF)
+        everywhere = np.ones(len(cliques), dtype=bool)
+        unknown = cliques.unknown.reshape(len(cliques), -1)
+        self.population = Population(rng, cliques, unknown, everywhere, particles)
+        self._parts = [Part(0.3, Boxed(cliques, rng), everywhere)]
+        self._parts.append(Part(0.65, self._joint_messages(None), everywhere))
+        self.population.update(self._log_likelihood, self._parts, options.rounds)
+
+    def advance(self) -> np.ndarray:
+        """Returns, for each node, the largest Kullback-Leibler divergence of its cliques."""
+        cliques, population = self._cliques, self.population
+        everyone = np.arange(len(cliques))
+        self._live = self._edges.silence[self._edges.sender] <= self.done
+        self._messages_sent += self._live
+        before = np.zeros(population.log_weights.shape)
+        add_rows(before, self._edges.receiver, self._received)
+        heard = self._send() if len(self._edges) else None
+        gain = self._log_messages(everyone, population.points) - before
+        divergence = _divergence(wt.usable(population.log_weights), gain)
+
+        self._parts = [Part(0.95, self._joint_messages(heard), everyone >= 0)]
+        population.update(self._log_likelihood, self._parts, self._options.rounds)
+        self.done += 1
+        change = np.zeros(len(self._nodes))
+        np.maximum.at(
+            change, cliques.nodes[cliques.filled], divergence[cliques.filled.nonzero()[0]]
+        )
+        return change
+
+    def clouds(self) -> tuple[np.ndarray, np.ndarray]:
+        population, count = self.population, self._options.particles
+        # Its own generator, so that keeping a history does not change the result.
+        rng = np.random.default_rng(0)
+        draws = equally_weighted(rng, population.points, population.log_weights, count)[0]
+        return self._by_node(draws), np.full((len(self._nodes), count), 1 / count)
+
+    def outcome(self) -> Outcome:
+        options, cliques, count = self._options, self._cliques, len(self._nodes)
+        pooled = self.population.pooled(self._log_likelihood, self._parts, FINAL_ROUNDS)
+        draws, sizes = equally_weighted(self._rng, *pooled, DRAWS_PER_PARTICLE * options.particles)
+        nodes = cliques.nodes[cliques.filled]
+        sizes = np.bincount(nodes, sizes[cliques.filled.nonzero()[0]]) / np.bincount(nodes)
+        entries = self._carried_entries().sum(axis=1)
+        of_edges = Traffic.of(self._messages_sent, self._sent * (entries + 1))
+        heads = self._carried[:, 0]
+        traffic = Traffic(*(np.bincount(heads, each, count) for each in vars(of_edges).values()))
+        details = {
+            "kernels": self._sent,
+            "cliques": len(cliques),
+            "largest_clique": cliques.places,
+            "running_intersection_share": options.tree(self._graph).running_intersection_share,
+        }
+        notes = options.approximations(self._graph)
+        return Outcome(self._by_node(draws), sizes, traffic, notes, details)
+
+    def _send(self) -> np.ndarray:
+        """Equations 17 and 18. Returns the particles sent, (edges, sent, places, width)."""
+        edges, population, sent = self._edges, self.population, self._sent
+        log_belief = population.log_weights[edges.sender]
+        log_cavity = log_belief - self._received[edges.reverse] - self._log_shared()
+        # As between nodes, half are chosen by the belief. Levelling avoids copies.
+        chance = (wt.levelled(log_cavity, sent // 2) + wt.levelled(log_belief, sent // 2)) / 2
+        points = self._carried_values(
+            np.arange(len(edges)), edges.sender, population.points, edges.sender
+        )
+        order = wt.winding_order(points, chance, sent)
+        chosen = wt.take(order, wt.resample(self._rng, wt.take(chance, order), sent))
+        ratio = wt.take(wt.usable(log_cavity), chosen) / wt.take(chance, chosen)
+        centres, unknown = wt.take(points, chosen), self._carried_entries()
+        if self._options.bandwidth == "rule-of-thumb":
+            spread = wt.moments(points, wt.usable(log_belief))[1] * np.eye(points.shape[2])
+            factor = rule_of_thumb(unknown.sum(axis=1), sent)[:, None, None, None]
+            covs = np.repeat(factor**2 * spread[:, None], sent, axis=1)
+        else:
+            covs = TUNE[1] * local_covariances(
+                centres, round(TUNE[0] * np.sqrt(sent)) + centres.shape[2]
+            )
+        self._messages = Mixtures.of(ratio / ratio.sum(axis=1)[:, None], centres, covs, unknown)
+        return centres.reshape(len(edges), sent, -1, self._cliques.width)
+
+    def _log_shared(self) -> np.ndarray:
+        """(edges, particles): the sender's factors that its message leaves to the receiver."""
+        cliques, senders, points = self._cliques, self._edges.sender, self.population.points
+        everyone, priors = np.arange(len(cliques)), cliques.priors
+        carried = (cliques.nodes[senders, :, None] == self._carried[:, None]).any(axis=2)
+        carried &= cliques.filled[senders]
+        of_nodes = cliques.by_place(priors.log_density, everyone, points)
+        of_nodes += cliques.by_place(priors.log_correction, everyone, points)
+        total = np.zeros(self._received.shape)
+        if self._options.count_once:
+            of_nodes += cliques.by_place(self._log_alone, everyone, points)
+            for pair, (a, b) in enumerate(self._place_pairs):
+                both = carried[:, a] & carried[:, b]
+                total[both] += self._log_between(pair, senders[both], points[senders[both]])
+        return total + np.einsum("ep,epn->en", carried, of_nodes[senders])
+
+    def _log_likelihood(self, rows: np.ndarray, points: np.ndarray) -> np.ndarray:
+        """Equations 27 and 28, without the priors."""
+        cliques = self._cliques
+        of_nodes = cliques.by_place(self._log_alone, rows, points)
+        of_nodes += cliques.by_place(cliques.priors.log_correction, rows, points)
+        if self._options.confined_to_boxes:
+            of_nodes += cliques.by_place(cliques.boxes.log_indicator, rows, points)
+        total = of_nodes.sum(axis=1) + self._log_messages(rows, points)
+        for pair in range(len(self._place_pairs)):
+            total += self._log_between(pair, rows, points)
+        return total
+
+    def _log_alone(self, nodes: np.ndarray, points: np.ndarray) -> np.ndarray:
+        return self._potentials.log_sum(self._alone, nodes, points)
+
+    def _log_between(self, pair: int, rows: np.ndarray, points: np.ndarray) -> np.ndarray:
+        ends = (self._cliques.split(points)[:, :, place] for place in self._place_pairs[pair])
+        return self._potentials.log_sum(self._between[pair], rows, *ends)
+
+    def _log_messages(self, rows: np.ndarray, points: np.ndarray) -> np.ndarray:
+        total = np.zeros(points.shape[:2])
+        if self._messages is None:
+            return total
+        edges, owners = members(self._edges.starts, rows)
+        edges, owners = edges[self._live[edges]], owners[self._live[edges]]
+        carried = self._carried_values(edges, rows[owners], points, owners)
+        # A kernel's tail proves nothing impossible.
+        values = np.maximum(self._messages.log_density(edges, carried), wt.IMPOSSIBLE / 1e3)
+        if self._options.reduced_messages and not self._options.count_once:  # equation 19
+            shared = self._cliques.nodes[rows[owners], :, None] == self._edges.nodes[edges, None]
+            shared = shared.any(axis=2)
+            for pair, (a, b) in enumerate(self._place_pairs):
+                both = shared[:, a] & shared[:, b]
+                values[both] += self._log_between(pair, rows[owners[both]], points[owners[both]])
+        self._received[edges] = values
+        add_rows(total, owners, values)
+        return total
+
+    def _carried_entries(self) -> np.ndarray:
+        """(edges, size), the entries of a message that are not padding."""
+        entries = self._nodes.unknown[self._carried] & (self._carried != NOBODY)[..., None]
+        return entries.reshape(len(entries), self._carried.shape[1] * self._cliques.width)
+
+    def _carried_values(
+        self, edges: np.ndarray, cliques: np.ndarray, points: np.ndarray, owners: np.ndarray
+    ) -> np.ndarray:
+        """What each edge's message is about, out of `points[owner]`, the particles of a clique."""
+        carried = self._carried[edges]
+        places = (self._cliques.nodes[cliques, None] == carried[..., None]).argmax(axis=2)
+        values = self._cliques.split(points)[owners[:, None], :, places]
+        values[carried == NOBODY] = 0.0
+        shape = len(edges), points.shape[1], carried.shape[1] * self._cliques.width
+        return values.swapaxes(1, 2).reshape(shape)
+
+    def _joint_messages(self, heard: np.ndarray | None) -> JointMessages:
+        """Resample what is known of each place's node, and jitter it (equation 23)."""
+        cliques, rng = self._cliques, self._rng
+        clique, place = np.nonzero(cliques.filled)
+        nodes, count = cliques.nodes[clique, place], _FROM_ANCHORS + _FROM_BELIEF + _FROM_MESSAGES
+        points, weights = self._anchored
+        picks = rng.permuted(wt.resample(rng, weights, count), axis=1)
+        centres, jitter = wt.take(points, picks)[nodes], np.zeros((len(nodes), count))
+        if heard is not None:
+            own = count - _FROM_ANCHORS
+            picks = wt.resample(rng, wt.levelled(self.population.log_weights, _FROM_BELIEF), own)
+            believed = cliques.split(wt.take(self.population.points, rng.permuted(picks, axis=1)))
+            centres[:, :own] = believed[clique, :, place]
+            edge, slot = np.nonzero((self._carried != NOBODY) & self._live[:, None])
+            key = self._edges.receiver[edge] * len(self._nodes) + self._carried[edge, slot]
+            order, wanted = np.argsort(key, kind="stable"), clique * len(self._nodes) + nodes
+            low, high = (np.searchsorted(key[order], wanted + step) for step in (0, 1))
+            told = np.flatnonzero(high > low)
+            shape = len(told), _FROM_MESSAGES
+            source = order[rng.integers(low[told, None], high[told, None], shape)]
+            picked = heard[edge[source], rng.integers(self._sent, size=shape), slot[source]]
+            centres[told, :_FROM_MESSAGES] = picked
+            noise = np.where(cliques.linked, cliques.sd, np.inf).min(axis=2)[clique, place]
+            jitter[told, :_FROM_MESSAGES] = np.where(np.isfinite(noise), noise, 0.0)[told, None]
+        unknown = self._nodes.unknown[nodes]
+        covs = local_covariances(centres, 2 * cliques.width + 2)
+        variance = np.square(self._options.jitter * jitter) / max(cliques.dim, 1)
+        covs += variance[..., None, None] * np.eye(cliques.width)
+        even = np.full(jitter.shape, 1 / count)
+        return JointMessages(cliques, Mixtures.of(even, centres, covs, unknown))
+
+    def _by_node(self, draws: np.ndarray) -> np.ndarray:
+        """A node's draws come evenly from its cliques, so its mean is the average of theirs."""
+        clique, place = np.nonzero(self._cliques.filled)
+        nodes, turn = self._cliques.nodes[clique, place], np.arange(draws.shape[1])
+        order = np.argsort(nodes, kind="stable")
+        starts = run_starts(nodes[order], len(self._nodes))
+        source = order[starts[:-1, None] + turn % np.diff(starts)[:, None]]
+        return self._cliques.split(draws)[clique[source], turn, place[source]]
+
+
+TUNE = [1.0, 0.5]
+
+
+def _divergence(weights: np.ndarray, log_gain: np.ndarray) -> np.ndarray:
+    """Equation 29, of the belief that the new messages make from the last one."""
+    new = wt.normalized(np.log(weights) + log_gain)
+    return np.maximum((new * np.log(new / weights)).sum(axis=1), 0.0)

@@ -1,0 +1,175 @@
+"""The methods of Savic and Zazo (2013): particles on thin graphs and on trees of cliques."""
+
+from abc import abstractmethod
+from dataclasses import dataclass
+from typing import ClassVar
+
+import networkx as nx
+import numpy as np
+from scipy.sparse import csgraph
+
+from fgraph.flat import FlatGraph
+from fgraph.inference.particles.base import ParticleBackend, diameter
+from fgraph.inference.particles.clique_beliefs import CliqueRun, Separators
+from fgraph.inference.particles.nbp import NBP
+from fgraph.inference.particles.pairwise import Pairwise
+from fgraph.inference.particles.priors import NodePriors
+from fgraph.inference.particles.structure import CliqueTree, junction_tree, pseudo_junction_tree
+
+_MOST_DEFAULT_KERNELS = 2000
+_SETTLING_ITERATIONS = 4
+
+
+@dataclass(frozen=True, kw_only=True)
+class NBPTG(NBP):
+    """NBP on the thin graph. Each node stays in a box that the whole graph's distances give."""
+
+    name: ClassVar[str] = "nbp-tg"
+    confined_to_boxes: ClassVar[bool] = True
+
+    def pairs(self, graph: FlatGraph) -> np.ndarray:
+        return np.array(graph.derived(_pseudo_tree).graph.edges, dtype=int).reshape(-1, 2)
+
+    def approximations(self, graph: FlatGraph) -> list[str]:
+        return _left_out(graph) + super().approximations(graph)
+
+
+@dataclass(frozen=True, kw_only=True)
+class NGBP(ParticleBackend):
+    """Nonparametric generalized belief propagation: a particle is a whole edge or triangle.
+
+    Attributes:
+        tolerance: stop once the Kullback-Leibler divergence between every clique's last two
+            beliefs is below this.
+        count_once: keep the factors that two cliques share out of the messages between them.
+            Otherwise each clique counts them again, as in the paper.
+        reduced_messages: send one node of a separator, not all (equation 19).
+        jitter: added to the particles of a message when a belief is drawn from them, in
+            standard deviations of a measured distance (equation 23).
+    """
+
+    confined_to_boxes: ClassVar[bool]
+
+    rounds: int = 3
+    count_once: bool = True
+    reduced_messages: bool = False
+    jitter: float = 1.0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self.require("jitter", 0 <= self.jitter < np.inf, "0 or more")
+
+    @abstractmethod
+    def tree(self, graph: FlatGraph) -> CliqueTree: ...
+
+    @property
+    def message_size(self) -> int:
+        return int(self.kernels or min(self.particles // 4, _MOST_DEFAULT_KERNELS))
+
+    def refusal(self, graph: FlatGraph) -> str | None:
+        if reason := super().refusal(graph):
+            return reason
+        for row in graph.derived(Pairwise).rows[~graph.derived(NodePriors).solid]:
+            return f"the prior of {graph.names[row]!r}: it fills no volume, so it has no kernels"
+        return None
+
+    def start(self, graph: FlatGraph, rng: np.random.Generator) -> CliqueRun:
+        return CliqueRun(self, graph, rng, self.tree(graph))
+
+    def iterations_needed(self, graph: FlatGraph) -> tuple[int, int]:
+        edges = Separators(graph, self.tree(graph))
+        depth = int(edges.silence.max())
+        return depth, depth + diameter(edges.adjacency) + 2
+
+    def default_tolerance(self, graph: FlatGraph) -> float:
+        # Messages are drawn anew in each iteration, which alone keeps the divergence above 0.
+        return 2.0
+
+    def approximations(self, graph: FlatGraph) -> list[str]:
+        shared = [len(each) for *_, each in self.tree(graph).tree.edges(data="separator")]
+        notes = []
+        if shared and not self.count_once:
+            notes.append("each clique counts the factors that it shares: beliefs may be too narrow")
+        if self.reduced_messages and max(shared, default=0) > 1:
+            notes.append("messages about several variables are reduced to one of them")
+        return notes
+
+
+@dataclass(frozen=True, kw_only=True)
+class NGBPPJT(NGBP):
+    """NGBP over the pseudo-junction tree, whose cliques are the thin graph's."""
+
+    name: ClassVar[str] = "ngbp-pjt"
+    confined_to_boxes: ClassVar[bool] = True
+
+    count_once: bool = False
+    reduced_messages: bool = True
+
+    def tree(self, graph: FlatGraph) -> CliqueTree:
+        return graph.derived(_pseudo_tree)
+
+    def iterations_needed(self, graph: FlatGraph) -> tuple[int, int]:
+        depth, crossing = super().iterations_needed(graph)
+        return depth, min(crossing, depth + _SETTLING_ITERATIONS)
+
+    def approximations(self, graph: FlatGraph) -> list[str]:
+        notes = _left_out(graph) + super().approximations(graph)
+        if broken := len(self.tree(graph).broken):
+            notes.append(f"the cliques of {broken:,} variables are not joined, and may disagree")
+        return notes
+
+
+@dataclass(frozen=True, kw_only=True)
+class NGBPJT(NGBP):
+    """NGBP over an exact junction tree. It tends to the exact marginals on a graph with loops.
+
+    Attributes:
+        largest_clique: refuse a graph that needs more variables in one clique. Each one more
+            takes several times the particles.
+    """
+
+    name: ClassVar[str] = "ngbp-jt"
+    confined_to_boxes: ClassVar[bool] = False
+
+    particles: int = 2000
+    largest_clique: int = 4
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self.require_count("largest_clique")
+
+    def refusal(self, graph: FlatGraph) -> str | None:
+        if (reason := super().refusal(graph)) or self._junction_tree(graph):
+            return reason
+        return (
+            f"this graph: its junction tree has a clique of more than {self.largest_clique} "
+            "variables, which particles cannot fill (largest_clique sets the limit)"
+        )
+
+    def tree(self, graph: FlatGraph) -> CliqueTree:
+        tree = self._junction_tree(graph)
+        assert tree is not None, "the driver has asked for a refusal"
+        return tree
+
+    def _junction_tree(self, graph: FlatGraph) -> CliqueTree | None:
+        nodes = graph.derived(Pairwise)
+        return junction_tree(_network(nodes, nodes.pairs), self.largest_clique)
+
+
+def _network(nodes: Pairwise, pairs: np.ndarray) -> nx.Graph:
+    network = nx.empty_graph(len(nodes))
+    network.add_edges_from(pairs.tolist())
+    return network
+
+
+def _pseudo_tree(graph: FlatGraph) -> CliqueTree:
+    """A log potential, such as a missing link's, makes no edge where measurements join its ends."""
+    nodes = graph.derived(Pairwise)
+    part = csgraph.connected_components(nodes.adjacency(nodes.measured_pairs), directed=False)[1]
+    bridges = nodes.pairs[part[nodes.pairs[:, 0]] != part[nodes.pairs[:, 1]]]
+    return pseudo_junction_tree(_network(nodes, np.vstack([nodes.measured_pairs, bridges])))
+
+
+def _left_out(graph: FlatGraph) -> list[str]:
+    pairs, kept = len(graph.derived(Pairwise).pairs), len(graph.derived(_pseudo_tree).graph.edges)
+    return [f"the thin graph keeps the factors of {kept:,} of {pairs:,} pairs"] * (kept < pairs)
