@@ -1,3 +1,9 @@
 from .locating import locate as locate
 from .location import Location as Location
+from .plots.validation import plot_beliefs as plot_beliefs
+from .plots.validation import plot_coverage as plot_coverage
+from .plots.validation import plot_errors as plot_errors
+from .plots.validation import plot_forest as plot_forest
+from .plots.validation import plot_ranks as plot_ranks
+from .plots.validation import plot_trace as plot_trace
 from .scoring import Score as Score

@@ -61,18 +61,18 @@ def plot_map(location: "Location", score: Score | None, ax: Axes | None) -> Axes
             _draw_regions(ax, regions, colour, filled=status != Status.UNCONSTRAINED)
             label = "estimate" if status == Status.OK else status.value
             sizes = 12 * shrink * np.sqrt(regions.weight)
-            ax.scatter(*regions.mean[:, :2].T, sizes, colour, lw=0, label=label, zorder=4)
+            ax.scatter(*regions.mean[:, :2].T, s=sizes, c=colour, lw=0, label=label, zorder=4)
     _draw_doubts(ax, estimates)
     if (anchors := estimates.rows < 0).any():
-        colour = COLOURS["anchor"]
-        ax.scatter(*places[anchors].T, 60 * shrink, colour, "^", lw=0, label="anchor", zorder=5)
+        style: dict[str, Any] = {"c": COLOURS["anchor"], "marker": "^", "lw": 0}
+        ax.scatter(*places[anchors].T, s=60 * shrink, label="anchor", zorder=5, **style)
     if score is not None:
+        style = {"c": COLOURS["truth"], "marker": "+", "lw": 0.7 * shrink**0.5}
         truths = score.nodes[["x", "y"]].to_numpy()
-        colour, width = COLOURS["truth"], 0.7 * shrink**0.5
-        ax.scatter(*truths.T, 18 * shrink, colour, "+", lw=width, label="truth", zorder=6)
+        ax.scatter(*truths.T, s=18 * shrink, label="truth", zorder=6, **style)
     named = range(len(places)) if len(places) <= _MOST_LABELLED else ()
     for node in named:
-        style: dict[str, Any] = {"textcoords": "offset points", "fontsize": 8, "parse_math": False}
+        style = {"textcoords": "offset points", "fontsize": 8, "parse_math": False}
         ax.annotate(estimates.ids[node], places[node], (5, 5), zorder=7, **style)
     _frame(ax, location, score)
     return ax
@@ -115,7 +115,7 @@ def _draw_doubts(ax: Axes, estimates: Estimates) -> None:
     colours = [COLOURS[status] for status in estimates.status[regions.node]]
     ax.add_collection(LineCollection(joins, colors=colours, linestyles="dotted", lw=1, zorder=3))
     for draws in clouds(estimates).values():
-        ax.scatter(*draws[:, :2].T, 2, COLOURS[Status.UNCONSTRAINED], lw=0, zorder=3)
+        ax.scatter(*draws[:, :2].T, s=2, c=COLOURS[Status.UNCONSTRAINED], lw=0, zorder=3)
 
 
 def _frame(ax: Axes, location: "Location", score: Score | None) -> None:

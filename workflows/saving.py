@@ -69,9 +69,14 @@ def write_picture(location: "Location", path: Destination, truth: Source | None)
 
 
 def write_figure(figure: "Figure", path: Destination) -> None:
-    ending = Path(path).suffix.lower()
+    check_picture(path)
     with _replacing(path) as scratch:
-        figure.savefig(scratch, dpi=150, format=ending[1:] if ending in PICTURES else "png")
+        figure.savefig(scratch, dpi=150, format=Path(path).suffix.lower()[1:])
+
+
+def check_picture(path: Destination) -> None:
+    if Path(path).suffix.lower() not in PICTURES:
+        raise InputError(f"cannot draw {path}: its name must end in one of {', '.join(PICTURES)}")
 
 
 def write_text(text: str, path: Destination) -> None:

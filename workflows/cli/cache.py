@@ -26,14 +26,21 @@ def compile_cache(enabled: bool = True) -> Iterator[None]:
         "jax_persistent_cache_min_entry_size_bytes": -1,
     }
     before = {name: getattr(jax.config, name) for name in settings}
-    for name, value in settings.items():
-        jax.config.update(name, value)
+    _configure(settings)
     try:
         with _mending(folder):
             yield
     finally:
-        for name, value in before.items():
-            jax.config.update(name, value)
+        _configure(before)
+
+
+def _configure(settings: dict[str, Any]) -> None:
+    import jax
+    from jax.experimental.compilation_cache import compilation_cache
+
+    for name, value in settings.items():
+        jax.config.update(name, value)
+    compilation_cache.reset_cache()  # JAX reads the settings only when it first compiles
 
 
 def _folder(chosen: str | None) -> Path | None:

@@ -27,6 +27,7 @@ def demo(
     from fgraph.workflows.locating import locate
 
     check_outputs([plot, report])
+    saving.check_picture(plot)
     scenario = cooperative_scenario(seed, sigma=_SIGMA)
     network = scenario.network
     say(

@@ -37,16 +37,18 @@ def locate(
     no_cache: NoCache = False,
 ) -> None:
     """Find positions and their uncertainty from ranges or signal strengths."""
-    from fgraph.workflows import saving
+    from fgraph.inference.registry import resolve
+    from fgraph.workflows import locating, saving
+    from fgraph.workflows.cli import summary
 
     assumptions = model.assumptions()
     check_outputs([out, report, plot], [inputs.ranges, inputs.anchors, truth])
+    if plot is not None:
+        saving.check_picture(plot)
+    resolve(method)
     network, truths = inputs.read(truth)
     if out is not None:
         saving.check_ending(out, network.local_frame)
-
-    from fgraph.workflows import locating
-    from fgraph.workflows.cli import summary
 
     with compile_cache(not no_cache), progress("Locating") as advance:
         location = locating.locate(

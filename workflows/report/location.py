@@ -129,7 +129,7 @@ def _residuals(location: Location) -> Markup:
     dots = links.sample(min(len(links), _MOST_DOTS), random_state=0)
     colours = np.where(dots["distrusted"], COLOURS["distrusted"], COLOURS[Status.OK])
     size = np.clip(3000 / len(dots), 1, 20)
-    trend.scatter(dots["expected"], dots["residual"], size, colours, lw=0, rasterized=True)
+    trend.scatter(dots["expected"], dots["residual"], s=size, c=colours, lw=0, rasterized=True)
     trend.axhline(0, color=COLOURS["truth"], lw=1)
     trend.set(xlabel=f"expected ({unit})", ylabel=f"residual ({unit})")
     caption = (
