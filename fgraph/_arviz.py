@@ -1,11 +1,12 @@
-"""A posterior as ArviZ's data. All that differs between ArviZ 0.23 and 1.x is in this file."""
+"""A posterior as ArviZ's data: xarray Datasets, wrapped as ArviZ 0.23 or 1.x wants them."""
 
+import importlib
 import math
 import re
 from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
 from importlib.metadata import version
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import numpy as np
@@ -18,9 +19,6 @@ from fgraph.flat import FlatGraph
 from fgraph.posterior import Posterior
 from fgraph.variables import Shape
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
 SAMPLE = ("chain", "draw")
 _MEMBER = re.compile(r"(.+)\[(0|[1-9][0-9]*)\]", re.DOTALL)
 # What ArviZ, netCDF or this file use for themselves, and what no netCDF name may hold.
@@ -31,6 +29,11 @@ _RESERVED = re.compile(
 )
 
 
+def arviz_module() -> Any:
+    """ArviZ, loaded when it is first needed, and untyped since its two versions differ."""
+    return importlib.import_module("arviz")
+
+
 def is_arviz_1() -> bool:
     return not version("arviz").startswith("0.")
 
@@ -38,21 +41,23 @@ def is_arviz_1() -> bool:
 def to_arviz(
     posterior: Posterior, rows: Sequence[int], draws: int, seed: int, pointwise: bool
 ) -> Any:
-    groups = {"posterior": posterior_dataset(posterior, rows, draws, seed)}
+    groups = {"posterior": _posterior_dataset(posterior, rows, draws, seed)}
     stored, flat = posterior.draws, posterior._graph
     if stored and stored.joint and stored.stats:
         stats = {name: (SAMPLE, np.array(each)) for name, each in stored.stats.items()}
         groups["sample_stats"] = _dataset(stats, {})
     if flat is not None:
         groups |= _measurement_groups(posterior, flat, seed, pointwise)
+    return wrapped(groups)
+
+
+def wrapped(groups: dict[str, xr.Dataset]) -> Any:
     if is_arviz_1():
         return xr.DataTree.from_dict(groups)
-    import arviz
-
-    return arviz.InferenceData(**groups)
+    return arviz_module().InferenceData(**groups)
 
 
-def posterior_dataset(
+def _posterior_dataset(
     posterior: Posterior, rows: Sequence[int], draws: int, seed: int
 ) -> xr.Dataset:
     """An array for each variable or array of variables, and `named` for the awkward names."""

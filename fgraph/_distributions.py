@@ -14,6 +14,7 @@ from fgraph._precision import warn_if_rounded
 from fgraph.errors import ModelError
 
 _ARRAY = "array"
+_PLACE_AND_SIZE = ("loc", "scale", "low", "high")
 # What `expand` derives from the batch shape, which changes when the row axis is taken off.
 _EXPANSION = ("_expanded_sizes", "_interstitial_sizes")
 
@@ -47,7 +48,10 @@ def checked_parts(
     """`take_apart` for a user's distribution: float64 copies, with mistakes named."""
     require_continuous(distribution, what)
     if type(distribution) is dist.MultivariateNormal:
-        distribution = _refactorized(distribution)
+        try:
+            distribution = _refactorized(distribution)
+        except np.linalg.LinAlgError:
+            raise ModelError(f"{what} has a matrix that is not positive definite") from None
     _check_parameters(distribution, what)
     family, parameters = take_apart(distribution, rows)
     for parameter in parameters:
@@ -84,7 +88,7 @@ def unwrapped(distribution: Distribution) -> Distribution:
 
 def _check_parameters(distribution: Distribution, what: str) -> None:
     core = unwrapped(distribution)
-    for name in ("loc", "scale", "low", "high"):
+    for name in _PLACE_AND_SIZE:
         if (value := vars(core).get(name)) is None:
             continue
         # A truncation or a limit may be infinite; the ends of a uniform distribution may not.
@@ -97,6 +101,14 @@ def _check_parameters(distribution: Distribution, what: str) -> None:
             warn_if_rounded(value, f"the {name} of {what}")
     if isinstance(core, dist.Uniform) and np.any(np.asarray(core.low) >= np.asarray(core.high)):
         raise ModelError(f"{what} is uniform with a low end that is not below its high end")
+    for name, constraint in core.arg_constraints.items():
+        value = vars(core).get(name)
+        if value is None or name in _PLACE_AND_SIZE or dist.constraints.is_dependent(constraint):
+            continue
+        if not constraint.event_dim and not np.all(
+            constraint(np.asarray(value)) & np.isfinite(value)
+        ):
+            raise ModelError(f"{what} has an impossible {name}: it must be finite and {constraint}")
 
 
 def _refactorized(normal: Distribution) -> Distribution:
@@ -142,7 +154,7 @@ def _describe(distribution: Distribution, batched: bool, parameters: list[Any]) 
         if state.get(name) is not None or (name in state and not hasattr(kind, name)):
             constraint = distribution.arg_constraints.get(name)
             known = constraint is not None and not dist.constraints.is_dependent(constraint)
-            event_rank = constraint.event_dim if known else 0  # type: ignore[union-attr]
+            event_rank = constraint.event_dim if known else 0
             fields.append((name, describe(state[name], array_of(event_rank))))
     return Family(kind, tuple(sorted(settings.items())), tuple(fields))
 

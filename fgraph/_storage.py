@@ -10,7 +10,7 @@ import xarray as xr
 
 from fgraph._atomic import atomic_path
 from fgraph.diagnostics import Diagnostics
-from fgraph.errors import InputError
+from fgraph.errors import InputError, name_some
 from fgraph.posterior import Draws, History, Posterior
 
 FORMAT_VERSION = 1
@@ -19,6 +19,8 @@ _STAT = "stat_"
 
 
 def save(posterior: Posterior, path: str | os.PathLike[str]) -> None:
+    if broken := [name for name in posterior.names if "\0" in name]:
+        raise InputError(f"netCDF cannot hold a name with a NUL character: {name_some(broken)}")
     shapes = {shape: json.dumps(shape) for shape in set(posterior.shapes)}
     arrays: dict[str, Any] = {
         "name": ("variable", np.array(posterior.names, dtype=object)),
@@ -58,6 +60,13 @@ def load(path: str | os.PathLike[str]) -> Posterior:
             f"{path} has format version {version}, and this fgraph reads up to version "
             f"{FORMAT_VERSION}: upgrade fgraph"
         )
+    try:
+        return _posterior(stored)
+    except (KeyError, TypeError, ValueError) as error:
+        raise InputError(f"{path} is a damaged posterior: {error}") from None
+
+
+def _posterior(stored: xr.Dataset) -> Posterior:
     draws = history = None
     if "draws" in stored:
         joint = bool(stored.attrs["joint_draws"])

@@ -49,8 +49,9 @@ def trace(function: Callable[..., Any], arguments: Sequence[jax.ShapeDtypeStruct
     def lifted(atom: Any) -> Any:
         if not isinstance(atom, core.Literal):
             return atom
-        numbers.append(np.array(atom.val, dtype=atom.aval.dtype))
-        inputs.append(core.Var(atom.aval))
+        aval: Any = atom.aval
+        numbers.append(np.array(atom.val, dtype=aval.dtype))
+        inputs.append(core.Var(aval))
         return inputs[-1]
 
     steps = [eqn.replace(invars=list(map(lifted, eqn.invars))) for eqn in closed.jaxpr.eqns]

@@ -69,9 +69,8 @@ class FlatGraph:
                 group = dataclasses.replace(group, kind=kind)
             factors.append(group)
             self._numbers.append(numbers)
-        self.arrays: GraphArrays = jax.device_put(
-            GraphArrays(constants, self.unknown, tuple(priors), tuple(factors))
-        )
+        parts = constants, self.unknown, tuple(priors), tuple(factors)
+        self.arrays = GraphArrays(*jax.device_put(parts))
 
     @property
     def width(self) -> int:

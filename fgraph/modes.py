@@ -6,6 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage, special
 
+from fgraph.errors import ModelError
+
 # A mode must hold this share of the draws, and at least this many of them.
 LEAST_WEIGHT = 0.02
 _LEAST_DRAWS = 8
@@ -27,7 +29,8 @@ class Mode(NamedTuple):
 def find_modes(draws: np.ndarray) -> list[Mode]:
     """Split draws (count, size) at the valleys of their density; the heaviest mode comes first."""
     least = max(_LEAST_DRAWS, LEAST_WEIGHT * len(draws))
-    pending, parts = [draws], []
+    pending = [draws]
+    parts: list[np.ndarray] = []
     while pending:
         part = pending.pop()
         side = _split(part, least) if len(parts) + len(pending) + 1 < _MOST_MODES else None
@@ -98,6 +101,8 @@ class Region:
 
     def contains(self, point: np.typing.ArrayLike) -> bool:
         value = np.asarray(point, dtype=float).reshape(1, -1)
+        if value.size != (size := self.modes[0].mean.size):
+            raise ModelError(f"a point of this region has {size} entries, not {value.size}")
         inside = zip(self.modes, self.radii, strict=True)
         return any(_squared_distance(value, mode)[0] <= radius**2 for mode, radius in inside)
 

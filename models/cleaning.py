@@ -20,6 +20,7 @@ _HUGE = 100.0
 _ERROR_CODES = (65_535, 4_294_967_295)
 _RSS_LIMITS = (-200.0, 50.0)
 _LEAST_FOR_SPREAD = 5
+_ENOUGH_ROWS = 100_000
 
 
 @dataclass(frozen=True)
@@ -91,7 +92,7 @@ def faulty_rows(network: "Network", allowance: np.ndarray | float = 0.0) -> dict
         impossible = (value < _RSS_LIMITS[0]) | (value > _RSS_LIMITS[1])
     else:
         typical = _lower_median(value[(value > 0) & np.isfinite(value)])
-        impossible = (value < -np.maximum(allowance, 0.1 * typical)) | np.isinf(value)
+        impossible = (value < -np.maximum(allowance, _slack(network))) | np.isinf(value)
         impossible |= _too_long(network, typical)
     return {
         "empty": empty,
@@ -100,11 +101,25 @@ def faulty_rows(network: "Network", allowance: np.ndarray | float = 0.0) -> dict
     }
 
 
+def _slack(network: "Network") -> float:
+    """What noise may do to any range: a tenth of a usual one, though a short link fills the log."""
+    rows = network.rows[["a", "b", "value"]]
+    rows = rows[(rows["value"] > 0) & (rows["value"] < np.inf)]
+    if len(rows) > _ENOUGH_ROWS:
+        rows = rows.sample(_ENOUGH_ROWS, random_state=0)
+    of_links = _lower_median(rows.groupby(["a", "b"])["value"].median().to_numpy())
+    return 0.1 * max(_lower_median(rows["value"].to_numpy()), min(of_links, _extent(network)))
+
+
+def _extent(network: "Network") -> float:
+    placed = network.positions[np.isfinite(network.sd)]
+    return float(np.ptp(placed, axis=0).max()) if len(placed) else 0.0
+
+
 def _too_long(network: "Network", typical: float) -> np.ndarray:
     """Far beyond the scene, unless the other ranges of one of its nodes are as long."""
     a, b, value = (network.rows[name].to_numpy() for name in ("a", "b", "value"))
-    extent = np.ptp(network.positions[np.isfinite(network.sd)], axis=0).max()
-    huge = value > _HUGE * max(typical, extent)
+    huge = value > _HUGE * max(typical, _extent(network))
     if huge.any():
         nodes, values = np.concatenate([a, b]), np.tile(value, 2)
         near = np.isin(nodes, np.concatenate([a[huge], b[huge]])) & (values > 0)
@@ -127,7 +142,7 @@ def _strays(
     centre = plausible.groupby(link).transform("median")
     gaps = (plausible - centre).abs().groupby(link)
     # Multipath moves real ranges by a good part of their length, and strengths by 20 dB.
-    floor = 0.1 * _lower_median(plausible.dropna().to_numpy()) if is_range else 25.0
+    floor = _slack(network) if is_range else 25.0
     limit = np.maximum(_STRAY * MAD_TO_SD * gaps.transform("median"), allowance[repeated])
     unstated = allowance[repeated] == 0
     limit = np.maximum(limit, floor + (0.3 * centre if is_range else 0.0) * unstated)

@@ -45,7 +45,7 @@ def biased_distance(
 
 
 def path_loss(length: ArrayLike, power: ArrayLike, exponent: ArrayLike) -> jax.Array:
-    return power - 10 * exponent * jnp.log10(jnp.maximum(length, _NEAREST))
+    return jnp.log10(jnp.maximum(length, _NEAREST)) * (-10 * exponent) + power
 
 
 def length_of_loss(received: jax.Array, power: ArrayLike, exponent: ArrayLike) -> jax.Array:
@@ -69,6 +69,8 @@ def _turn(value: jax.Array, predicted: jax.Array) -> jax.Array:
 def bearing(a: ArrayLike, b: ArrayLike) -> jax.Array:
     """The direction from `a` to `b`, from the x axis toward y; in 3-D (azimuth, elevation)."""
     gap = jnp.subtract(b, a)
+    if gap.shape not in ((2,), (3,)):
+        raise ValueError("a bearing needs positions with 2 or 3 coordinates")
     azimuth = _angle(gap[1], gap[0])
     if len(gap) == 2:
         return azimuth

@@ -2,13 +2,13 @@
 
 import os
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass, fields
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from fgraph.errors import InputError
+from fgraph.errors import InputError, ModelError, name_some
 from fgraph.models import files
 from fgraph.models.assumptions import Assumptions
 from fgraph.models.cleaning import Links, merged_links
@@ -18,8 +18,8 @@ if TYPE_CHECKING:
 
     from fgraph.graph import FactorGraph
 
-Source = str | os.PathLike[str] | pd.DataFrame
-Anchors = Source | Mapping[Any, Any]
+Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame
+Anchors: TypeAlias = Source | Mapping[Any, Any]
 AXES = ("x", "y", "z")
 
 
@@ -74,6 +74,8 @@ class Network:
         Ids default to a DataFrame's index, or to "0", "1" and so on. A value that stands on
         both sides of the diagonal is one measurement.
         """
+        if isinstance(distances, pd.DataFrame):
+            distances = _aligned(distances)
         try:
             matrix = np.asarray(distances, dtype=float)
         except (TypeError, ValueError) as error:
@@ -87,6 +89,8 @@ class Network:
         names = np.array([str(each) for each in ids], dtype=object)
         mirrored = np.tril(matrix == matrix.T)
         a, b = np.nonzero(np.isfinite(matrix) & (matrix != 0) & ~mirrored)
+        if not len(a):
+            raise InputError("the distance matrix holds no distance between two nodes")
         ranges = pd.DataFrame({"a": names[a], "b": names[b], "range": matrix[a, b]})
         return _assemble(files.read_ranges(ranges), anchors, names)
 
@@ -97,6 +101,10 @@ class Network:
         Without `anchors`, these are the nodes with a `position` attribute, and maybe an `sd`.
         """
         edges = [{**data, "a": str(a), "b": str(b)} for a, b, data in graph.edges(data=True)]
+        if not edges:
+            raise InputError("the networkx graph has no edges")
+        if len(set(map(str, graph))) < len(graph):
+            raise InputError("ids are text, and as text two nodes of the graph have the same id")
         if anchors is None:
             placed = {node: data for node, data in graph.nodes(data=True) if "position" in data}
             anchors = _anchor_table({node: data["position"] for node, data in placed.items()})
@@ -114,7 +122,7 @@ class Network:
 
     def links(self, **assumptions: Any) -> Links:
         """The measurements that `graph` uses: garbage set aside, and repeats merged."""
-        return merged_links(self, Assumptions(**assumptions))
+        return merged_links(self, _stated(assumptions))
 
     def graph(self, **assumptions: Any) -> "FactorGraph":
         """The factor graph, with a variable or a constant for each id. Extend it as you like.
@@ -136,7 +144,7 @@ class Network:
         """
         from fgraph.models.assembly import assemble
 
-        stated = Assumptions(**assumptions)
+        stated = _stated(assumptions)
         return assemble(self, merged_links(self, stated), stated)
 
     def __repr__(self) -> str:
@@ -145,6 +153,23 @@ class Network:
             f"Network({self.dim}-D, {len(self.ids) - exact:,} agents, {exact:,} exact anchors, "
             f"{len(self.rows):,} {self.kind} rows)"
         )
+
+
+def _stated(assumptions: Mapping[str, Any]) -> Assumptions:
+    known = [each.name for each in fields(Assumptions)]
+    if unknown := [name for name in assumptions if name not in known]:
+        raise ModelError(f"unknown assumption {name_some(unknown)}; there are {', '.join(known)}")
+    return Assumptions(**assumptions)
+
+
+def _aligned(matrix: pd.DataFrame) -> pd.DataFrame:
+    """With the ids in the index, and the columns in its order."""
+    rows, columns = matrix.index.astype(str), matrix.columns.astype(str)
+    if len(rows) != len(columns):
+        return matrix
+    if columns.is_unique and set(rows) == set(columns):
+        return matrix.iloc[:, columns.get_indexer(rows)]
+    return matrix.set_axis(columns) if isinstance(matrix.index, pd.RangeIndex) else matrix
 
 
 def _anchor_table(positions: Mapping[Any, Any]) -> pd.DataFrame:

@@ -8,7 +8,7 @@ import numpyro.distributions as dist
 import pytest
 from scipy import stats
 
-from fgraph import FactorGraph, FGraphWarning, LearnedNoise, ModelError
+from fgraph import FactorGraph, FGraphWarning, LearnedNoise, Measurement, ModelError
 
 UNIT = dist.Normal(0.0, 1.0)
 
@@ -163,3 +163,24 @@ def test_views_of_the_graph(graph):
     assert "&lt;b&gt;" in graph._repr_html_()
     assert {text.get_text() for text in graph.draw().texts} == {"a", "x", "<b>"}
     plt.close("all")
+
+
+def test_handles_and_measurements_have_useful_reprs(graph):
+    p = graph.variables("p", UNIT.expand([1000, 2]))
+    assert repr(p[3]) == "Variable(name='p[3]', shape=(2,))"
+    assert repr(p) == "VariableArray(1,000 of shape (2,): 'p[0]', 'p[1]', 'p[2]', 'p[3]', ...)"
+    assert repr(Measurement(gap)) == "Measurement(gap)"
+    assert "<td>1,000</td>" in graph._repr_html_()
+
+
+def test_a_graph_too_large_to_draw_says_so(graph):
+    graph.variables("p", UNIT.expand([5000]))
+    with pytest.raises(ModelError, match="too many to draw"):
+        graph.draw()
+
+
+def test_a_function_that_returns_nan_is_named_with_its_arguments(graph):
+    graph.observe(gap, "x", "a", value=1.0, noise=UNIT)
+    graph.observe(jnp.log, "x", value=[1.0, 1.0], noise=UNIT)
+    with pytest.raises(ModelError, match=r"factor 1, log\(x\) returns NaN.* x = \[-1., +2.\]"):
+        graph.log_density({"x": [-1.0, 2.0]})
