@@ -162,7 +162,7 @@ def _ranks(
         tables[:, row_of[name], : value.size] = np.vstack([value, draws])
     own_fits, joint_fit = jax.device_get(_fits(flat.arrays, tables, means))
     entries, fits = _rank(tables, rng), _rank(own_fits, rng)
-    ranks = {}
+    ranks: dict[tuple[str, str], float] = {}
     for name, value in truth.items():
         ranks |= {(name, str(k)): entries[row_of[name], k] for k in range(value.size)}
         ranks[name, FIT] = fits[row_of[name]]

@@ -82,7 +82,7 @@ def _cell(value: float) -> str:
 
 def summary(rows: pd.DataFrame) -> dict[str, float]:
     """One method's figures from those of its variables."""
-    figures = {}
+    figures: dict[str, float] = {}
     if "mean_error" in rows:
         with np.errstate(divide="ignore"):
             spread = np.exp(np.log(rows["spread_ratio"]).mean())

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -11,7 +11,7 @@ from fgraph._precision import finite_array
 from fgraph.errors import ModelError, name_some
 from fgraph.variables import Shape, VariableArray
 
-Truth = Mapping[Any, Any] | pd.DataFrame
+Truth: TypeAlias = Mapping[Any, Any] | pd.DataFrame
 
 
 def true_values(
