@@ -116,7 +116,7 @@ class Estimates:
         whole = Ellipsoids(
             plain, np.ones(len(plain)), self.means[plain], self.covs[plain], self._radii(plain)
         )
-        parts = [whole, *map(self._modes, np.flatnonzero(is_split))]
+        parts = [whole, *map(self._modes, np.flatnonzero(is_split).tolist())]
         joined = Ellipsoids(*map(np.concatenate, zip(*parts, strict=True)))
         return joined.take(np.argsort(joined.node, kind="stable"))
 

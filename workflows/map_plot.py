@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.collections import EllipseCollection, LineCollection
+from matplotlib.collections import EllipseCollection, LineCollection, PathCollection
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
@@ -61,21 +61,25 @@ def plot_map(location: "Location", score: Score | None, ax: Axes | None) -> Axes
             _draw_regions(ax, regions, colour, filled=status != Status.UNCONSTRAINED)
             label = "estimate" if status == Status.OK else status.value
             sizes = 12 * shrink * np.sqrt(regions.weight)
-            ax.scatter(*regions.mean[:, :2].T, s=sizes, c=colour, lw=0, label=label, zorder=4)
+            _mark(ax, regions.mean, s=sizes, c=colour, label=label, zorder=4)
     _draw_doubts(ax, estimates)
     if (anchors := estimates.rows < 0).any():
-        style: dict[str, Any] = {"c": COLOURS["anchor"], "marker": "^", "lw": 0}
-        ax.scatter(*places[anchors].T, s=60 * shrink, label="anchor", zorder=5, **style)
+        colour = COLOURS["anchor"]
+        _mark(ax, places[anchors], s=60 * shrink, c=colour, marker="^", label="anchor", zorder=5)
     if score is not None:
-        style = {"c": COLOURS["truth"], "marker": "+", "lw": 0.7 * shrink**0.5}
-        truths = score.nodes[["x", "y"]].to_numpy()
-        ax.scatter(*truths.T, s=18 * shrink, label="truth", zorder=6, **style)
+        truths, colour = score.nodes[["x", "y"]].to_numpy(), COLOURS["truth"]
+        width = 0.7 * shrink**0.5
+        _mark(ax, truths, s=18 * shrink, c=colour, marker="+", lw=width, label="truth", zorder=6)
     named = range(len(places)) if len(places) <= _MOST_LABELLED else ()
     for node in named:
-        style = {"textcoords": "offset points", "fontsize": 8, "parse_math": False}
+        style: dict[str, Any] = {"textcoords": "offset points", "fontsize": 8, "parse_math": False}
         ax.annotate(estimates.ids[node], places[node], (5, 5), zorder=7, **style)
     _frame(ax, location, score)
     return ax
+
+
+def _mark(ax: Axes, points: np.ndarray, lw: float = 0.0, **style: Any) -> None:
+    ax.scatter(points[:, 0], points[:, 1], lw=lw, **style)
 
 
 def _draw_links(ax: Axes, location: "Location", shrink: float) -> None:
@@ -115,7 +119,7 @@ def _draw_doubts(ax: Axes, estimates: Estimates) -> None:
     colours = [COLOURS[status] for status in estimates.status[regions.node]]
     ax.add_collection(LineCollection(joins, colors=colours, linestyles="dotted", lw=1, zorder=3))
     for draws in clouds(estimates).values():
-        ax.scatter(*draws[:, :2].T, s=2, c=COLOURS[Status.UNCONSTRAINED], lw=0, zorder=3)
+        _mark(ax, draws, s=2, c=COLOURS[Status.UNCONSTRAINED], zorder=3)
 
 
 def _frame(ax: Axes, location: "Location", score: Score | None) -> None:
@@ -130,5 +134,5 @@ def _frame(ax: Axes, location: "Location", score: Score | None) -> None:
     place: dict[str, Any] = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.08), "ncols": 4}
     legend = ax.legend(handles=handles, frameon=False, fontsize=9, **place)
     for handle in legend.legend_handles:
-        if hasattr(handle, "set_sizes"):
+        if isinstance(handle, PathCollection):
             handle.set_sizes([30])

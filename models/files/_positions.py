@@ -70,7 +70,7 @@ def read_truth(
     table = load_table(source, TRUTH)
     found = _locate(table, TRUTH, prefer_degrees=local_frame is not None)
     values = _read_coordinates(table, found, unit)
-    known = ~np.isnan(list(values.values())).all(axis=0)
+    known = np.asarray(~np.isnan(list(values.values())).all(axis=0))
     for name, coordinate in values.items():
         table.refuse(known & ~np.isfinite(coordinate), found[name], "is not a coordinate")
     if not known.any():

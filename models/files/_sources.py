@@ -3,6 +3,7 @@
 import os
 from dataclasses import replace
 from pathlib import Path
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -16,7 +17,7 @@ from fgraph.models.files._table import Table
 from fgraph.models.files._text import read_bytes, to_utf8
 from fgraph.models.files._workbook import is_workbook, sheet_as_csv
 
-Source = str | os.PathLike[str] | pd.DataFrame
+Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame
 
 
 def load_table(source: Source, schema: Schema) -> Table:

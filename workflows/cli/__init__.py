@@ -1,5 +1,7 @@
 """The `fgraph` command. Its modules import nothing heavy until a command runs."""
 
+import atexit
+import gc
 from collections.abc import Sequence
 from importlib import import_module
 from typing import Annotated
@@ -15,6 +17,7 @@ _COMMANDS = [
     "compare",
     "demo",
 ]
+_OBJECTS_BETWEEN_SWEEPS = 50_000
 
 
 def _show_version(wanted: bool) -> None:
@@ -48,4 +51,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
             app.add_typer(command, name=name)
         else:
             app.command(name)(guarded(with_option_groups(command)))
+    if arguments is None:  # the process is ours
+        # Loading JAX makes many objects that stay, and sweeping them would slow a small run.
+        gc.set_threshold(_OBJECTS_BETWEEN_SWEEPS)
+        atexit.register(gc.freeze)
     app(arguments, prog_name="fgraph")

@@ -18,14 +18,14 @@ def compile_cache(enabled: bool = True) -> Iterator[None]:
     import jax
 
     enabled = enabled and os.environ.get("FGRAPH_NO_CACHE", "0") in ("", "0")
-    folder = _folder(jax.config.jax_compilation_cache_dir) if enabled else None
+    folder = _folder(jax.config.values["jax_compilation_cache_dir"]) if enabled else None
     settings = {
         "jax_enable_compilation_cache": folder is not None,
         "jax_compilation_cache_dir": folder and str(folder),
         "jax_persistent_cache_min_compile_time_secs": 0.0,
         "jax_persistent_cache_min_entry_size_bytes": -1,
     }
-    before = {name: getattr(jax.config, name) for name in settings}
+    before = {name: jax.config.values[name] for name in settings}
     _configure(settings)
     try:
         with _mending(folder):

@@ -137,7 +137,7 @@ class Model:
 
 def with_option_groups(command: Callable[..., None]) -> Callable[..., None]:
     """Offer the fields of a command's dataclass parameters, such as `Model`, as its options."""
-    groups: dict[str, type] = {}
+    groups: dict[str, Any] = {}
     parameters: list[inspect.Parameter] = []
     for name, parameter in inspect.signature(command).parameters.items():
         if dataclasses.is_dataclass(parameter.annotation):

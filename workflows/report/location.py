@@ -70,8 +70,8 @@ def diagnostics_parts(diagnostics: Diagnostics) -> list[Markup | None]:
             sent = (f"{advice.brief(count)} {what}" for what, count in value.items())
             values["sent by a node"] = ", ".join(sent)
         elif isinstance(value, str | int | float) and name not in ("route", "reason"):
-            is_number = isinstance(value, float)
-            values[name.replace("_", " ")] = advice.brief(value) if is_number else str(value)
+            text = advice.brief(value) if isinstance(value, float) else str(value)
+            values[name.replace("_", " ")] = text
     notes = (paragraph(f"Approximation: {each}") for each in diagnostics.approximations)
     return [facts(values), *notes]
 
