@@ -82,6 +82,7 @@ def _factors(like: Sequence[Declaration]) -> Factors:
             "residual": stated.residual,
             "implied_distance": stated.implied_distance,
             "radial": radial,
+            "isotropic": radial,
             "of_difference": stated.of_difference or radial,
             "linear": stated.linear,
         }

@@ -1,6 +1,7 @@
 """Finding a plain function's abilities by trying it at random points."""
 
 import dataclasses
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -32,10 +33,10 @@ def with_found_abilities(group: Factors, mean: np.ndarray, sd: np.ndarray) -> Fa
             for end in sample.ends
         ]
 
-    linear, of_difference, radial = map(bool, _holds(sample, points(), points()))
-    return dataclasses.replace(
-        group.kind, linear=linear, of_difference=of_difference, radial=radial
-    )
+    found = map(bool, _holds(sample, points(), points()))
+    names = ("linear", "of_difference", "isotropic", "radial")
+    abilities: dict[str, Any] = dict(zip(names, found, strict=True))
+    return dataclasses.replace(group.kind, **abilities)
 
 
 @jax.jit
@@ -56,16 +57,17 @@ def _holds(group: Factors, here: list[jax.Array], there: list[jax.Array]) -> jax
         linear = agree(value + 3 * along(2 / 3), other + 3 * along(1 / 3))
     else:
         linear = agree(along(0.3), 0.7 * value + 0.3 * other)
-    of_difference = radial = jnp.array(False)
+    of_difference = isotropic = radial = jnp.array(False)
     if kind.arity >= 2 and kind.shapes[0] == kind.shapes[1]:
         gap = here[0] - here[1]
         of_difference = agree(value, predict(group, [gap, jnp.zeros_like(gap), *here[2:]]))
-        if not kind.is_potential and value.shape[1] == 1 and len(kind.shapes[0]) == 1:
+        if value.shape[1] == 1 and len(kind.shapes[0]) == 1:
             length = jnp.linalg.norm(gap[:, : kind.sizes[0]], axis=1)
             near, same, far = (
                 jax.vmap(Factors.at_distance)(group, length * stretch, here)[:, None]
                 for stretch in (0.5, 1.0, 2.0)
             )
-            monotonic = ~jnp.any((same - near) * (far - same) < 0) & jnp.any(near != far)
-            radial = agree(value, same) & monotonic
-    return jnp.stack([linear, of_difference, radial])
+            isotropic = agree(value, same) & jnp.any(near != far)
+            monotonic = ~jnp.any((same - near) * (far - same) < 0)
+            radial = isotropic & monotonic & (not kind.is_potential)
+    return jnp.stack([linear, of_difference, isotropic, radial])

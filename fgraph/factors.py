@@ -64,6 +64,7 @@ class FactorKind:
     residual: Callable[[jax.Array, jax.Array], jax.Array] | None = None
     implied_distance: Callable[..., jax.Array] | None = None
     radial: bool = False
+    isotropic: bool = False  # of the first two variables' distance alone, monotonic or not
     of_difference: bool = False
     linear: bool = False
 

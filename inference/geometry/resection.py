@@ -37,8 +37,10 @@ def link_cost(squared_sds: jax.typing.ArrayLike, log1p: np.ufunc = np.log1p) -> 
 def plane_normal(scatter: jax.Array) -> jax.Array:
     """The direction in which points with this scatter matrix (dim, dim) spread least."""
     if len(scatter) == 2:
-        angle = 0.5 * jnp.arctan2(2 * scatter[0, 1], scatter[0, 0] - scatter[1, 1])
-        return jnp.stack([-jnp.sin(angle), jnp.cos(angle)])
+        half, cross = (scatter[0, 0] - scatter[1, 1]) / 2, scatter[0, 1]
+        longer = jnp.sqrt(half**2 + cross**2) + jnp.abs(half) + 1e-150
+        x, y = jnp.where(half > 0, -cross, longer), jnp.where(half > 0, longer, -cross)
+        return jnp.stack([x, y]) / jnp.sqrt(longer**2 + cross**2)
     return jnp.linalg.eigh(scatter)[1][:, 0]
 
 

@@ -8,13 +8,12 @@ from scipy import sparse
 
 from fgraph._grouping import bucket
 from fgraph.flat import FlatGraph
-from fgraph.inference.geometry.folds import find_folds
 from fgraph.inference.geometry.links import LinkGraph, link_graph
-from fgraph.inference.sampling.target import mapped_rows
+from fgraph.inference.sampling.doubt import doubtful_groups, doubtful_points, ties
+from fgraph.inference.sampling.target import hard_edges, mapped_rows
 
 BATCHES = 32
-HINGES = 8
-_SLACKS = (0, 1, 2, 3)
+HINGES = 6
 # A variable in more factors than this, such as a noise level, is left to the trajectories.
 _MOST_FACTORS = 256
 
@@ -24,11 +23,13 @@ class Batches(NamedTuple):
 
     Attributes:
         block_of: (rows,), the block that moves each row; the last block is padding.
+        rigid: (blocks,), true for groups, which move only as a whole.
         hinges, weights: (blocks, HINGES), a block's best-measured neighbours.
-        factors, owners: for each group, the factors that touch a block, and that block.
+        factors, owners: for each group, the factors that a block's move changes, and that block.
     """
 
     block_of: Any
+    rigid: Any
     hinges: Any
     weights: Any
     factors: list[Any]
@@ -41,103 +42,104 @@ def batches(graph: FlatGraph) -> Batches:
     incidence = [_incidence(graph, group) for group in range(len(graph.arrays.factors))]
     joined = sparse.hstack([sparse.eye_array(rows), *incidence], format="csr")
     alone = graph.free & ~graph.derived(mapped_rows) & (np.diff(joined.indptr) <= _MOST_FACTORS)
-    groups = [] if links is None else _foldable(links)
-    members = _membership([*np.flatnonzero(alone)[:, None], *groups], rows)
-    hinges, weights = _hinges(links, members)
+    groups, group_doubt = ([], []) if links is None else doubtful_groups(graph, links)
+    doubt = np.ones(rows) if links is None else doubtful_points(graph, links)
+    members = _membership(np.flatnonzero(alone), groups, rows)
+    changed = [_changed(graph, index, members, each) for index, each in enumerate(incidence)]
+
+    # Trajectories stop at hard edges, and then the jumps must move every variable.
+    edged, slots = any(graph.derived(hard_edges)), sum(each.nnz for each in incidence)
+    budget = bucket(max(slots // (4 if edged else 24), 64))
+    cost = sum((np.diff(each.indptr) for each in changed), start=np.zeros(members.shape[0]))
+    importance = np.concatenate([doubt[alone] + 0.2 * edged, group_doubt])
     touched = members @ joined
-    chosen = _independent_sets((touched @ touched.T).tocsr(), _importance(links, members))
+    chosen = _independent_sets((touched @ touched.T).tocsr(), importance, cost, budget)
 
     size = bucket(1 + max(map(len, chosen)))
     block_of = np.full((BATCHES, rows), size - 1, np.int32)
     for batch, blocks in enumerate(chosen):
-        block, row = members[blocks].nonzero()
+        block, row = _entries(members, blocks)
         block_of[batch, row] = block
     factors, owners = [], []
-    for each in incidence:
-        by_block = (members @ each).tocsr()
-        found = [by_block[blocks].nonzero() for blocks in chosen]
-        length = bucket(max(len(block) for block, _ in found))
-        owners.append(_stacked([block for block, _ in found], length, size - 1).astype(np.int32))
-        factors.append(_stacked([factor for _, factor in found], length).astype(np.int32))
-    hinges, weights = (
-        _stacked([each[blocks] for blocks in chosen], size) for each in (hinges, weights)
+    for each in changed:
+        blocks, found = zip(*(_entries(each, blocks) for blocks in chosen), strict=True)
+        length = bucket(max(map(len, found)))
+        owners.append(_stacked(blocks, length, size - 1))
+        factors.append(_stacked(found, length))
+    rigid, hinges, weights = (
+        _stacked([each[blocks] for blocks in chosen], size)
+        for each in (np.diff(members.indptr) > 1, *_hinges(links, members))
     )
-    return jax.device_put(Batches(block_of, hinges, weights, factors, owners))
+    return jax.device_put(Batches(block_of, rigid, hinges, weights, factors, owners))
 
 
-def _incidence(graph: FlatGraph, group: int) -> sparse.csr_array:
-    ends = graph.ends(group)
+def _incidence(graph: FlatGraph, group: int, slots: int | None = None) -> sparse.csr_array:
+    ends = graph.ends(group)[:slots]
     at = np.concatenate(ends), np.tile(np.arange(len(ends[0])), len(ends))
     return sparse.csr_array((np.ones(len(at[0])), at), (len(graph.free), len(ends[0])))
 
 
-def _foldable(links: LinkGraph) -> list[np.ndarray]:
-    folds = (fold for slack in _SLACKS for fold in find_folds(links, slack))
-    small = (
-        fold.group
-        for fold in folds
-        if len(fold.group) <= _MOST_FACTORS or len(fold.hinge) <= links.dim
-    )
-    return list({group.tobytes(): group for group in small}.values())
+def _changed(
+    graph: FlatGraph, group: int, members: sparse.csr_array, incidence: sparse.csr_array
+) -> sparse.csr_array:
+    """(blocks, factors). Mirroring a group leaves the distances within it as they are."""
+    touching = members @ incidence
+    if graph.arrays.factors[group].kind.isotropic:
+        touching = touching - 2 * ((members @ _incidence(graph, group, 2)) == 2)
+        touching.eliminate_zeros()
+    return touching.tocsr()
 
 
-def _membership(blocks: list[np.ndarray], rows: int) -> sparse.csr_array:
-    starts = np.cumsum([0, *map(len, blocks)])
-    indices = np.concatenate([np.zeros(0, int), *blocks])
-    return sparse.csr_array((np.ones(len(indices)), indices, starts), (len(blocks), rows))
-
-
-def _ties(links: LinkGraph, members: sparse.csr_array) -> sparse.coo_array:
-    """(blocks, rows): the precision of the links from each block to each point outside it."""
-    shape, precision = (len(links.points),) * 2, (np.quantile(links.sd, 0.1) / links.sd) ** 2
-    one_way = sparse.csr_array((np.minimum(precision, 1), (links.first, links.second)), shape)
-    ties = members @ (one_way + one_way.T)
-    outside = (ties - ties.multiply(members)).tocoo()
-    outside.eliminate_zeros()
-    return outside
+def _membership(alone: np.ndarray, groups: list[np.ndarray], rows: int) -> sparse.csr_array:
+    starts = np.cumsum([0, *[1] * len(alone), *map(len, groups)])
+    indices = np.concatenate([alone, *groups])
+    return sparse.csr_array((np.ones(len(indices)), indices, starts), (len(starts) - 1, rows))
 
 
 def _hinges(links: LinkGraph | None, members: sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:
     shape = members.shape[0], HINGES
     hinges, weights = np.zeros(shape, np.int32), np.zeros(shape)
     if links is not None:
-        ties = _ties(links, members)
-        order = np.lexsort([-ties.data, ties.row])
-        block, row, precision = ties.row[order], ties.col[order], ties.data[order]
+        every = members @ ties(links)
+        outside = (every - every.multiply(members)).tocoo()
+        outside.eliminate_zeros()
+        order = np.lexsort([-outside.data, outside.row])
+        block, row, precision = outside.row[order], outside.col[order], outside.data[order]
         rank = np.arange(len(block)) - np.searchsorted(block, block)
         kept = rank < HINGES
-        hinges[block[kept], rank[kept]], weights[block[kept], rank[kept]] = (
-            row[kept],
-            precision[kept],
-        )
+        at = block[kept], rank[kept]
+        hinges[at], weights[at] = row[kept], precision[kept]
     return hinges, weights
 
 
-def _importance(links: LinkGraph | None, members: sparse.csr_array) -> np.ndarray:
-    """How often a block should be tried: the fewer good links hold it, the more often."""
-    if links is None:
-        return np.ones(members.shape[0])
-    ties = _ties(links, members)
-    good = np.bincount(ties.row, np.sqrt(ties.data), members.shape[0])
-    return 1 / np.clip(good - links.dim, 1, 6) ** 2 / np.sqrt(np.diff(members.indptr))
-
-
-def _independent_sets(conflicts: sparse.csr_array, importance: np.ndarray) -> list[np.ndarray]:
-    """Maximal sets by Luby's method, in which the blocks that have waited longest go first."""
+def _independent_sets(
+    conflicts: sparse.csr_array, importance: np.ndarray, cost: np.ndarray, budget: int
+) -> list[np.ndarray]:
+    """Sets by Luby's method, within a budget. The blocks that have waited longest go first."""
     rng, visits, chosen = np.random.default_rng(0), np.zeros(len(importance)), []
     for _ in range(BATCHES):
-        urge = importance * (1 + rng.random(len(visits))) / (visits + 0.05)
-        taken = np.zeros(len(visits), dtype=bool)
-        while urge.any():
-            best = urge == np.maximum.reduceat(urge[conflicts.indices], conflicts.indptr[:-1])
-            taken |= best & (urge > 0)
-            urge[conflicts @ taken > 0] = 0
-        visits += taken
-        chosen.append(np.flatnonzero(taken))
+        urge = importance * (1 + rng.random(len(visits))) / (visits + 0.1)
+        taken, waiting = np.zeros(len(visits), dtype=bool), urge.copy()
+        while waiting.any():
+            best = np.maximum.reduceat(waiting[conflicts.indices], conflicts.indptr[:-1])
+            taken |= (waiting == best) & (waiting > 0)
+            waiting[conflicts @ taken > 0] = 0
+        blocks = np.flatnonzero(taken)[np.argsort(-urge[taken])]
+        blocks = blocks[: max(np.searchsorted(np.cumsum(cost[blocks]), budget, "right"), 1)]
+        visits[blocks] += 1
+        chosen.append(blocks)
     return chosen
 
 
-def _stacked(arrays: list[np.ndarray], length: int, padding: int = 0) -> np.ndarray:
+def _entries(matrix: sparse.csr_array, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """`matrix[rows].nonzero()`, without the cost of building that matrix."""
+    counts = matrix.indptr[rows + 1] - matrix.indptr[rows]
+    place = np.repeat(np.arange(len(rows), dtype=np.int32), counts)
+    at = np.arange(len(place)) + (matrix.indptr[rows + 1] - np.cumsum(counts))[place]
+    return place, matrix.indices[at].astype(np.int32)
+
+
+def _stacked(arrays: Any, length: int, padding: int = 0) -> np.ndarray:
     stacked = np.full((len(arrays), length, *arrays[0].shape[1:]), padding, arrays[0].dtype)
     for row, array in zip(stacked, arrays, strict=True):
         row[: len(array)] = array

@@ -1,7 +1,7 @@
 """Running the kernel round by round, and collecting its draws."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import jax
@@ -12,7 +12,8 @@ from fgraph.flat import FlatGraph
 from fgraph.inference.geometry.links import link_graph
 from fgraph.inference.memory import require_memory
 from fgraph.inference.sampling.blocks import batches
-from fgraph.inference.sampling.kernel import ROUND, Ensemble, Kernel, run_round
+from fgraph.inference.sampling.jumps import chance_shape
+from fgraph.inference.sampling.kernel import ROUND, Chance, Ensemble, Kernel, run_round
 from fgraph.inference.sampling.starts import first_beta, first_ensemble, least_stiffness
 from fgraph.inference.sampling.target import target
 
@@ -23,7 +24,7 @@ _TEMPERATURES = 8
 
 @dataclass(frozen=True, kw_only=True)
 class Plan:
-    """The size of a run. `Kernel` explains `length` and `sweeps`."""
+    """The size of a run. `sweeps` counts an iteration's batches of jumps; see `Kernel` too."""
 
     chains: int
     warmup: int
@@ -45,10 +46,15 @@ class Run(NamedTuple):
     plan: Plan
     kernel: Kernel
     ensemble: Ensemble
+    rng: np.random.Generator
     rounds: tuple[tuple[np.ndarray, dict[str, np.ndarray]], ...] = ()
 
     def advanced(self) -> "Run":
-        ensemble, draws, stats = run_round(self.kernel, self.ensemble)
+        rows, width, replicas = self.ensemble.table.shape
+        jumps = self.plan.sweeps, *chance_shape(self.kernel.batches, width)
+        uniform = (self.rng.random((ROUND, *shape, replicas)) for shape in ((), (), jumps, ()))
+        chance = Chance(self.rng.standard_normal((ROUND, rows, width, replicas)), *uniform)
+        ensemble, draws, stats = run_round(replace(self.kernel, chance=chance), self.ensemble)
         kept = int(ensemble.iteration) > self.plan.warmup
         rounds = (*self.rounds * kept, (np.asarray(draws), jax.device_get(stats)))
         return self._replace(ensemble=ensemble, rounds=rounds)
@@ -81,18 +87,19 @@ def begin(graph: FlatGraph, plan: Plan, key: jax.Array, method: str) -> Run:
     kernel = Kernel(
         graph.derived(target),
         graph.derived(batches),
+        None,
         least_stiffness(graph),
         np.zeros_like(graph.free) if links is None else links.points,
         first_beta(graph),
         plan.warmup,
         plan.length,
-        plan.sweeps,
         plan.acceptance,
         nuts=plan.nuts,
         dim=0 if links is None else links.dim,
     )
-    ensemble = first_ensemble(graph, plan.chains, plan.temperatures, key)
-    return Run(plan, jax.device_put(kernel), ensemble)
+    rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
+    ensemble = first_ensemble(graph, plan.chains, plan.temperatures, rng)
+    return Run(plan, jax.device_put(kernel), ensemble, rng)
 
 
 def require_possible(graph: FlatGraph, values: np.ndarray, log_density: np.ndarray) -> None:

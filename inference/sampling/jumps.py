@@ -6,6 +6,8 @@ The plane depends only on points that stay put and mirroring undoes itself, so t
 symmetric. A random step, for hard edges and for blocks without neighbours, is symmetric too.
 """
 
+import operator
+
 import jax
 import jax.numpy as jnp
 
@@ -19,6 +21,11 @@ _STEPS, _TURNS = 0.25, 0.15
 _STEP_RANGE = (0.3, 30.0)
 
 
+def chance_shape(batches: Batches, width: int) -> tuple[int, int]:
+    """Of the uniform numbers that one replica needs for one batch."""
+    return 4 + HINGES + width, batches.hinges.shape[1]
+
+
 def jump(
     target: Target,
     batches: Batches,
@@ -26,22 +33,19 @@ def jump(
     table: jax.Array,
     beta: jax.Array,
     scale: jax.Array,
-    first: jax.Array,
-    count: jax.Array,
-    key: jax.Array,
+    turn: jax.Array,
+    chances: jax.Array,
 ) -> jax.Array:
-    """Try the blocks of `count` batches in turn, from batch `first` on."""
+    """Try the next batches in turn: one for each row of the uniform numbers `chances`."""
 
     def try_batch(number: jax.Array, table: jax.Array) -> jax.Array:
-        batch = jax.tree.map(lambda each: each[number % BATCHES], batches)
-        shape = (4 + HINGES + table.shape[1], len(batch.hinges), table.shape[2])
-        chance = jax.random.uniform(jax.random.fold_in(key, number), shape, jnp.float32)
-        chance = jnp.maximum(chance.astype(float), 1e-9)
-        proposed = _proposal(batch, dim, table, scale, chance[1:])
-        accepted = jnp.log(chance[0]) < _gain(target, batch, table, proposed, beta)
-        return jnp.where(accepted.at[-1].set(False)[batch.block_of, None], proposed, table)
+        batch = jax.tree.map(lambda each: each[(turn * len(chances) + number) % BATCHES], batches)
+        proposed = _proposal(batch, dim, table, scale, chances[number, 1:])
+        proposed = jax.lax.optimization_barrier(proposed)  # or each use would work it out anew
+        accepted = jnp.log(chances[number, 0]) < _gain(target, batch, table, proposed, beta)
+        return jnp.where(accepted[batch.block_of, None], proposed, table)
 
-    return jax.lax.fori_loop(first, first + count, try_batch, table)
+    return jax.lax.fori_loop(0, len(chances), try_batch, table)
 
 
 def _proposal(
@@ -59,7 +63,7 @@ def _proposal(
         normal = normal[batch.block_of]
         height = total(jnp.moveaxis((table[:, :dim] - centre[batch.block_of]) * normal, 1, 0))
         mirror = jnp.pad(-2 * height[:, None] * normal, [(0, 0), (0, table.shape[1] - dim), (0, 0)])
-        mirrors = (kind > _STEPS) & (batch.weights[:, :1] > 0)
+        mirrors = ((kind > _STEPS) | batch.rigid[:, None]) & (batch.weights[:, :1] > 0)
         move = jnp.where(mirrors[batch.block_of, None], mirror, move)
     return jnp.where((batch.block_of < len(batch.hinges) - 1)[:, None, None], table + move, table)
 
@@ -104,8 +108,10 @@ def _gain(
     for prior in target.arrays.priors:
         cold, hot = target.log_priors(prior, both)
         gain = added(gain, batch.block_of[prior.variables], cold + betas * hot)
-    parts = zip(target.arrays.factors, target.noises, batch.factors, batch.owners, strict=True)
-    for group, noise, factors, owners in parts:
-        near, noise = jax.tree.map(lambda each, rows=factors: each[rows], (group, noise))
-        gain = added(gain, owners, betas * log_factors(near, noise, near.gather(both)))
+    groups = zip(target.arrays.factors, target.noises, strict=True)
+    for group, shared, rows, owners in zip(
+        groups, target.shared, batch.factors, batch.owners, strict=True
+    ):
+        near, noise = jax.tree.map(operator.itemgetter(rows), group)
+        gain = added(gain, owners, betas * log_factors(near, noise, shared, both))
     return gain

@@ -35,13 +35,25 @@ class Tuning(NamedTuple):
     gaps: jax.Array
 
 
+class Chance(NamedTuple):
+    """Random numbers with a row for each iteration of a round, and the replicas last.
+
+    NumPy draws them faster than XLA does on a CPU, and that leaves less to compile.
+    """
+
+    momentum: Any
+    stride: Any
+    trajectory: Any
+    jumps: Any
+    swaps: Any
+
+
 class Ensemble(NamedTuple):
     """`table` is (rows, width, temperatures * chains). `draw` and `stats` are of the cold chains."""
 
     table: jax.Array
     tuning: Tuning
     iteration: jax.Array
-    key: jax.Array
     draw: jax.Array
     stats: dict[str, jax.Array]
 
@@ -56,18 +68,17 @@ class Kernel(MCMCKernel):
         points: (rows,), true for positions, whose axes get much the same scale.
         first_beta: warm-up anneals from this inverse temperature.
         length: of a trajectory: the most doublings with `nuts`, and else its leapfrog steps.
-        sweeps: the batches of jumps in an iteration.
         dim: of the positions; 0 without any.
     """
 
     target: Target
     batches: Batches
+    chance: Any
     least_stiffness: Any
     points: Any
     first_beta: Any
     warmup: Any
     length: Any
-    sweeps: Any
     acceptance: Any
     nuts: bool = field(metadata={"static": True})
     dim: int = field(metadata={"static": True})
@@ -79,7 +90,7 @@ class Kernel(MCMCKernel):
         return init_params
 
     def sample(self, state: Ensemble, *_: Any) -> Ensemble:
-        key, jitter, flight, jumps, swaps = jax.random.split(state.key, 5)
+        chance = jax.tree.map(lambda each: each[state.iteration % ROUND], self.chance)
         tuning, number, chains = state.tuning, state.iteration, state.draw.shape[-1]
         cooled = jnp.minimum(number / jnp.maximum(0.4 * self.warmup, 1), 1.0)
         ladder = self.first_beta ** (1 - cooled) * jnp.exp(
@@ -88,18 +99,13 @@ class Kernel(MCMCKernel):
         beta = jnp.repeat(ladder, chains)
         scale = jnp.repeat(self._scale(tuning.stiffness), chains, axis=-1)
         # Steps of varied size get into the narrow parts, and never resonate.
-        step = jnp.repeat(jnp.exp(tuning.log_step), chains)
-        step *= jax.random.uniform(jitter, beta.shape, minval=0.35, maxval=1.0)
-
-        free = self.target.unconstrained(state.table)
-        path = self._trajectory(free, beta, step * scale, chains, flight)
+        stride = jnp.repeat(jnp.exp(tuning.log_step), chains) * (1 - 0.6 * chance.stride) * scale
+        start = self.target.unconstrained(state.table), beta, stride
+        path = self._trajectory(chains, *start, chance.momentum * (scale > 0), chance.trajectory)
         table = jnp.where(scale > 0, self.target.constrained(path.free)[0], state.table)
-        first = number * self.sweeps
-        table = jump(
-            self.target, self.batches, self.dim, table, beta, scale, first, self.sweeps, jumps
-        )
+        table = jump(self.target, self.batches, self.dim, table, beta, scale, number, chance.jumps)
         cold, hot = self.target.log_density(table)
-        order, swap_rate = _swapped(hot.reshape(-1, chains), ladder, number, swaps)
+        order, swap_rate = _swapped(hot.reshape(-1, chains), ladder, number, chance.swaps)
 
         tuned = self._tuned(tuning, path, swap_rate, number)
         tuning = jax.tree.map(lambda *both: jnp.where(number < self.warmup, *both), tuned, tuning)
@@ -112,20 +118,15 @@ class Kernel(MCMCKernel):
         }
         table = table[:, :, order]
         stats = {name: each[:chains] for name, each in stats.items()}
-        return Ensemble(table, tuning, number + 1, key, table[:, :, :chains], stats)
+        return Ensemble(table, tuning, number + 1, table[:, :, :chains], stats)
 
-    def _trajectory(
-        self, free: jax.Array, beta: jax.Array, stride: jax.Array, chains: int, key: jax.Array
-    ) -> Trajectory:
+    def _trajectory(self, chains: int, *start: jax.Array) -> Trajectory:
         if not self.nuts:
-            return fixed_length(self.target, free, beta, stride, self.length, key)
-        first, second = jax.random.split(key)
-        cold, hot = zip(
-            *(jnp.split(x, [chains], axis=-1) for x in (free, beta, stride)), strict=True
-        )
-        paths = [no_u_turn(self.target, *cold, self.length, first)]
-        if len(beta) > chains:  # a tree for each hot replica would cost more than all the rest
-            paths.append(fixed_length(self.target, *hot, _HOT_STEPS, second))
+            return fixed_length(self.target, *start, steps=self.length)
+        cold, hot = zip(*(jnp.split(each, [chains], axis=-1) for each in start), strict=True)
+        paths = [no_u_turn(self.target, *cold, depth=self.length)]
+        if hot[0].size:  # a tree for each hot replica would cost more than all the rest
+            paths.append(fixed_length(self.target, *hot, steps=_HOT_STEPS))
         return jax.tree.map(lambda *parts: jnp.concatenate(parts, axis=-1), *paths)
 
     def _scale(self, stiffness: jax.Array) -> jax.Array:
@@ -153,12 +154,12 @@ class Kernel(MCMCKernel):
 
 
 def _swapped(
-    hot: jax.Array, ladder: jax.Array, number: jax.Array, key: jax.Array
+    hot: jax.Array, ladder: jax.Array, number: jax.Array, uniform: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
     """The replicas' new order, and each gap's chance of a swap. Even and odd gaps take turns."""
     chance = jnp.exp(jnp.minimum(-jnp.diff(ladder)[:, None] * jnp.diff(hot, axis=0), 0.0))
     due = (jnp.arange(len(chance)) + number) % 2 == 0
-    swaps = (due[:, None] & (jax.random.uniform(key, chance.shape) < chance)).astype(int)
+    swaps = (due[:, None] & (uniform.reshape(hot.shape)[1:] < chance)).astype(int)
     shift = jnp.pad(swaps, [(0, 1), (0, 0)]) - jnp.pad(swaps, [(1, 0), (0, 0)])
     return jnp.arange(hot.size) + hot.shape[1] * shift.ravel(), jnp.nan_to_num(chance).mean(axis=1)
 
@@ -167,5 +168,5 @@ def _swapped(
 def run_round(kernel: Kernel, state: Ensemble) -> tuple[Ensemble, jax.Array, dict[str, jax.Array]]:
     """`ROUND` iterations: the last state, draws (ROUND, rows, width, chains), and their figures."""
     mcmc = numpyro.infer.MCMC(kernel, num_warmup=0, num_samples=ROUND, progress_bar=False)
-    mcmc.run(state.key, init_params=state)
+    mcmc.run(jax.random.key(0), init_params=state)
     return mcmc.last_state, mcmc.get_samples(), mcmc.get_extra_fields()["stats"]

@@ -86,6 +86,6 @@ class MCMC(Backend):
             temperatures=temperatures,
             nuts=True,
             length=self.max_tree_depth or (6 if graph.derived(chains.link_graph) else 9),
-            sweeps=16 if temperatures == 1 else 4,
+            sweeps=8 if temperatures == 1 else 2,
             acceptance=self.target_acceptance,
         )

@@ -37,9 +37,10 @@ def least_stiffness(graph: FlatGraph) -> np.ndarray:
     return np.where(graph.unknown, stiffness, np.inf)
 
 
-def first_ensemble(graph: FlatGraph, chains: int, temperatures: int, key: jax.Array) -> Ensemble:
+def first_ensemble(
+    graph: FlatGraph, chains: int, temperatures: int, rng: np.random.Generator
+) -> Ensemble:
     """Points are scattered about the layout, and other variables over their priors."""
-    rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
     links, centre, least = (
         graph.derived(link_graph),
         graph.prior_mean.copy(),
@@ -64,7 +65,7 @@ def first_ensemble(graph: FlatGraph, chains: int, temperatures: int, key: jax.Ar
     gaps = np.full(temperatures - 1, min(2.5 / np.sqrt(graph.unknown.sum()), 1.5))
     tuning = Tuning(np.dstack([stiffness] * temperatures), np.full(temperatures, -1.5), gaps)
     stats = {name: np.zeros(chains, kind) for name, kind in _STATS.items()}
-    return jax.device_put(Ensemble(table, tuning, np.int64(0), key, table[:, :, :chains], stats))
+    return jax.device_put(Ensemble(table, tuning, np.int64(0), table[:, :, :chains], stats))
 
 
 def _beside_links(graph: FlatGraph, groups: tuple[int, ...]) -> np.ndarray:

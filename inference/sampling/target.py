@@ -34,6 +34,7 @@ class Target:
     noises: the moments of each group whose noise has a hard edge, and None for the others.
     mean, variance: (rows, width), of the priors.
     walls: the lowest and highest values (rows, width) at which a trajectory bounces, if any.
+    shared: for each slot of each group of factors, whether one variable is in it throughout.
     mapped: for each group of priors, whether trajectories run in its unconstrained space.
     """
 
@@ -42,6 +43,7 @@ class Target:
     mean: jax.Array
     variance: jax.Array
     walls: tuple[jax.Array, jax.Array] | None
+    shared: tuple[tuple[bool, ...], ...] = field(metadata={"static": True})
     mapped: tuple[bool, ...] = field(metadata={"static": True})
 
     def log_density(self, table: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -50,17 +52,17 @@ class Target:
         for group in self.arrays.priors:
             own, tempered = self.log_priors(group, table)
             cold, hot = cold + own.sum(axis=0), hot + tempered.sum(axis=0)
-        for group, noise in zip(self.arrays.factors, self.noises, strict=True):
-            hot += log_factors(group, noise, group.gather(table)).sum(axis=0)
+        for each in zip(self.arrays.factors, self.noises, self.shared, strict=True):
+            hot += log_factors(*each, table).sum(axis=0)
         return cold, hot
 
     def log_priors(self, group: Priors, table: jax.Array) -> tuple[jax.Array, jax.Array]:
         """Each prior's cold and hot part. A mixture melts into its Gaussian; others stay cold."""
-        values = table.at[group.variables].get(mode="promise_in_bounds")
+        values = _rows(table[:, : group.size], group.variables)
         exact = cold = _each(Priors.log_density)(group, values)
         if issubclass(core_kind(group.family), _MixtureBase):
             entries = group.variables, slice(group.size), None
-            offsets = values[:, : group.size] - self.mean[entries]
+            offsets = values - self.mean[entries]
             cold = -(offsets**2 / self.variance[entries]).sum(axis=1) / 2
             return cold * group.active[:, None], jnp.where(group.active[:, None], exact - cold, 0.0)
         return jnp.where(group.active[:, None], cold, 0.0), jnp.zeros_like(cold[:1])
@@ -108,7 +110,13 @@ def target(graph: FlatGraph) -> Target:
     noises = [each if edge else None for each, edge in zip(graph.noise_moments, edged, strict=True)]
     mapped = tuple(bool(is_mapped[np.asarray(each.variables)[0]]) for each in graph.arrays.priors)
     variance = np.einsum("nii->ni", graph.prior_cov)
-    return jax.device_put(Target(graph.arrays, noises, graph.prior_mean, variance, walls, mapped))
+    ends = map(graph.ends, range(len(graph.arrays.factors)))
+    shared = tuple(
+        tuple(slot > 1 and len(end) > 1 and not np.ptp(end) for slot, end in enumerate(each))
+        for each in ends
+    )
+    parts = graph.arrays, noises, graph.prior_mean, variance, walls
+    return jax.device_put(Target(*parts, shared, mapped))
 
 
 def mapped_rows(graph: FlatGraph) -> np.ndarray:
@@ -132,18 +140,59 @@ def hard_edges(graph: FlatGraph) -> list[bool]:
     return [not each.kind.is_potential and not _is_unbounded(noise, each) for each in groups]
 
 
-def log_factors(group: Factors, noise: Moments | None, vectors: Sequence[jax.Array]) -> jax.Array:
+def log_factors(
+    group: Factors, noise: Moments | None, shared: Sequence[bool], table: jax.Array
+) -> jax.Array:
     """Each factor's log density (factors, replicas), kept finite."""
 
     def of_row(both: tuple[Factors, Moments | None], vectors: list[jax.Array]) -> jax.Array:
         (row, noise), outside = both, -_IMPOSSIBLE
+        if kind.isotropic:
+            rest = [jnp.zeros(())] * (kind.sizes[0] - 1)
+            vectors = [jnp.stack([vectors[0], *rest]), jnp.zeros(kind.sizes[0]), *vectors[2:]]
         if noise is not None:  # a slope toward the noise's mean leads back over the edge
             error = row.residual(vectors) - noise.mean
             outside -= jnp.nan_to_num(_small.dot(error, _small.solve(noise.cov, error)))
         exact = row.log_density(vectors)
         return jnp.where(row.active, jnp.where(exact > -jnp.inf, exact, outside), 0.0)
 
-    return _each(of_row)((group, noise), list(vectors))
+    kind = group.kind
+    vectors = [
+        table[end[0], :size] if is_shared else _rows(table[:, :size], end)
+        for end, size, is_shared in zip(group.ends, kind.sizes, shared, strict=True)
+    ]
+    if kind.isotropic:
+        vectors[:2] = [_lengths(table[:, : kind.sizes[0]], *group.ends[:2])] * 2
+    rows = [None if each else 0 for each in shared]
+    return jax.vmap(jax.vmap(of_row, (None, -1), -1), (0, rows))((group, noise), vectors)
+
+
+def _rows(table: jax.Array, rows: jax.Array) -> jax.Array:
+    return table.at[rows].get(mode="promise_in_bounds")
+
+
+@jax.custom_vjp
+def _lengths(table: jax.Array, first: jax.Array, second: jax.Array) -> jax.Array:
+    """Pairs' distances (pairs, replicas). The gradient written out is four times as fast."""
+    return _lengths_forward(table, first, second)[0]
+
+
+def _lengths_forward(
+    table: jax.Array, first: jax.Array, second: jax.Array
+) -> tuple[jax.Array, Any]:
+    gaps = _rows(table, first) - _rows(table, second)
+    lengths = jnp.sqrt(_small.total(gaps[:, axis] ** 2 for axis in range(gaps.shape[1])) + 1e-200)
+    return lengths, (table, first, second, gaps, lengths)
+
+
+def _lengths_backward(kept: Any, slope: jax.Array) -> tuple[jax.Array, None, None]:
+    table, first, second, gaps, lengths = kept
+    force, zero = (slope / lengths)[:, None] * gaps, jnp.zeros_like(table)
+    pushed, pulled = (zero.at[end].add(force, mode="promise_in_bounds") for end in (first, second))
+    return pushed - pulled, None, None
+
+
+_lengths.defvjp(_lengths_forward, _lengths_backward)
 
 
 def _each(function: Callable[..., Any]) -> Callable[..., Any]:

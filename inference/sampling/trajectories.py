@@ -33,14 +33,12 @@ def fixed_length(
     free: jax.Array,
     beta: jax.Array,
     stride: jax.Array,
+    momentum: jax.Array,
+    chance: jax.Array,
     steps: jax.Array | int,
-    key: jax.Array,
 ) -> Trajectory:
     """`steps` leapfrog steps. `stride` is the step size times each entry's scale."""
-    kick, choice = jax.random.split(key)
-    moves = stride > 0
     slope = jax.grad(lambda at: target.potential(at, beta).sum())
-    momentum = jax.random.normal(kick, free.shape) * moves
 
     def leap(step: jax.Array, carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
         at, momentum, first = carry
@@ -58,7 +56,7 @@ def fixed_length(
     before, after = jnp.split(energies, 2)
     error = jnp.nan_to_num(after - before, nan=jnp.inf)
     acceptance = jnp.exp(-jnp.maximum(error, 0.0))
-    accepted = jax.random.uniform(choice, beta.shape) < acceptance
+    accepted = chance < acceptance
     return Trajectory(
         jnp.where(accepted, end, free),
         gradient,
@@ -74,22 +72,24 @@ def no_u_turn(
     free: jax.Array,
     beta: jax.Array,
     stride: jax.Array,
+    momentum: jax.Array,
+    chance: jax.Array,
     depth: jax.Array,
-    key: jax.Array,
 ) -> Trajectory:
     """One tree of NumPyro's NUTS for each replica, of at most `depth` doublings."""
 
-    def grow(start: jax.Array, beta: jax.Array, stride: jax.Array, key: jax.Array) -> Trajectory:
+    def grow(task: list[jax.Array]) -> Trajectory:
+        start, beta, stride, momentum, chance = task
+
         def place(steps: jax.Array) -> jax.Array:
             return start + stride * steps.reshape(start.shape)
 
         def potential(steps: jax.Array) -> jax.Array:
             return target.potential(place(steps)[:, :, None], beta[None])[0]
 
-        kick, choice = jax.random.split(key)
-        momentum = jax.random.normal(kick, (start.size,)) * (stride > 0).ravel()
+        choice = jax.random.key((chance * 2.0**53).astype(jnp.int64))
         zero, unit = jnp.zeros(start.size), jnp.ones(start.size)
-        state = IntegratorState(zero, momentum, *jax.value_and_grad(potential)(zero))
+        state = IntegratorState(zero, momentum.ravel(), *jax.value_and_grad(potential)(zero))
         update = velocity_verlet(potential, euclidean_kinetic_energy)[1]
         tree = build_tree(
             update,
@@ -106,8 +106,7 @@ def no_u_turn(
         figures = acceptance, tree.diverging, tree.num_proposals, tree.z_proposal_energy
         return Trajectory(place(tree.z_proposal), gradient, *figures)
 
-    keys = jax.random.split(key, len(beta))
-    tasks = jnp.moveaxis(free, -1, 0), beta, jnp.moveaxis(stride, -1, 0), keys
+    tasks = [jnp.moveaxis(each, -1, 0) for each in (free, beta, stride, momentum, chance)]
     # In turn: under `vmap`, every replica would wait for the deepest tree.
-    grown = jax.lax.map(lambda task: grow(*task), tasks)
+    grown = jax.lax.map(grow, tasks)
     return jax.tree.map(lambda each: jnp.moveaxis(each, 0, -1), grown)
