@@ -15,7 +15,7 @@ from fgraph.flat import FlatGraph
 
 def prior_sites(graph: FlatGraph) -> list[tuple[str, np.ndarray, Callable[[], Distribution]]]:
     """For each declaration of variables: its site's name, its rows, and what builds its prior."""
-    sites = []
+    sites: list[tuple[str, np.ndarray, Callable[[], Distribution]]] = []
     for block in graph.blocks:
         if block.prior is not None:
             first, last = graph.names[block.first], graph.names[block.first + block.count - 1]

@@ -8,8 +8,9 @@ import pandas as pd
 import pytest
 from scipy import stats
 
+from benchmarks.calibration import SHORT, Overconfident, folding_network
 from fgraph import FactorGraph, InferenceError, LearnedNoise, ModelError
-from fgraph.inference import check_calibration
+from fgraph.inference import MCMC, check_calibration
 from fgraph.inference.comparison.simulation import simulator_of
 from fgraph.inference.comparison.uniformity import overall_p_value, quantity_p_values
 from tests.inference.comparison.cases import Exact, identity, seen_directly
@@ -128,3 +129,9 @@ def test_mistakes_are_named(graph):
     ]:
         with pytest.raises(ModelError, match=message):
             check_calibration(model, Exact(), **options)
+
+
+def test_the_sampler_passes_on_a_multimodal_network_and_an_overconfident_one_does_not():
+    graph = folding_network()
+    assert check_calibration(graph, MCMC(**SHORT), runs=20).passed
+    assert not check_calibration(graph, Overconfident(**SHORT, spread=0.3), runs=10).passed
