@@ -14,7 +14,9 @@ from scipy.sparse.csgraph import connected_components
 from fgraph.flat import FlatGraph
 from fgraph.inference.backend import Backend, Beliefs, learned_noise_refusal
 from fgraph.inference.ep import engine
+from fgraph.inference.ep.boxes import Boxes, first_beliefs, project_boxes
 from fgraph.inference.ep.engine import Nodes
+from fgraph.inference.ep.locking import with_locked
 from fgraph.inference.ep.pairs import Pairs, Rule, pairs_of, variable_counts
 from fgraph.inference.ep.projection import Natural
 from fgraph.inference.ep.schedule import (
@@ -24,11 +26,14 @@ from fgraph.inference.ep.schedule import (
     schedule,
     shared_updates,
 )
+from fgraph.inference.gaussian.approximations import matched_priors
+from fgraph.inference.geometry.flags import flagged
 from fgraph.inference.geometry.links import link_graph
 from fgraph.inference.traffic import Traffic, gaussian_scalars
 
 _MOST_ANCHOR_SWEEPS = 30
 _LARGEST_BATCH = 256
+KNOB = {"box": 8, "v": 0}
 
 
 @dataclass(frozen=True)
@@ -39,6 +44,7 @@ class _State:
     schedules: list[Schedule]
     sites: list[Natural]
     nodes: Nodes
+    boxes: Boxes | None
     messages_each: np.ndarray
     anchor_schedules: list[Schedule] | None = None
     exchanges: int = 0
@@ -75,15 +81,13 @@ class _ExpectationPropagation(Backend):
         updates = self._updates(graph, graph.derived(pairs_of))
         neighbours = _neighbours(graph, updates)
         rows, width = graph.unknown.shape
-        mask = graph.unknown[:, :, None] & graph.unknown[:, None]
-        precision = mask * np.linalg.inv(np.where(mask, graph.prior_cov, np.eye(width)))
-        prior = Natural(*jax.device_put((precision, np.zeros((rows, width)))))
         informed = _informed(graph, updates, neighbours)
+        prior, boxes = first_beliefs(graph, informed)
         nodes = Nodes(prior, *jax.device_put((informed, np.zeros(rows, dtype=int))))
         shapes = [(len(each.factor), 2, width) for each in updates]
         sites = [Natural(*jax.device_put((np.zeros((*s, width)), np.zeros(s)))) for s in shapes]
         schedules = self._schedules(graph, updates, graph.free, rng)
-        state = _State(updates, schedules, sites, nodes, self._messages_each(neighbours))
+        state = _State(updates, schedules, sites, nodes, boxes, self._messages_each(neighbours))
         if not self.directed:
             return state
         links = graph.derived(link_graph)
@@ -110,10 +114,11 @@ class _ExpectationPropagation(Backend):
         sizes = graph.unknown.sum(axis=1)
         beliefs = Beliefs(
             *self.moments(graph, state),
+            approximations=self._approximations(graph, state),
             details={"skipped_updates": int(np.sum(np.asarray(state.nodes.skipped)))},
             traffic=Traffic.of(state.exchanges * state.messages_each, gaussian_scalars(sizes)),
         )
-        return beliefs
+        return flagged(graph, with_locked(graph, beliefs))
 
     @abstractmethod
     def _updates(self, graph: FlatGraph, groups: list[Pairs]) -> list[Updates]:
@@ -122,6 +127,12 @@ class _ExpectationPropagation(Backend):
     @abstractmethod
     def _messages_each(self, neighbours: sparse.csr_array) -> np.ndarray:
         """How many messages each row sends in an iteration."""
+
+    def _approximations(self, graph: FlatGraph, state: _State) -> list[str]:
+        notes = matched_priors(graph)
+        if self.directed and any(np.any(each.ends[:, 0] != each.ends[:, 1]) for each in state.updates):
+            notes.append("broadcast beliefs count as independent, so covariances are too narrow")
+        return notes
 
     def _batch(self, graph: FlatGraph) -> int:
         """A round holds each variable once at most, and as a rule about half of them."""
@@ -150,8 +161,12 @@ class _ExpectationPropagation(Backend):
             shared = nodes, state.nodes, graph.arrays.unknown, float(damping)
             new, nodes = engine.sweep(*group, *shared, batch=self._batch(graph))
             sites.append(new)
+        boxes = state.boxes
+        if boxes is not None:
+            belief, boxes = project_boxes(nodes.belief, boxes, state.exchanges >= KNOB["box"])
+            nodes = nodes._replace(belief=belief)
         change = np.asarray(engine.change(state.nodes.belief, nodes.belief))
-        return dataclasses.replace(state, sites=sites, nodes=nodes), change
+        return dataclasses.replace(state, sites=sites, nodes=nodes, boxes=boxes), change
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -19,7 +19,7 @@ from fgraph.factors import Factors
 _DROP = 11.0
 _ANGLES = 16
 _RADII_GAUSSIAN, _RADII_OTHER = 16, 32
-_ZOOMS, _ZOOM_POINTS = 3, 14
+_ZOOMS, _ZOOM_POINTS = 3, 16
 _TINY = 1e-30
 
 
@@ -44,19 +44,24 @@ class _Ellipse(NamedTuple):
         return -0.5 * (self.x_precision * (x - self.x) ** 2 + self.y_precision * (y - self.y) ** 2)
 
     def summit(self, radius: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
-        """The densest point of a circle, and its Lagrange multiplier plus `x_precision`."""
-        pull_x, pull_y = self.x_precision * self.x, self.y_precision * self.y
-        gap = self.y_precision - self.x_precision
-        least = jnp.maximum(pull_y / radius - gap, 1e-12 * self.x_precision)
-        stiffness = jnp.maximum(pull_x / radius, least)
-        for _ in range(3):  # Newton's method on the secular equation, which rises to its root
-            soft, stiff = 1 / stiffness, 1 / (stiffness + gap)
+        """The densest point of a circle, and the precision along `x` that holds there."""
+        gap = self.y_precision / self.x_precision - 1
+        pull_x, pull_y = self.x / radius, self.y * (gap + 1) / radius
+        # The point is radius * (pull_x / k, pull_y / (k + gap)). Newton's method rises to k, but
+        # slowly where the long axis grazes the circle; a cubic gives a lower bound for that case.
+        k = jnp.maximum(pull_y - gap, 1e-12)
+        level = (pull_y / (k + gap)) ** 2
+        grazing = _low_cube_root(pull_x**2 * (k + gap) / (4 * level + _TINY))
+        crossing = pull_x / jnp.sqrt(jnp.maximum(2 - 2 * level, _TINY))
+        k = jnp.maximum(jnp.maximum(k, pull_x), jnp.minimum(grazing, crossing))
+        for _ in range(3):
+            soft, stiff = 1 / k, 1 / (k + gap)
             xx, yy = (pull_x * soft) ** 2, (pull_y * stiff) ** 2
-            excess = jnp.maximum(jnp.sqrt(xx + yy) / radius - 1, 0.0)
-            stiffness += excess * (xx + yy) / (xx * soft + yy * stiff + _TINY)
-        x, y = pull_x / stiffness, pull_y / (stiffness + gap)
-        y *= radius / jnp.maximum(jnp.sqrt(x**2 + y**2), radius)
-        return _other_leg(radius, y), y, stiffness
+            excess = jnp.maximum(jnp.sqrt(xx + yy) - 1, 0.0)
+            k += excess * (xx + yy) / (xx * soft + yy * stiff + _TINY)
+        x, y = pull_x / k, pull_y / (k + gap)
+        y *= radius / jnp.maximum(jnp.sqrt(x**2 + y**2), 1.0)
+        return _other_leg(radius, y), y, k * self.x_precision
 
     def arc(self, radius: jax.Array) -> tuple[jax.Array, jax.Array]:
         """The part of the half circle `x > 0` that matters, as tangents of half the angle."""
@@ -82,7 +87,7 @@ def ring_moments(
     ellipse, long_axis, short_axis = _own_axes(mean, cov)
     start, stop = _radial_window(jax.vmap(log_likelihood), ring, ellipse)
     assert factor.kind.noise is not None
-    places, weights = _legendre(_RADII_GAUSSIAN if is_gaussian(factor.kind.noise) else _RADII_OTHER)
+    places, weights = legendre(_RADII_GAUSSIAN if is_gaussian(factor.kind.noise) else _RADII_OTHER)
     radius, stretch = _radius_at(ring, start + (stop - start) * places)
     summit_x, summit_y, _ = ellipse.summit(radius)
     height = jax.vmap(log_likelihood)(radius)
@@ -92,7 +97,7 @@ def ring_moments(
     # Sums about a point inside the windows lose no digits when the variances are tiny.
     about_x, about_y = summit_x[len(places) // 2], summit_y[len(places) // 2]
 
-    places, weights = _legendre(_ANGLES)
+    places, weights = legendre(_ANGLES)
     tangent = low + (high - low) * places[:, None]
     shrink = 1 / (1 + tangent**2)
     x, y = radius * (2 * shrink - 1), 2 * radius * tangent * shrink
@@ -205,7 +210,7 @@ def _peak(
     return mode, jnp.where(fallen, jnp.abs(offsets), 2 * sd).min()
 
 
-def _legendre(count: int) -> tuple[np.ndarray, np.ndarray]:
+def legendre(count: int) -> tuple[np.ndarray, np.ndarray]:
     """Gauss-Legendre places from 0 to 1, and their weights."""
     places, weights = np.polynomial.legendre.leggauss(count)
     return (places + 1) / 2, weights
@@ -215,6 +220,16 @@ def _other_leg(hypotenuse: jax.Array, leg: jax.Array) -> jax.Array:
     return jnp.sqrt(jnp.maximum((hypotenuse - leg) * (hypotenuse + leg), 0.0))
 
 
+def _low_cube_root(x: jax.Array) -> jax.Array:
+    """A bound within 12% below the cube root, from a third of the exponent's bits.
+
+    `cbrt` and `log` are library calls, which keep the whole loop around them from vectorizing.
+    """
+    bits = jax.lax.bitcast_convert_type(x.astype(jnp.float32), jnp.int32)
+    third = (bits.astype(jnp.float32) / 3).astype(jnp.int32) + (2 * 127 << 23) // 3
+    return 0.94 * jax.lax.bitcast_convert_type(third, jnp.float32).astype(float)
+
+
 def _exp(exponent: jax.Array) -> jax.Array:
     """Weights need only seven digits, and the short exponential is several times as fast."""
-    return jnp.exp(exponent.astype(jnp.float32)).astype(exponent.dtype)
+    return jnp.exp(exponent.astype(jnp.float32)).astype(float)

@@ -1,12 +1,13 @@
 """Who updates whom, and which updates may run together."""
 
 from collections import defaultdict
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from fgraph.flat import FlatGraph
+from fgraph.inference.directions import answered
 from fgraph.inference.ep.pairs import Pairs
 
 
@@ -45,16 +46,11 @@ def shared_updates(groups: Sequence[Pairs]) -> list[Updates]:
 
 def directed_updates(graph: FlatGraph, groups: Sequence[Pairs]) -> list[Updates]:
     """Each end is updated on its own, and the second only if it has no measurement of its own."""
-    measured = defaultdict(list)
-    for pairs in groups:
-        measured[_quantity(pairs)].append(_pair_codes(graph, pairs, 0, 1))
     updates = []
-    for pairs in groups:
-        ends, involved = np.asarray(pairs.ends), _involved(pairs)
-        if not pairs.factors.kind.is_potential:
-            both = np.concatenate(measured[_quantity(pairs)])
-            answered = np.isin(_pair_codes(graph, pairs, 1, 0), both)
-            involved &= ~answered[:, None] | (ends == np.asarray(pairs.factors.ends[0])[:, None])
+    for pairs, skips in zip(groups, graph.derived(answered), strict=True):
+        ends = np.asarray(pairs.ends)
+        owns = ends == np.asarray(pairs.factors.ends[0])[:, None]
+        involved = _involved(pairs) & (owns | ~skips[:, None])
         receives = np.concatenate([involved & [True, False], involved & [False, True]])
         updates.append(Updates(np.tile(np.arange(len(ends)), 2), np.tile(ends, (2, 1)), receives))
     return updates
@@ -99,19 +95,3 @@ def _coloured(receivers: np.ndarray, batch: int) -> np.ndarray:
 
 def _involved(pairs: Pairs) -> np.ndarray:
     return np.asarray(pairs.maps).any(axis=(2, 3)) & np.asarray(pairs.factors.active)[:, None]
-
-
-def _quantity(pairs: Pairs) -> Hashable:
-    """What is measured: a bearing from `b` to `a` is no answer to a range from `a` to `b`."""
-    kind = pairs.factors.kind
-    if kind.is_potential:
-        return None
-    return "distance" if kind.radial else kind.program.trace.jaxpr
-
-
-def _pair_codes(graph: FlatGraph, pairs: Pairs, first: int, second: int) -> np.ndarray:
-    """A number for each factor's ordered pair of slots. Factors of other arities have no pair."""
-    kind, slots = pairs.factors.kind, np.stack(pairs.factors.ends).astype(np.int64)
-    if len(slots) != 2 and not kind.of_difference:
-        return np.full(slots.shape[1], -1 - first)
-    return slots[first] * len(graph.free) + slots[second]
