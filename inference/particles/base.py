@@ -68,7 +68,7 @@ class ParticleBackend(Backend):
         tolerance: stop once no belief changes by more. By default every iteration runs, since
             sampling noise hides a slow drift.
         kernels: the particles that a message holds; by default it grows with `particles`.
-        bandwidth: "neighbours" sizes each kernel by the particles near it, which keeps rings
+        bandwidth: "local" sizes each kernel by the particles near it, which keeps rings
             and modes sharp; "rule-of-thumb" sizes all by the spread of the whole message.
         rounds: how often a belief may be drawn in one iteration, until enough particles count.
     """
@@ -77,7 +77,7 @@ class ParticleBackend(Backend):
     iterations: int | None = None  # type: ignore[assignment]
     tolerance: float | None = 0.0
     kernels: int | None = None
-    bandwidth: str = "neighbours"
+    bandwidth: str = "local"
     rounds: int = 6
 
     def __post_init__(self) -> None:

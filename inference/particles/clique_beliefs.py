@@ -4,7 +4,7 @@ import itertools
 from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy import sparse
+from scipy import sparse, special
 
 from fgraph.flat import FlatGraph
 from fgraph.inference.memory import require_memory
@@ -18,7 +18,13 @@ from fgraph.inference.particles.base import (
     hops_from,
 )
 from fgraph.inference.particles.clique_proposals import Boxed, Cliques, JointMessages
-from fgraph.inference.particles.mixtures import Mixtures, local_covariances, rule_of_thumb
+from fgraph.inference.particles.mixtures import (
+    Mixtures,
+    local_covariances,
+    local_spread,
+    rule_of_thumb,
+    with_tail,
+)
 from fgraph.inference.particles.nbp import NBP
 from fgraph.inference.particles.node_beliefs import NodeRun, informed_nodes
 from fgraph.inference.particles.pairwise import NOBODY, Pairwise
@@ -117,7 +123,7 @@ class CliqueRun:
         add_rows(before, self._edges.receiver, self._received)
         heard = self._send() if len(self._edges) else None
         gain = self._log_messages(everyone, population.points) - before
-        divergence = _divergence(wt.usable(population.log_weights), gain)
+        divergence = _divergence(population.log_weights, gain)
 
         self._parts = [Part(0.95, self._joint_messages(heard), everyone >= 0)]
         population.update(self._log_likelihood, self._parts, self._options.rounds)
@@ -168,15 +174,14 @@ class CliqueRun:
         chosen = wt.take(order, wt.resample(self._rng, wt.take(chance, order), sent))
         ratio = wt.take(wt.usable(log_cavity), chosen) / wt.take(chance, chosen)
         centres, unknown = wt.take(points, chosen), self._carried_entries()
-        if self._options.bandwidth == "rule-of-thumb":
-            spread = wt.moments(points, wt.usable(log_belief))[1] * np.eye(points.shape[2])
-            factor = rule_of_thumb(unknown.sum(axis=1), sent)[:, None, None, None]
-            covs = np.repeat(factor**2 * spread[:, None], sent, axis=1)
-        else:
-            covs = TUNE[1] * local_covariances(
-                centres, round(TUNE[0] * np.sqrt(sent)) + centres.shape[2]
-            )
-        self._messages = Mixtures.of(ratio / ratio.sum(axis=1)[:, None], centres, covs, unknown)
+        believed = wt.take(points, wt.resample(self._rng, wt.usable(log_belief), sent))
+        spread = believed.std(axis=1)
+        if self._options.bandwidth == "local":
+            spread = np.minimum(spread, local_spread(believed) + 0.01 * spread)
+        widths = spread * rule_of_thumb(unknown.sum(axis=1, keepdims=True), sent // 2)
+        covs = np.repeat(np.square(widths)[:, None, None] * np.eye(widths.shape[1]), sent, axis=1)
+        weights = ratio / ratio.sum(axis=1, keepdims=True)
+        self._messages = with_tail(weights, centres, covs, unknown, 1 / sent, 4.0)
         return centres.reshape(len(edges), sent, -1, self._cliques.width)
 
     def _log_shared(self) -> np.ndarray:
@@ -290,10 +295,7 @@ class CliqueRun:
         return self._cliques.split(draws)[clique[source], turn, place[source]]
 
 
-TUNE = [1.0, 0.5]
-
-
-def _divergence(weights: np.ndarray, log_gain: np.ndarray) -> np.ndarray:
+def _divergence(log_weights: np.ndarray, log_gain: np.ndarray) -> np.ndarray:
     """Equation 29, of the belief that the new messages make from the last one."""
-    new = wt.normalized(np.log(weights) + log_gain)
-    return np.maximum((new * np.log(new / weights)).sum(axis=1), 0.0)
+    old, new = (special.log_softmax(each, axis=1) for each in (log_weights, log_weights + log_gain))
+    return np.maximum((np.exp(new) * (new - old)).sum(axis=1), 0.0)

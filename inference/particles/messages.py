@@ -15,7 +15,7 @@ from fgraph.inference.particles.mixtures import VALUES_IN_A_BATCH, rule_of_thumb
 from fgraph.inference.particles.pairwise import Pairwise
 from fgraph.inference.particles.potentials import Bound, Potentials
 
-BANDWIDTHS = ("neighbours", "rule-of-thumb")
+BANDWIDTHS = ("local", "rule-of-thumb")
 PROBES = 4
 _TERMS_IN_A_BATCH = 1 << 18
 _ABSENT = -1
@@ -42,7 +42,8 @@ class Messages:
         self.starts = run_starts(self.receiver, len(nodes))
         self.centres = np.zeros((len(edges), sent, graph.width))
         self.log_weights, self.stretch = np.zeros((len(edges), sent)), np.ones((len(edges), sent))
-        self._partners = partners
+        self._log_heights = np.zeros((len(edges), sent))
+        self._has_sent, self._partners = np.zeros(len(edges), dtype=bool), partners
 
         # A layer holds at most one factor of each pair, and all of its factors are of one group.
         terms = nodes.terms(self.receiver, self.sender, directed=directed)
@@ -59,12 +60,20 @@ class Messages:
     def __len__(self) -> int:
         return len(self.receiver)
 
-    def send(self, edges: np.ndarray, centres: np.ndarray, log_weights: np.ndarray) -> None:
-        self.centres[edges], self.log_weights[edges] = centres, log_weights
+    def send(
+        self, edges: np.ndarray, centres: np.ndarray, log_weights: np.ndarray, damping: float
+    ) -> None:
+        """Replace the oldest particles of each message, all but the share `damping`."""
+        sent = centres.shape[1]
+        kept = (np.arange(sent) >= sent - int(damping * sent)) & self._has_sent[edges, None]
+        newest = np.arange(sent) + int(damping * sent) - sent
+        self.centres[edges] = np.where(kept[..., None], self.centres[edges][:, newest], centres)
+        self.log_weights[edges] = np.where(kept, self.log_weights[edges][:, newest], log_weights)
+        self._has_sent[edges] = True
 
     def smooth(self, edges: np.ndarray, probes: np.ndarray, rule: str) -> None:
         """Set the bandwidths, from how the particles look at `probes` (nodes, PROBES, width)."""
-        self.stretch[edges], sent = 1.0, self.centres.shape[1]
+        self.stretch[edges], self._log_heights[edges], sent = 1.0, 0.0, self.centres.shape[1]
         for layer, group in enumerate(self._groups):
             potential = self._potentials.groups[group].factor.kind.is_potential
             repeats = (self._rows[self._groups == group] != _ABSENT).sum(axis=0)
@@ -78,7 +87,7 @@ class Messages:
                 self._sharpness[layer, used] = 1 / stretch
                 self.stretch[used] = np.maximum(self.stretch[used], stretch)
                 if not potential:
-                    self.log_weights[used] -= bound.scale.shape[1] * np.log(stretch)
+                    self._log_heights[used] -= bound.scale.shape[1] * np.log(stretch)
 
     def log_values(self, edges: np.ndarray, points: np.ndarray, owners: np.ndarray) -> np.ndarray:
         """The log messages (edges, particles), each at `points[owner]`, up to constants."""
@@ -110,7 +119,8 @@ class Messages:
                 self._bind(layer, edges), present[layer], columns, centres, sharpness
             )
             total = terms if total is None else total + terms
-        return _log_sum(total, np.float32(self.log_weights[edges][:, pairing]))
+        log_peaks = self.log_weights[edges] + self._log_heights[edges]
+        return _log_sum(total, log_peaks[:, pairing].astype(np.float32))
 
     def _bind(self, layer: int, edges: np.ndarray) -> Bound:
         rows = np.maximum(self._rows[layer, edges], 0)

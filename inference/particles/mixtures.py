@@ -9,6 +9,8 @@ from fgraph.inference.particles.weights import moments, resample, take
 
 # Few enough to stay in the processor's cache.
 VALUES_IN_A_BATCH = 1 << 17
+# Of a standard Gaussian, at its own draws.
+_MEDIAN_DENSITY = 0.33
 
 
 @dataclass(frozen=True)
@@ -82,9 +84,7 @@ def local_covariances(centres: np.ndarray, neighbours: int) -> np.ndarray:
     """
     rows, kernels, size = centres.shape
     neighbours, covs = min(neighbours, kernels - 1), np.empty((rows, kernels, size, size))
-    # Typical gaps set each entry's unit; unlike a variance, they ignore how far apart modes lie.
-    ordered, step = np.sort(centres, axis=1), max(kernels // 8, 1)
-    unit = np.median(ordered[:, step:] - ordered[:, :-step], axis=1, keepdims=True)
+    unit = local_spread(centres)[:, None]
     scaled = (centres - centres[:, :1]) / np.where(unit > 0, unit, 1.0)
     for part in slices(rows, VALUES_IN_A_BATCH // kernels**2):
         near = np.argpartition(squared_gaps(scaled[part]), neighbours, axis=2)[
@@ -94,6 +94,13 @@ def local_covariances(centres: np.ndarray, neighbours: int) -> np.ndarray:
         offsets -= centres[part, :, None]
         covs[part] = offsets.mT @ offsets / neighbours
     return covs
+
+
+def local_spread(points: np.ndarray) -> np.ndarray:
+    """(rows, size): a Gaussian's sd, but from typical gaps, so blind to how far apart modes lie."""
+    ordered, step = np.sort(points, axis=1), max(points.shape[1] // 8, 1)
+    gaps = np.median(ordered[:, step:] - ordered[:, :-step], axis=1)
+    return gaps * _MEDIAN_DENSITY * points.shape[1] / step
 
 
 def squared_gaps(points: np.ndarray) -> np.ndarray:
@@ -113,12 +120,23 @@ def covering(centres: np.ndarray, unknown: np.ndarray) -> Mixtures:
     """A proposal that covers the centres' distribution: local kernels, and one over them all."""
     rows, kernels, size = centres.shape
     local = local_covariances(centres, max(2 * size + 2, kernels // 6))
-    mean, cov = moments(centres, np.full((rows, kernels), 1 / kernels))
-    weights = np.append(np.full(kernels, 0.75 / kernels), 0.25)
+    return with_tail(np.full((rows, kernels), 1 / kernels), centres, local, unknown, 0.25, 1.5)
+
+
+def with_tail(
+    weights: np.ndarray,
+    centres: np.ndarray,
+    covs: np.ndarray,
+    unknown: np.ndarray,
+    share: float,
+    widening: float,
+) -> Mixtures:
+    """The kernels, and with `share` of the weight one more, a multiple of their whole scatter."""
+    mean, cov = moments(centres, weights)
     return Mixtures.of(
-        np.tile(weights, (rows, 1)),
+        np.column_stack([(1 - share) * weights, np.full(len(weights), share)]),
         np.concatenate([centres, mean[:, None]], axis=1),
-        np.concatenate([local, 1.5 * cov[:, None]], axis=1),
+        np.concatenate([covs, widening * cov[:, None]], axis=1),
         unknown.copy(),
     )
 

@@ -27,15 +27,19 @@ class NBP(ParticleBackend):
         product: "kernel" compares each particle with every kernel of every message.
             "monte-carlo" sends all particles, unsmoothed, and compares each particle with
             `kernels` of them, 16 by default. Its cost is linear, and it needs narrow priors.
+        damping: the share of a message's particles that stay for another iteration. It calms
+            beliefs that swing between two answers.
     """
 
     name: ClassVar[str] = "nbp"
     confined_to_boxes: ClassVar[bool] = False
 
     product: str = "kernel"
+    damping: float = 0.0
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        self.require("damping", 0 <= self.damping < 1, "from 0 up to, but not, 1")
         self.require("product", self.product in _PRODUCTS, " or ".join(map(repr, _PRODUCTS)))
 
     @property

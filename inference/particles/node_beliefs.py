@@ -93,42 +93,41 @@ class NodeRun:
         return Outcome(draws, sizes, traffic, options.approximations(self._graph), details)
 
     def _send(self, edges: np.ndarray) -> None:
-        messages, points, rng = self._messages, self.population.points, self._rng
+        options, messages, points = self._options, self._messages, self.population.points
         order = wt.winding_order(points, self._weights, self._sent)
-        probes = wt.take(points, wt.take(order, self._resample(self._weights, order, PROBES)))
-        senders = np.bincount(messages.sender[edges], minlength=len(points))
-        if self._options.directed:
-            chosen = wt.take(order, self._resample(self._weights, order, self._sent))
-            centres = wt.take(points, chosen)[messages.sender[edges]]
-            messages.send(edges, centres, np.zeros(centres.shape[:2]))
-            self._messages_sent += senders > 0
-        else:
-            for part in slices(len(edges), _WEIGHTS_IN_A_BATCH // points.shape[1]):
-                self._send_cavities(edges[part], order)
-            self._messages_sent += senders
-        if self._options.product == "kernel":
-            messages.smooth(edges, probes, self._options.bandwidth)
-        else:  # a point's few partners must not be each other's neighbours
-            shuffled = rng.permutation(self._sent)
-            sent = messages.centres[edges][:, shuffled], messages.log_weights[edges][:, shuffled]
-            messages.send(edges, *sent)
+        # Shuffled, so that any few of a message's particles are a fair sample of it.
+        shuffle = self._rng.permutation(self._sent)
+        if options.directed:
+            broadcast = self._resample(self._weights, order, self._sent)[:, shuffle]
+        for part in slices(len(edges), _WEIGHTS_IN_A_BATCH // points.shape[1]):
+            senders = messages.sender[edges[part]]
+            if options.directed:
+                chosen, log_weights = broadcast[senders], np.zeros((len(senders), self._sent))
+            else:
+                chosen, log_weights = (x[:, shuffle] for x in self._cavities(edges[part], order))
+            centres = points[senders[:, None], chosen]
+            messages.send(edges[part], centres, log_weights, options.damping)
+        counts = np.bincount(messages.sender[edges], minlength=len(points))
+        self._messages_sent += counts > 0 if options.directed else counts
+        if options.product == "kernel":
+            probes = wt.take(points, self._resample(self._weights, order, PROBES))
+            messages.smooth(edges, probes, options.bandwidth)
 
-    def _send_cavities(self, edges: np.ndarray, order: np.ndarray) -> None:
-        """Send each belief without what its receiver had contributed.
+    def _cavities(self, edges: np.ndarray, order: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Particles and log weights of each belief without what its receiver had contributed.
 
-        Half of the particles are chosen by the belief's weights and then reweighted, since the
-        message matters most where the receiver agrees with it.
+        Half are chosen by the belief's weights and then reweighted, since a message matters most
+        where the receiver agrees with it.
         """
         senders = self._messages.sender[edges]
         heard = self._received[self._messages.reverse[edges]]
         cavity = wt.usable(self.population.log_weights[senders] - heard)
         chance = (cavity + self._weights[senders]) / 2
-        chosen = wt.take(order[senders], self._resample(chance, order[senders], self._sent))
-        ratio = wt.take(cavity, chosen) / wt.take(chance, chosen)
-        self._messages.send(edges, self.population.points[senders[:, None], chosen], np.log(ratio))
+        chosen = self._resample(chance, order[senders], self._sent)
+        return chosen, np.log(wt.take(cavity, chosen) / wt.take(chance, chosen))
 
     def _resample(self, weights: np.ndarray, order: np.ndarray, count: int) -> np.ndarray:
-        return wt.resample(self._rng, wt.take(weights, order), count)
+        return wt.take(order, wt.resample(self._rng, wt.take(weights, order), count))
 
     def _update(self, rounds: int) -> None:
         rings = self._rings()
