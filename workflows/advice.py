@@ -15,6 +15,20 @@ if TYPE_CHECKING:
     from fgraph.workflows.location import Location
 
 DEGREE_DECIMALS = 8  # about a millimetre
+# What may be learned: whether it is in the unit of the measurements, and its meaning.
+_NOISE = {
+    "sigma": (True, "the spread of a link's error with a line of sight"),
+    "offset": (True, "what every range reads too long"),
+    "scale": (False, "what a range reads for each metre"),
+    "nlos_mean": (True, "the mean excess of a blocked link"),
+    "nlos_share": (False, "the share of links that are blocked"),
+    "nlos_share_if_los": (False, "the share that are blocked, of the links marked as clear"),
+    "nlos_share_if_nlos": (False, "the share that are blocked, of the links marked as blocked"),
+    "outlier_share": (False, "the share of links that are grossly wrong"),
+    "device_sd": (True, "the spread of the devices' own biases"),
+    "power": (True, "the signal strength at 1 m"),
+    "exponent": (False, "the path-loss exponent"),
+}
 
 
 class Finding(NamedTuple):
@@ -87,11 +101,21 @@ def route(diagnostics: Diagnostics) -> str:
     return f"{diagnostics.method}{taken}{reason}; {outcome}"
 
 
+def link_unit(location: "Location") -> str:
+    return "dB" if location.network.kind == "rss" else "m"
+
+
 def learned_noise(location: "Location") -> dict[str, str]:
-    return {
-        name.replace("_", " "): brief(value) + (f" ± {sd:.2g}" if np.isfinite(sd) else "")
-        for name, (value, sd) in location.noise.items()
-    }
+    learned = {}
+    for name, (value, sd) in location.noise.items():
+        doubt = f" ± {brief(float(f'{sd:.2g}'))}" if np.isfinite(sd) else ""
+        unit = f" {link_unit(location)}" if name in _NOISE and _NOISE[name][0] else ""
+        learned[name.replace("_", " ")] = f"{brief(value)}{doubt}{unit}"
+    return learned
+
+
+def noise_meaning(name: str) -> str:
+    return _NOISE[name][1] if name in _NOISE else ""
 
 
 def set_aside(location: "Location") -> str | None:
@@ -138,17 +162,17 @@ def distrusted_links(location: "Location", most: int) -> list[Finding]:
     table, ends = location.links, location._fit.links
     table = table[table["distrusted"]]
     worst = (table["residual"] / table["sd"]).abs().nlargest(most).index
-    is_rss = location.network.kind == "rss"
-    unit, findings = "dB" if is_rss else "m", []
+    unit, decimals, findings = link_unit(location), decimals_for(table["sd"].to_numpy()), []
     for link in table.loc[worst].itertuples():
-        if is_rss:
+        if location.network.kind == "rss":
             remedy = "Check the antennas, and look for a wall or metal between them."
         elif link.residual > 0:
             remedy = "Too long, as a blocked path is: clear the line of sight, or measure again."
         else:
             remedy = "Too short, which no obstacle explains: check the ids and the anchors."
+        measured, expected = fixed(link.measured, decimals), fixed(link.expected, decimals)
         problem = (
-            f"reads {brief(link.measured)} {unit} where {brief(link.expected)} {unit} is expected "
+            f"reads {measured} {unit} where {expected} {unit} is expected "
             f"({link.outlier_probability:.0%} likely an outlier)"
         )
         nodes = (int(ends.a[link.Index]), int(ends.b[link.Index]))

@@ -16,6 +16,7 @@ LEVEL = 0.95
 # A stated height keeps this share of the horizontal variance, so covariances stay invertible.
 _HEIGHT_VARIANCE = 1e-8
 _NODES_AT_ONCE = 1000
+_DRAWS_SEARCHED = 200
 
 
 class Ellipsoids(NamedTuple):
@@ -125,12 +126,16 @@ class Estimates:
         """Each node's position at its heaviest mode."""
         best = self.means.copy()
         best[self.agents] = self.regions.mean[np.searchsorted(self.regions.node, self.agents)]
+        # The mean of a ring is at its centre, where the node cannot be.
+        for node in np.flatnonzero(self.sampled & (self.status == Status.UNCONSTRAINED.value)):
+            draws = self.draws(node, _DRAWS_SEARCHED)
+            best[node] = draws[np.linalg.norm(draws - best[node], axis=1).argmin()]
         return best
 
     def modes_of(self, node: int) -> Ellipsoids:
         return self.regions.take(np.arange(*np.searchsorted(self.regions.node, [node, node + 1])))
 
-    def draws(self, node: int, count: int) -> np.ndarray:
+    def draws(self, node: int | np.integer, count: int) -> np.ndarray:
         """(count, dim). A sampler's draws keep their dependence from node to node."""
         points = np.tile(self.means[node], (count, 1))
         if self.rows[node] >= 0:

@@ -41,7 +41,7 @@ def clouds(estimates: Estimates) -> dict[int, np.ndarray]:
     loose = estimates.doubtful[estimates.status[estimates.doubtful] == Status.UNCONSTRAINED.value]
     # The draws of a node that only a wide prior holds would dwarf the map.
     width = np.linalg.norm(np.ptp(estimates.best, axis=0))
-    width = max(width, np.median(estimates.sd[estimates.agents]))
+    width = max(width, estimates.sd[estimates.agents].min())
     shown = loose[estimates.sampled[loose] & (estimates.sd[loose] <= width)][:_MOST_CLOUDS]
     return {node: estimates.draws(node, 200) for node in shown}
 
@@ -60,8 +60,11 @@ def plot_map(location: "Location", score: Score | None, ax: Axes | None) -> Axes
         if len(regions.node):
             _draw_regions(ax, regions, colour, filled=status != Status.UNCONSTRAINED)
             label = "estimate" if status == Status.OK else status.value
-            sizes = 12 * shrink * np.sqrt(regions.weight)
-            _mark(ax, regions.mean, s=sizes, c=colour, label=label, zorder=4)
+            is_best = np.diff(regions.node, prepend=-1) > 0
+            points = np.where(is_best[:, None], estimates.best[regions.node], regions.mean)
+            size, order = (shrink, 4) if status == Status.OK else (1.5 * shrink**0.3, 6)
+            sizes = 12 * size * np.sqrt(regions.weight)
+            _mark(ax, points, s=sizes, c=colour, label=label, zorder=order)
     _draw_doubts(ax, estimates)
     if (anchors := estimates.rows < 0).any():
         colour = COLOURS["anchor"]
@@ -128,7 +131,7 @@ def _frame(ax: Axes, location: "Location", score: Score | None) -> None:
     ax.set_aspect("equal", adjustable="datalim")
     ax.ticklabel_format(useOffset=False, style="plain")
     ax.autoscale_view()
-    ax.set_title("\n".join(repr(each) for each in (location, score) if each), fontsize=10)
+    ax.set_title("\n".join(repr(each) for each in (location, score) if each), fontsize=9)
     region = Patch(fc=(COLOURS[Status.OK], 0.25), ec=COLOURS[Status.OK], label="95% region")
     handles = [*ax.get_legend_handles_labels()[0], region]
     place: dict[str, Any] = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.08), "ncols": 4}

@@ -48,7 +48,7 @@ class Score:
         return (
             f"RMSE {self.rmse:.3g} m over {len(self.nodes):,} node{'s' * (len(self.nodes) > 1)} "
             f"(median {self.median:.3g} m); "
-            f"{self.coverage:.0%} of the truths are inside their 95% regions"
+            f"{self.coverage:.0%} of truths inside their 95% regions"
         )
 
 

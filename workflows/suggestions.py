@@ -110,7 +110,7 @@ def suggest(
             partner, (gain, spot) = None, max(tried, key=lambda each: each[0].bits)
         partners.append(partner)
         spots.append(spot)
-        gains.append(gain)
+        gains.append(gain._replace(sd_after=min(gain.sd_after, estimates.sd[node])))
     columns = {
         "id": estimates.ids[nodes],
         "measure_to": pd.Series(partners, dtype=object),

@@ -71,6 +71,11 @@ def test_json_is_all_that_is_printed(fgraph):
     assert values["diagnostics"]["method"] == "plbp"
 
 
+def test_a_method_s_options_can_be_set(fgraph):
+    out = fgraph(*LOCATE, "--json", "--set", "iterations=3, tolerance=0").out
+    assert json.loads(out)["diagnostics"]["iterations"] == 3
+
+
 def test_stated_columns_and_units(fgraph):
     ranges = pd.read_csv("ranges.csv", dtype={"a": str}, keep_default_na=False, na_values=[""])
     ranges.assign(range=1000 * ranges["range"]).set_axis([*"pqr"], axis=1).to_csv("ranges.csv")
@@ -94,6 +99,10 @@ def test_stated_columns_and_units(fgraph):
         (["--detection", "gaussian"], "needs --radio-range"),
         (["--columns", "tag"], "NAME=HEADER"),
         (["--method", "plpb"], "Did you mean 'plbp'"),
+        (["--set", "sweep=3"], "no option 'sweep'"),
+        (["--set", "iterations=many"], "iterations must be"),
+        (["--set", "tolerance=fine"], "wrong kind"),
+        (["--channel", "-40"], "channel must be"),
         (["--out", "absent/out.csv"], "does not exist"),
         (["--out", "."], "is a folder"),
         (["--out", "ranges.csv"], "also an input"),

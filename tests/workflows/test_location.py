@@ -34,6 +34,13 @@ def test_the_table_holds_the_mean_beside_the_modes(believed, mirrored):
     assert location.modes["cov_yy"].tolist() == pytest.approx([0.0025] * 2, rel=0.2)
 
 
+def test_the_best_place_of_a_ring_is_on_it(believed):
+    angles = np.random.default_rng(0).uniform(0, 2 * np.pi, 1000)
+    ring = 5 * np.column_stack([np.cos(angles), np.sin(angles)])
+    row = believed(LINKS[:1], PAIR, {"n": ring}, unconstrained=("n",)).table.iloc[0]
+    assert np.hypot(row["best_x"], row["best_y"]) == pytest.approx(5)
+
+
 def test_covariance_columns_in_three_dimensions(believed):
     cov = np.array([[4, 1, 2], [1, 5, 3], [2, 3, 6]])
     table = believed(LINKS, {"A": (0, 0, 0), "B": (6, 0, 0)}, {"n": ([3, 4, 0], cov)}).table

@@ -62,7 +62,7 @@ def test_the_page_says_what_is_doubtful_and_what_to_do(page):
     text = html.unescape(page)
     assert re.search(r"70% at \(3\.00, 4\.00\), or 30% at \(3\.00, -4\.00\)", text)
     assert "Measure to '007'" in text
-    assert "reads 4 m where 2 m is expected" in text
+    assert "reads 4.00 m where 2.00 m is expected" in text
     assert "0.123 ± 0.01" in text
     assert "1 empty" in text
     assert "sampling" in text

@@ -63,7 +63,7 @@ def compare(
                 truth=truths,
                 seed=seed,
                 graphs=graphs,
-                progress=lambda _, done, most: advance(done, most),
+                progress=lambda label, done, most: advance(done, most, f"Running {label}"),
             )
     for warning in (*comparison.warnings, *comparison._notes()):
         tell("warning", warning)

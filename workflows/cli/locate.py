@@ -12,7 +12,9 @@ from fgraph.workflows.cli.options import (
     NoCache,
     Report,
     Seed,
+    Settings,
     Truth,
+    backend,
     option,
 )
 from fgraph.workflows.cli.output import print_json, tell
@@ -33,11 +35,11 @@ def locate(
     ] = None,
     as_json: AsJson = False,
     method: Method = "auto",
+    settings: Settings = None,
     seed: Seed = 0,
     no_cache: NoCache = False,
 ) -> None:
     """Find positions and their uncertainty from ranges or signal strengths."""
-    from fgraph.inference.registry import resolve
     from fgraph.workflows import locating, saving
     from fgraph.workflows.cli import summary
 
@@ -45,14 +47,16 @@ def locate(
     check_outputs([out, report, plot], [inputs.ranges, inputs.anchors, truth])
     if plot is not None:
         saving.check_picture(plot)
-    resolve(method)
+    chosen = backend(method, settings)
     network, truths = inputs.read(truth)
     if out is not None:
         saving.check_ending(out, network.local_frame)
+    if "time" in network.rows:
+        tell("note", "Times are not used: for nodes that move, run `fgraph track`.")
 
     with compile_cache(not no_cache), progress("Locating") as advance:
         location = locating.locate(
-            network, method=method, seed=seed, progress=advance, **assumptions
+            network, method=chosen, seed=seed, progress=advance, **assumptions
         )
     for warning in location.warnings:
         tell("warning", warning)

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import inspect
+import json
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -17,6 +18,7 @@ from fgraph.workflows.cli.running import progress
 if TYPE_CHECKING:
     import pandas as pd
 
+    from fgraph.inference.backend import Backend
     from fgraph.models.network import Network
 
 
@@ -27,6 +29,10 @@ def option(panel: str, text: str, *names: str, metavar: str | None = None, **mor
 Seed = Annotated[int, option("Run", "The same seed gives the same result.", metavar="N", min=0)]
 Method = Annotated[
     str, option("Run", "auto, gbp, plbp, nbp, mcmc or another method.", metavar="NAME")
+]
+Settings = Annotated[
+    str | None,
+    option("Run", "The method's options, as iterations=50,damping=0.5.", "--set", metavar="K=V"),
 ]
 NoCache = Annotated[
     bool, option("Run", "Neither read nor keep compiled code between runs.", "--no-cache")
@@ -84,9 +90,9 @@ class Inputs:
 
         anchors: Any = self.anchors
         if anchors is not None and (self.anchor_columns or self.anchor_unit):
-            headers = _headers(self.anchor_columns, "--anchor-columns")
+            headers = _pairs(self.anchor_columns, "--anchor-columns")
             anchors = read_anchors(anchors, columns=headers, unit=self.anchor_unit)
-        headers = _headers(self.columns, "--columns")
+        headers = _pairs(self.columns, "--columns")
         with progress("Reading"):
             network = Network.from_files(self.ranges, anchors, columns=headers, unit=self.unit)
         for note in network.notes:
@@ -118,6 +124,10 @@ class Model:
         str | None,
         option("Model", "How links end at the radio range: disc or gaussian.", metavar="KIND"),
     ] = None
+    channel: Annotated[
+        str | None,
+        option("Model", "For RSS: the dB at 1 m, and the path-loss exponent.", metavar="P,N"),
+    ] = None
 
     def assumptions(self) -> dict[str, Any]:
         """Checked arguments for `Network.graph`."""
@@ -126,13 +136,33 @@ class Model:
         stated = {name: value for name, value in vars(self).items() if value is not None}
         if self.detection is not None and self.radio_range is None:
             raise InputError("--detection needs --radio-range")
-        if self.area is not None:
-            try:
-                stated["area"] = tuple(map(float, self.area.split(",")))
-            except ValueError:
-                raise InputError(f"--area needs XMIN,YMIN,XMAX,YMAX, not {self.area!r}") from None
+        for name, form in (("area", "XMIN,YMIN,XMAX,YMAX"), ("channel", "POWER,EXPONENT")):
+            if name in stated:
+                try:
+                    stated[name] = tuple(map(float, stated[name].split(",")))
+                except ValueError:
+                    raise InputError(f"--{name} needs {form}, not {stated[name]!r}") from None
         Assumptions(**stated)
         return stated
+
+
+def backend(method: str, settings: str | None) -> "Backend":
+    """The method, with the options that `--set` changes."""
+    from fgraph.inference.registry import resolve
+
+    chosen, changes = resolve(method), {}
+    known = [field.name for field in dataclasses.fields(chosen)]
+    for name, text in (_pairs(settings, "--set", "VALUE") or {}).items():
+        if name not in known:
+            raise InputError(f"{chosen.name} has no option {name!r}; it has {', '.join(known)}")
+        try:
+            changes[name] = json.loads(text.lower())
+        except ValueError:
+            changes[name] = text
+    try:
+        return dataclasses.replace(chosen, **changes)
+    except TypeError:
+        raise InputError(f"--set {settings}: a value is of the wrong kind") from None
 
 
 def with_option_groups(command: Callable[..., None]) -> Callable[..., None]:
@@ -159,10 +189,10 @@ def with_option_groups(command: Callable[..., None]) -> Callable[..., None]:
     return spread
 
 
-def _headers(text: str | None, flag: str) -> dict[str, str] | None:
+def _pairs(text: str | None, flag: str, what: str = "HEADER") -> dict[str, str] | None:
     if text is None:
         return None
     pairs = [part.partition("=") for part in text.split(",")]
-    if not all(name.strip() and header.strip() for name, _, header in pairs):
-        raise InputError(f"{flag} needs NAME=HEADER pairs with commas between them, not {text!r}")
-    return {name.strip(): header.strip() for name, _, header in pairs}
+    if not all(name.strip() and value.strip() for name, _, value in pairs):
+        raise InputError(f"{flag} needs NAME={what} pairs with commas between them, not {text!r}")
+    return {name.strip(): value.strip() for name, _, value in pairs}

@@ -10,9 +10,9 @@ import threading
 import time
 import warnings
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
 from fgraph.errors import FGraphError, FGraphWarning, InferenceError, InputError
 from fgraph.workflows.cli.output import console, tell
@@ -63,6 +63,7 @@ def _explain(error: Exception) -> tuple[str, int]:
 def _warnings_as_lines() -> Iterator[None]:
     with warnings.catch_warnings():
         warnings.simplefilter("default", FGraphWarning)
+        warnings.simplefilter("ignore", FutureWarning)  # libraries' news is for programmers
         warnings.showwarning = lambda message, *_, **__: tell("warning", str(message))
         yield
 
@@ -76,10 +77,14 @@ def check_outputs(outputs: Iterable[Path | None], inputs: Iterable[Path | None] 
         target = path.resolve()
         if target in taken:
             raise InputError(f"will not write {path}: it is also {taken[target]}")
+        if str(path) == "-":
+            raise InputError("cannot write to '-': name a file, or use --json")
         if target.is_dir():
             raise InputError(f"cannot write {path}: it is a folder")
         if not target.parent.is_dir():
             raise InputError(f"cannot write {path}: the folder {path.parent} does not exist")
+        if target.exists() and not os.access(target, os.W_OK):
+            raise InputError(f"cannot write {path}: it is read-only")
         try:
             tempfile.TemporaryFile(dir=target.parent).close()
         except OSError as error:
@@ -87,35 +92,41 @@ def check_outputs(outputs: Iterable[Path | None], inputs: Iterable[Path | None] 
         taken[target] = "another output"
 
 
-@contextmanager
-def progress(task: str) -> Iterator[Callable[[int, int], None]]:
+class Advance(Protocol):
+    def __call__(self, done: int, total: int, task: str = ...) -> None: ...
+
+
+def progress(task: str) -> AbstractContextManager[Advance]:
     """Yield a callback for (done, total): a bar on a terminal, and a line now and then in a log."""
-    show = _bar if sys.stderr.isatty() else _lines
-    with show(task) as advance:
-        yield advance
+    return _bar(task) if sys.stderr.isatty() else _lines(task)
 
 
 @contextmanager
-def _bar(task: str) -> Iterator[Callable[[int, int], None]]:
+def _bar(task: str) -> Iterator[Advance]:
     from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 
     columns = TextColumn("{task.description}", markup=False), BarColumn(), TimeElapsedColumn()
     with Progress(*columns, console=console(stderr=True), transient=True) as bar:
         row = bar.add_task(task, total=None)
-        yield lambda done, total: bar.update(row, completed=done, total=total + 1)
+
+        def advance(done: int, total: int, task: str = task) -> None:
+            # A full bar would stop the clock, though work follows the last step.
+            bar.update(row, description=task, completed=done, total=total + 1)
+
+        yield advance
 
 
 @contextmanager
-def _lines(task: str) -> Iterator[Callable[[int, int], None]]:
-    began, finished, reached = time.monotonic(), threading.Event(), "starting"
+def _lines(task: str) -> Iterator[Advance]:
+    began, finished, reached = time.monotonic(), threading.Event(), task
 
-    def advance(done: int, total: int) -> None:
+    def advance(done: int, total: int, task: str = task) -> None:
         nonlocal reached
-        reached = f"step {done:,} of at most {total:,}"
+        reached = f"{task}: step {done:,} of at most {total:,}"
 
     def report() -> None:
         while not finished.wait(_SECONDS_BETWEEN_LINES):
-            print(f"{task}: {reached}, {time.monotonic() - began:.0f} s", file=sys.stderr)
+            print(f"{reached} ({time.monotonic() - began:.0f} s)", file=sys.stderr)
 
     threading.Thread(target=report, daemon=True).start()
     try:

@@ -46,5 +46,5 @@ def _print_list(title: str, findings: list[advice.Finding], total: int) -> None:
             say(f"  {finding.subject}  {finding.problem}")
         say(f"    {remedy}", "dim")
     if total > len(findings):
-        say(f"  ... and {total - len(findings):,} more; --report FILE.html shows them", "dim")
+        say(f"  ... and {total - len(findings):,} more; --report FILE.html lists more", "dim")
     say()

@@ -101,6 +101,6 @@ def _doubts(by_label: Mapping[str, Estimates]) -> list[Markup | None]:
     columns = {"node": ids} | {label: each.status[nodes] for label, each in by_label.items()}
     text = (
         f"{advice.counted(len(doubtful), 'node')} that some method doubts. "
-        "The report of `fgraph locate` says what to do about each."
+        "The report of fgraph locate says what to do about each."
     )
     return [paragraph(text), table(columns, nodes=[[id] for id in ids])]

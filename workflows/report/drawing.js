@@ -69,7 +69,9 @@ class Painter {
     for (const path of layer.paths) this.links(path, colours.ok, 1);
     if (wanted.regions) for (const region of layer.regions) this.region(region, size);
     if (wanted.truth) this.truths(visible, size);
-    for (const node of visible) this.node(node, size);
+    const isDoubtful = (node) => !["ok", "anchor"].includes(layer.kinds[node]);
+    for (const node of visible) if (!isDoubtful(node)) this.node(node, size);
+    for (const node of visible.filter(isDoubtful)) this.flag(node);
     if (wanted.labels && !layer.paths.length && visible.length <= MOST_LABELS) this.labels(visible);
     this.ticks();
   }
@@ -158,13 +160,20 @@ class Painter {
     const kind = this.layer.kinds[node];
     const [u, v] = this.place(node);
     pen.fillStyle = this.colours[kind];
-    if (kind !== "anchor") return this.dot(u, v, kind === "ok" ? size : Math.max(size, 2.5));
+    if (kind !== "anchor") return this.dot(u, v, size);
     const side = this.layer.paths.length ? 7 : 2 * size;
     pen.beginPath();
     pen.moveTo(u, v - side);
     pen.lineTo(u + side, v + 0.7 * side);
     pen.lineTo(u - side, v + 0.7 * side);
     pen.fill();
+  }
+
+  /** A doubtful node stands out at any zoom. */
+  flag(node) {
+    this.pen.fillStyle = "white";
+    this.dot(...this.place(node), 5.5);
+    this.node(node, 4);
   }
 
   dot(u, v, radius) {

@@ -78,9 +78,11 @@ def diagnostics_parts(diagnostics: Diagnostics) -> list[Markup | None]:
 
 def _figures(location: Location, score: Score | None) -> dict[str, str]:
     estimates = location._estimates
+    is_held = estimates.status[estimates.agents] != Status.UNCONSTRAINED.value
+    sd = estimates.sd[estimates.agents[is_held] if is_held.any() else estimates.agents]
     figures = {
         "nodes located": f"{len(estimates.agents):,}",
-        "median sd": f"{advice.brief(np.median(estimates.sd[estimates.agents]))} m",
+        "median sd": f"{advice.brief(np.median(sd))} m",
         "ambiguous": f"{(estimates.status == Status.AMBIGUOUS.value).sum():,}",
         "unconstrained": f"{(estimates.status == Status.UNCONSTRAINED.value).sum():,}",
         "distrusted links": f"{location.links['distrusted'].sum():,}",
@@ -107,16 +109,19 @@ def _findings(
 
 
 def _noise(location: Location) -> list[Markup | None]:
-    if learned := advice.learned_noise(location):
-        return [
-            paragraph("Learned from the measurements, with its sd where known."),
-            facts(learned),
-        ]
-    return [paragraph("The noise was stated, so nothing was learned.")]
+    if not location.noise:
+        return [paragraph("The noise was stated, so nothing was learned.")]
+    learned = advice.learned_noise(location)
+    columns = {
+        "Learned": list(learned),
+        "Estimate": list(learned.values()),
+        "Meaning": [advice.noise_meaning(name) for name in location.noise],
+    }
+    return [table(columns, numbers=["Estimate"])]
 
 
 def _residuals(location: Location) -> Markup:
-    links, unit = location.links, "dB" if location.network.kind == "rss" else "m"
+    links, unit = location.links, advice.link_unit(location)
     figure, (spread, trend) = chart_axes(2)
     scaled = (links["residual"] / links["sd"]).clip(-_RESIDUAL_LIMIT, _RESIDUAL_LIMIT)
     edges = np.linspace(-_RESIDUAL_LIMIT, _RESIDUAL_LIMIT, 50 if len(links) > 200 else 26)
