@@ -33,7 +33,9 @@ from fgraph.inference.traffic import Traffic, gaussian_scalars
 
 _MOST_ANCHOR_SWEEPS = 30
 _LARGEST_BATCH = 256
-KNOB = {"box": 8, "v": 0}
+# The paper omits the uniform prior. A vague one's walls act once the network has taken shape:
+# before that, they would push its wide rim inward, and fold it.
+_EXCHANGES_WITHOUT_WALLS = 8
 
 
 @dataclass(frozen=True)
@@ -46,6 +48,7 @@ class _State:
     nodes: Nodes
     boxes: Boxes | None
     messages_each: np.ndarray
+    walls_wait: bool
     anchor_schedules: list[Schedule] | None = None
     exchanges: int = 0
 
@@ -87,7 +90,9 @@ class _ExpectationPropagation(Backend):
         shapes = [(len(each.factor), 2, width) for each in updates]
         sites = [Natural(*jax.device_put((np.zeros((*s, width)), np.zeros(s)))) for s in shapes]
         schedules = self._schedules(graph, updates, graph.free, rng)
-        state = _State(updates, schedules, sites, nodes, boxes, self._messages_each(neighbours))
+        walls_wait = boxes is not None and bool(np.any(np.asarray(boxes.reach)[~informed]))
+        messages_each = self._messages_each(neighbours)
+        state = _State(updates, schedules, sites, nodes, boxes, messages_each, walls_wait)
         if not self.directed:
             return state
         links = graph.derived(link_graph)
@@ -96,15 +101,16 @@ class _ExpectationPropagation(Backend):
         return dataclasses.replace(state, anchor_schedules=first)
 
     def step(self, graph: FlatGraph, state: _State) -> tuple[_State, jax.typing.ArrayLike]:
-        if state.anchor_schedules is None:
-            state, change = self._sweep(graph, state, state.schedules)
-            return dataclasses.replace(state, exchanges=state.exchanges + 1), change
-        for _ in range(_MOST_ANCHOR_SWEEPS):
-            state, change = self._sweep(graph, state, state.anchor_schedules or [])
-            if change.max() < self.default_tolerance(graph):
-                break
-        # Settling on the anchors is no reason to stop: the neighbours have yet to be heard.
-        return dataclasses.replace(state, anchor_schedules=None), np.ones_like(change)
+        if state.anchor_schedules is not None:
+            # However little the anchors change, the neighbours have yet to be heard.
+            return self._on_anchors(graph, state, state.anchor_schedules), np.ones(len(graph.free))
+        state, change = self._sweep(graph, state, state.schedules)
+        state = dataclasses.replace(state, exchanges=state.exchanges + 1)
+        if state.walls_wait:
+            settled = change.max() < self.default_tolerance(graph)
+            waiting = state.exchanges < _EXCHANGES_WITHOUT_WALLS and not settled
+            return dataclasses.replace(state, walls_wait=waiting), np.maximum(change, 1.0)
+        return state, change
 
     def moments(self, graph: FlatGraph, state: _State) -> tuple[np.ndarray, np.ndarray]:
         offsets, covs = map(np.asarray, engine.moments(state.nodes.belief))
@@ -149,6 +155,14 @@ class _ExpectationPropagation(Backend):
             schedules.append(jax.device_put(schedule(each, chosen, self._batch(graph), rng)))
         return schedules
 
+    def _on_anchors(self, graph: FlatGraph, state: _State, schedules: list[Schedule]) -> _State:
+        """Lines 1 to 4 of Algorithm 3."""
+        for _ in range(_MOST_ANCHOR_SWEEPS):
+            state, change = self._sweep(graph, state, schedules)
+            if change.max() < self.default_tolerance(graph):
+                break
+        return dataclasses.replace(state, anchor_schedules=None)
+
     def _sweep(
         self, graph: FlatGraph, state: _State, schedules: list[Schedule]
     ) -> tuple[_State, np.ndarray]:
@@ -163,7 +177,7 @@ class _ExpectationPropagation(Backend):
             sites.append(new)
         boxes = state.boxes
         if boxes is not None:
-            belief, boxes = project_boxes(nodes.belief, boxes, state.exchanges >= KNOB["box"])
+            belief, boxes = project_boxes(nodes.belief, boxes, not state.walls_wait)
             nodes = nodes._replace(belief=belief)
         change = np.asarray(engine.change(state.nodes.belief, nodes.belief))
         return dataclasses.replace(state, sites=sites, nodes=nodes, boxes=boxes), change

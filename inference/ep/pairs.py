@@ -80,7 +80,7 @@ def _pairs(graph: FlatGraph, index: int) -> Pairs:
     ends, maps, spread = _coordinates(slots, free, used, opposed)
     origin = graph.prior_mean[slots]
     rule, ring = Rule.EXACT if is_exact else Rule.GENERAL, None
-    if kind.radial and is_difference and kind.sizes[0] == maps.shape[2] == 2:
+    if kind.radial and is_difference and kind.sizes[0] == maps.shape[2] in (2, 3):
         rule, ring = Rule.RING, rings(group, graph.noise_moments[index], origin)
     return Pairs(rule, group, *jax.device_put((ends, maps, origin, spread)), ring)
 

@@ -4,17 +4,18 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from numpyro.distributions import constraints
 
 from fgraph._distributions import log_density
-from fgraph._moments import limits
+from fgraph._moments import closed_form_moments, limits
 from fgraph.inference import _small
 from fgraph.inference._small import matmul, matvec
 from fgraph.inference.ep.pairs import Pairs, Rule
 from fgraph.inference.ep.ring import ring_moments
 from fgraph.inference.ep.tempering import tempered_moments
 
-# Outside a noise's support, its density falls off over this share of the residual's range.
-_SOFT_EDGE = 1e-4
+# Outside a noise's support, its density falls off over this share of its sd.
+_SOFT_EDGE = 1e-6
 
 
 class Natural(NamedTuple):
@@ -73,7 +74,7 @@ def _cavity_of_coordinates(
 
 def _on_ring(pair: Pairs, mean: jax.Array, cov: jax.Array) -> tuple[jax.Array, jax.Array]:
     assert pair.ring is not None
-    gap = (pair.origin[0] - pair.origin[1])[:2] + mean
+    gap = (pair.origin[0] - pair.origin[1])[: len(mean)] + mean
     return ring_moments(pair.factors, pair.ring, list(pair.origin), gap, cov)
 
 
@@ -84,11 +85,17 @@ def _in_general(pair: Pairs, mean: jax.Array, cov: jax.Array) -> tuple[jax.Array
         arguments = pair.arguments(mean + matvec(root, white))
         if factor.kind.is_potential:
             return factor.log_density(arguments)
-        # A steep slope in place of a hard edge leads the points in from outside the support.
         shape, residual = factor.kind.value_shape, factor.residual(arguments)
-        inside = jnp.clip(residual, *limits(factor.noise(), shape))
-        beyond = _small.total((residual - inside) ** 2)
-        return log_density(factor.noise(), inside.reshape(shape)) - beyond / _SOFT_EDGE**2
+        noise = factor.noise()
+        if noise.support is constraints.real:
+            return log_density(noise, residual.reshape(shape))
+        # A steep slope in place of a hard edge leads the points in from outside the support.
+        edge = _SOFT_EDGE * jnp.sqrt(jnp.diag(closed_form_moments(noise, shape).cov))
+        edge = jnp.where(jnp.isfinite(edge), edge, _SOFT_EDGE)
+        low, high = limits(noise, shape)
+        inside = jnp.clip(residual, low + edge, high - edge)
+        beyond = _small.total(((residual - inside) / edge) ** 2)
+        return log_density(noise, inside.reshape(shape)) - beyond
 
     shift, tilted = tempered_moments(log_likelihood, len(mean))
     return matvec(root, shift), matmul(matmul(root, tilted), root.T)

@@ -6,22 +6,26 @@ exponent rises to 1. Where a curved ridge is too thin for the points, the expone
 """
 
 import functools
-import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import logsumexp, ndtri, softmax
 from scipy.stats import qmc
 
 from fgraph.inference import _small
 
-_MOST_STAGES = 48
-_LEAST_EFFECTIVE_SHARE = 1 / 24
+_MOST_STAGES = 64
+# A posterior that is far from Gaussian takes this many times the points, for a few more stages.
+_REFINEMENT = 16
+_MOST_FINE_STAGES = 12
 _LEAST_LOG_POWER = -48.0
-_BISECTIONS = 7
+_BISECTIONS = 10
+# Wide parts of the proposal keep small far modes; narrow ones find a spike among heavy tails.
+_COARSE_WIDTHS = (1.3, 1.3, 1.3, 3.0)
+_FINE_WIDTHS = (1.2, 1.2, 1.2, 1.2, 3.0, 3.0, 0.3, 0.06)
 # A proposal this near the moments that it yields, in its own sds, needs no further stage.
 _SETTLED = 0.15
 
@@ -39,7 +43,28 @@ def tempered_moments(
     log_likelihood: Callable[[jax.Array], jax.Array], size: int
 ) -> tuple[jax.Array, jax.Array]:
     """The tilted mean (size,) and covariance; NaN if the likelihood is zero at every point."""
-    nodes, log_weights = _rule(size)
+    count, no = {1: 512, 2: 2048}.get(size, 4096), jnp.array(False)
+    lowest = jnp.array(_LEAST_LOG_POWER)
+    stage = _Stage(jnp.zeros(size), jnp.eye(size), lowest, jnp.array(0), no, no)
+    stage = _adapt(log_likelihood, stage, _rule(size, count, _COARSE_WIDTHS), count / 6, _MOST_STAGES)
+    stage = stage._replace(count=jnp.array(0), done=stage.done & (stage.log_power == 0))
+    # An exponent that stalls this near 1 has met heavy tails, which tempering only makes heavier.
+    stage = stage._replace(log_power=jnp.where(stage.log_power > -2.5, 0.0, stage.log_power))
+    fine = _rule(size, _REFINEMENT * count, _FINE_WIDTHS)
+    stage = _adapt(log_likelihood, stage, fine, count / 6, _MOST_FINE_STAGES)
+    return jnp.where(stage.found, stage.mean, jnp.nan), stage.cov
+
+
+def _adapt(
+    log_likelihood: Callable[[jax.Array], jax.Array],
+    first: _Stage,
+    rule: tuple[np.ndarray, np.ndarray],
+    least_effective: float,
+    most_stages: int,
+) -> _Stage:
+    """Refit the proposal with a rule's points until it settles."""
+    size = len(first.mean)
+    nodes, log_weights = rule
     identity = jnp.eye(size)
 
     def refit(stage: _Stage) -> _Stage:
@@ -52,20 +77,20 @@ def tempered_moments(
         fit -= fit.max()
 
         def weigh(log_power: jax.Array) -> tuple[jax.Array, jax.Array]:
-            logs = (base + jnp.exp(log_power) * fit).astype(float)
+            logs = base + jnp.exp(log_power) * fit
             weights = jnp.exp((logs - logs.max()).astype(jnp.float32))
             return weights, weights.sum() ** 2 / (weights**2).sum()
 
-        log_power = _highest_power(lambda each: weigh(each)[1], stage.log_power, len(log_weights))
+        log_power = _highest_power(lambda each: weigh(each)[1] >= least_effective, stage.log_power)
         weights, effective = weigh(log_power)
         weights = weights.astype(float)
         weights /= weights.sum()
         shift = nodes @ weights
         spread = (nodes * weights) @ nodes.T - jnp.outer(shift, shift)
         # A few points say little of the spread, so part of the proposal's is kept.
-        spread += identity * jnp.maximum(1 / effective - 1 / (8 * size), 0.0)
+        spread += identity * jnp.maximum(1 / effective - 1 / (8 * size), 0.0) / 4
         moved = jnp.maximum(jnp.abs(shift).max(), jnp.abs(spread - identity).max())
-        is_last = (log_power == 0) | (log_power < stage.log_power + 0.3)
+        is_last = (log_power == 0) | (log_power < stage.log_power + 0.1)
         mean = stage.mean + _small.matvec(root, shift)
         cov = _small.matmul(_small.matmul(root, spread), root.T)
         done = found & is_last & (moved < _SETTLED) | ~found & (stage.count > 8)
@@ -78,42 +103,37 @@ def tempered_moments(
             done,
         )
 
-    no = jnp.array(False)
-    first = _Stage(jnp.zeros(size), identity, jnp.array(_LEAST_LOG_POWER), jnp.array(0), no, no)
-    last = jax.lax.while_loop(lambda stage: ~stage.done & (stage.count < _MOST_STAGES), refit, first)
-    return jnp.where(last.found, last.mean, jnp.nan), last.cov
+    return jax.lax.while_loop(lambda stage: ~stage.done & (stage.count < most_stages), refit, first)
 
 
-def _highest_power(
-    effective_at: Callable[[jax.Array], jax.Array], least: jax.Array, points: int
-) -> jax.Array:
+def _highest_power(is_enough: Callable[[jax.Array], jax.Array], least: jax.Array) -> jax.Array:
     """The log of the highest exponent that leaves enough effective points, from `least` up."""
 
     def halve(search: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
         count, low, high = search
         tried = jnp.where(count == 0, high, (low + high) / 2)
-        enough = effective_at(tried) >= _LEAST_EFFECTIVE_SHARE * points
+        enough = is_enough(tried)
         return count + 1, jnp.where(enough, tried, low), jnp.where(enough, high, tried)
 
     def is_open(search: tuple[jax.Array, ...]) -> jax.Array:
         count, low, high = search
-        return (count <= _BISECTIONS) & (high - low > 0.15) | (count == 0)
+        return (count <= _BISECTIONS) & (high - low > 0.05) | (count == 0)
 
     return jax.lax.while_loop(is_open, halve, (jnp.array(0), least, jnp.array(0.0)))[1]
 
 
 @functools.cache
-def _rule(size: int) -> tuple[np.ndarray, np.ndarray]:
-    """Nodes (size, points), and log weights for an integral over all of space.
+def _rule(size: int, count: int, widths: tuple[float, ...]) -> tuple[np.ndarray, np.ndarray]:
+    """Nodes (size, count), and log weights for an integral over all of space.
 
-    They reach farther than a standard Gaussian, and give its mean and covariance exactly.
+    They come from Gaussians of several widths, and give a standard one's moments exactly.
     """
-    count = {1: 512, 2: 2048, 3: 4096}.get(size, 8192)
-    cube = qmc.Sobol(size, rng=np.random.default_rng(0)).random(count // 2)
-    half = ndtri(cube).T
-    standard = np.hstack([half, -half])
-    nodes = standard * math.sqrt(1 + 2 / size)
-    log_weights = 0.5 * (standard**2 - nodes**2).sum(axis=0)
-    weights = np.exp(log_weights) / np.exp(log_weights).sum()
-    nodes = np.linalg.solve(np.linalg.cholesky((nodes * weights) @ nodes.T), nodes)
+    standard = ndtri(qmc.Sobol(size, rng=np.random.default_rng(0)).random(count // 2)).T
+    scales = np.array(widths) ** min(1, 2 / size)
+    half = standard * np.repeat(scales, count // 2 // len(scales))
+    nodes = np.hstack([half, -half])
+    squares = (nodes**2).sum(axis=0)
+    drawn = logsumexp(-0.5 * squares / scales[:, None] ** 2, b=scales[:, None] ** -size, axis=0)
+    log_weights = -0.5 * squares - drawn
+    nodes = np.linalg.solve(np.linalg.cholesky((nodes * softmax(log_weights)) @ nodes.T), nodes)
     return nodes, log_weights + 0.5 * (nodes**2).sum(axis=0)
