@@ -1,6 +1,8 @@
 # `make demo` and `make test` set up all that they need, in $(VENV).
 VENV ?= .venv
 BIN := $(VENV)/bin
+INSTALL = @echo "Installing into $(VENV); the first time takes a few minutes." \
+	&& $(BIN)/python -m pip install --disable-pip-version-check --quiet --editable
 
 # The first Python that is new enough, on the PATH or under pyenv. `make PYTHON=...` chooses one.
 CANDIDATES = python3 python python3.14 python3.13 python3.12 python3.11 \
@@ -34,9 +36,9 @@ $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.installed: pyproject.toml | $(BIN)/pip
-	$(BIN)/python -m pip install --disable-pip-version-check --quiet --editable .
+	$(INSTALL) .
 	@touch $@
 
 $(VENV)/.installed-dev: pyproject.toml | $(BIN)/pip
-	$(BIN)/python -m pip install --disable-pip-version-check --quiet --editable '.[dev]'
+	$(INSTALL) '.[dev]'
 	@touch $@ $(VENV)/.installed

@@ -165,7 +165,11 @@ def distrusted_links(location: "Location", most: int) -> list[Finding]:
     unit, decimals, findings = link_unit(location), decimals_for(table["sd"].to_numpy()), []
     for link in table.loc[worst].itertuples():
         if location.network.kind == "rss":
-            remedy = "Check the antennas, and look for a wall or metal between them."
+            remedy = "Too weak: check the antennas, and look for a wall or metal between them."
+            if link.residual > 0:
+                remedy = (
+                    "Too strong: check the ids, and look for a corridor that guides the signal."
+                )
         elif link.residual > 0:
             remedy = "Too long, as a blocked path is: clear the line of sight, or measure again."
         else:

@@ -22,9 +22,10 @@ _OBJECTS_BETWEEN_SWEEPS = 50_000
 
 def _show_version(wanted: bool) -> None:
     if wanted:
-        from importlib.metadata import version
+        from importlib.metadata import distributions
 
-        print(f"fgraph {version('fgraph-localization')}")
+        installed = [each.version for each in distributions(name="fgraph-localization")]
+        print("fgraph", installed[0] if installed else "(not installed)")
         raise typer.Exit
 
 
