@@ -49,7 +49,7 @@ def main() -> None:
     for label, method, runs in [
         ("`mcmc`", MCMC(**SHORT), RUNS),
         ("`mcmc` with its spread cut to 0.7", Overconfident(**SHORT), RUNS // 4),
-        ("`plbp`, which holds one mode", "plbp", RUNS),
+        ("`plbp`, one Gaussian a node", "plbp", RUNS),
     ]:
         check = check_calibration(graph, method, runs=runs)
         rows.append(

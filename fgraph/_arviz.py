@@ -3,6 +3,7 @@
 import importlib
 import math
 import re
+import warnings
 from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
 from importlib.metadata import version
@@ -14,12 +15,14 @@ import xarray as xr
 
 from fgraph._precision import in_float64
 from fgraph._simulation import adds_its_noise, draw_values
+from fgraph.errors import FGraphWarning
 from fgraph.factors import Factors
 from fgraph.flat import FlatGraph
 from fgraph.posterior import Posterior
 from fgraph.variables import Shape
 
 SAMPLE = ("chain", "draw")
+_MOST_POINTWISE_BYTES = 1e9
 _MEMBER = re.compile(r"(.+)\[(0|[1-9][0-9]*)\]", re.DOTALL)
 # What ArviZ, netCDF or this file use for themselves, and what no netCDF name may hold.
 _RESERVED = re.compile(
@@ -39,7 +42,7 @@ def is_arviz_1() -> bool:
 
 
 def to_arviz(
-    posterior: Posterior, rows: Sequence[int], draws: int, seed: int, pointwise: bool
+    posterior: Posterior, rows: Sequence[int], draws: int, seed: int, pointwise: bool | None
 ) -> Any:
     groups = {"posterior": _posterior_dataset(posterior, rows, draws, seed)}
     stored, flat = posterior.draws, posterior._graph
@@ -47,6 +50,8 @@ def to_arviz(
         stats = {name: (SAMPLE, np.array(each)) for name, each in stored.stats.items()}
         groups["sample_stats"] = _dataset(stats, {})
     if flat is not None:
+        if pointwise is None:
+            pointwise = _pointwise_fits(posterior, flat)
         groups |= _measurement_groups(posterior, flat, seed, pointwise)
     return wrapped(groups)
 
@@ -91,6 +96,22 @@ def _posterior_dataset(
 def has_joint_draws(posterior: Posterior) -> bool:
     draws = posterior.draws
     return draws is not None and draws.joint and len(draws.rows) == len(posterior.names)
+
+
+def _pointwise_fits(posterior: Posterior, flat: FlatGraph) -> bool:
+    if posterior.draws is None or not has_joint_draws(posterior):
+        return False
+    measured = (group for group in flat.arrays.factors if not group.kind.is_potential)
+    each_draw = sum(len(group.value) + group.value.size for group in measured)
+    size = 8 * each_draw * math.prod(posterior.draws.values.shape[:2])
+    if size > _MOST_POINTWISE_BYTES:
+        warnings.warn(
+            f"the log likelihoods and predictive draws would take {size / 1e9:.2g} GB, and are "
+            "left out; pointwise=True adds them",
+            FGraphWarning,
+            stacklevel=4,
+        )
+    return size <= _MOST_POINTWISE_BYTES
 
 
 def _arrangement(

@@ -137,7 +137,12 @@ class Posterior:
         return pd.DataFrame(columns, index=pd.Index(self.names, name="variable"))
 
     def to_arviz(
-        self, variables: Any = None, *, draws: int = 1000, seed: int = 0, pointwise: bool = True
+        self,
+        variables: Any = None,
+        *,
+        draws: int = 1000,
+        seed: int = 0,
+        pointwise: bool | None = None,
     ) -> Any:
         """ArviZ's form of the posterior: an `InferenceData` on ArviZ 0.23, a `DataTree` on 1.x.
 
@@ -147,7 +152,7 @@ class Posterior:
         Args:
             variables: the ones to include, in place of all.
             pointwise: with a sampler's draws, add each measurement's log likelihood and
-                predictive draws, which take 16 bytes for each draw and scalar measurement.
+                predictive draws. By default they are added where they take under 1 GB.
         """
         from fgraph._arviz import to_arviz
 

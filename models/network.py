@@ -107,8 +107,8 @@ class Network:
             raise InputError("ids are text, and as text two nodes of the graph have the same id")
         if anchors is None:
             placed = {node: data for node, data in graph.nodes(data=True) if "position" in data}
-            anchors = _anchor_table({node: data["position"] for node, data in placed.items()})
-            anchors["sd"] = [data.get("sd", 0.0) for data in placed.values()]
+            table = _anchor_table({node: data["position"] for node, data in placed.items()})
+            anchors = table.assign(sd=[data.get("sd", 0.0) for data in placed.values()])
         return _assemble(files.read_ranges(pd.DataFrame(edges)), anchors, map(str, graph))
 
     @property

@@ -8,7 +8,15 @@ import pytest
 import xarray as xr
 from scipy import stats
 
-from fgraph import Diagnostics, FactorGraph, LearnedNoise, Measurement, ModelError, Posterior
+from fgraph import (
+    Diagnostics,
+    FactorGraph,
+    FGraphWarning,
+    LearnedNoise,
+    Measurement,
+    ModelError,
+    Posterior,
+)
 from fgraph.models import distance
 from fgraph.posterior import Draws
 
@@ -93,6 +101,13 @@ def test_measurements_have_values_likelihoods_and_predictions(posterior):
     errors = (predicted["lambda"].values - 2 * values[:, :, 2:]).reshape(-1, 6)
     np.testing.assert_allclose(np.cov(errors.T), np.eye(6), atol=0.2)
     assert "log_likelihood" not in groups(posterior.to_arviz(pointwise=False))
+
+
+def test_pointwise_groups_that_are_too_large_must_be_asked_for(posterior, monkeypatch):
+    monkeypatch.setattr("fgraph._arviz._MOST_POINTWISE_BYTES", 1000)
+    with pytest.warns(FGraphWarning, match="pointwise=True"):
+        assert "log_likelihood" not in groups(posterior.to_arviz())
+    assert "log_likelihood" in groups(posterior.to_arviz(pointwise=True))
 
 
 def test_beliefs_become_one_chain_without_what_needs_joint_draws(posterior):

@@ -4,6 +4,7 @@ import numpyro.distributions as dist
 import pytest
 from scipy import integrate, stats
 
+from benchmarks.common import on_map
 from fgraph import FactorGraph, LearnedNoise, ModelError
 from fgraph.inference import cramer_rao_bound
 from fgraph.models import NlosExcess, distance, relative_position
@@ -55,6 +56,12 @@ def test_the_information_is_averaged_over_the_prior():
     assert cramer_rao_bound(graph, at={"x": 3.0}).cov("x") == pytest.approx(1 / 36.25)
 
 
+def test_the_bounds_that_garcia_fernandez_and_others_published_for_map_7(data):
+    for prior_sd, published in [(1.0, 0.61), (10.0, 0.70)]:
+        graph = on_map(7, 0, sigma=1.0, prior_sd=prior_sd, anchor_sd=0.1).graph()
+        assert cramer_rao_bound(graph).rmse() == pytest.approx(published, abs=0.015)
+
+
 def excess_information():
     density = stats.exponnorm(2.0 / 0.5, scale=0.5)
     grid = np.linspace(-4, 40, 20_001)
@@ -63,16 +70,10 @@ def excess_information():
     )
 
 
-@pytest.mark.parametrize(
-    ("prior", "noise", "information"),
-    [
-        (WIDE, NlosExcess(0.5, 2.0), excess_information()),
-        (dist.LogNormal(0.0, 0.3), UNIT, (1 + 1 / 0.3**2) * np.exp(2 * 0.3**2) + 1),
-    ],
-)
-def test_other_distributions_bring_their_own_information(prior, noise, information):
-    bound = cramer_rao_bound(one_scalar(prior, noise))
-    assert bound.cov("x") == pytest.approx(1 / information, rel=0.04)
+def test_other_distributions_bring_their_own_information():
+    bound = cramer_rao_bound(one_scalar(dist.LogNormal(1.2, 0.3), NlosExcess(0.5, 2.0)))
+    of_prior = (1 + 1 / 0.3**2) * np.exp(2 * 0.3**2 - 2 * 1.2)
+    assert bound.cov("x") == pytest.approx(1 / (of_prior + excess_information()), rel=0.03)
 
 
 def test_a_learned_noise_is_bounded_too():

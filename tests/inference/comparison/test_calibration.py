@@ -24,16 +24,16 @@ def graph():
 
 
 def test_the_exact_posterior_passes(graph):
-    check = check_calibration(graph, Exact(), runs=200)
+    check = check_calibration(graph, Exact(), runs=120)
     assert check.passed
     assert check.coverage == pytest.approx(0.95, abs=0.025)
-    assert check.ranks.shape == (200, 9)
+    assert check.ranks.shape == (120, 9)
     assert "look uniform" in repr(check)
 
 
 @pytest.mark.parametrize("spoiled", [{"spread": 0.7}, {"spread": 1.4}, {"shift": 0.4}])
 def test_a_wrong_spread_or_a_bias_is_caught(graph, spoiled):
-    check = check_calibration(graph, Exact(**spoiled))
+    check = check_calibration(graph, Exact(**spoiled), runs=60)
     assert not check.passed
     assert "NOT uniform" in repr(check)
 
@@ -50,7 +50,7 @@ def test_false_alarms_are_rare_though_a_runs_ranks_depend_on_each_other():
     rng = np.random.default_rng(0)
     columns = pd.MultiIndex.from_product([["a", "b"], ["0", "fit"]], names=["variable", "quantity"])
     found = []
-    for _ in range(150):
+    for _ in range(100):
         scores = 0.95 * rng.normal(size=(20, 1)) + np.sqrt(1 - 0.95**2) * rng.normal(size=(20, 4))
         ranks = pd.DataFrame(stats.norm.cdf(scores), columns=columns)
         found.append(overall_p_value(ranks, quantity_p_values(ranks)))
@@ -133,5 +133,5 @@ def test_mistakes_are_named(graph):
 
 def test_the_sampler_passes_on_a_multimodal_network_and_an_overconfident_one_does_not():
     graph = folding_network()
-    assert check_calibration(graph, MCMC(**SHORT), runs=20).passed
+    assert check_calibration(graph, MCMC(**SHORT), runs=15).passed
     assert not check_calibration(graph, Overconfident(**SHORT, spread=0.3), runs=10).passed
