@@ -157,6 +157,16 @@ def doubtful_nodes(location: "Location", most: int) -> list[Finding]:
     return findings
 
 
+def radio_range_hint(location: "Location") -> str | None:
+    """Where links are missing, their absence may be the cheapest evidence to be had."""
+    estimates = location._estimates
+    ambiguous = np.flatnonzero(estimates.status == Status.AMBIGUOUS.value)
+    lacks_links = np.diff(location._neighbours.indptr)[ambiguous] < len(estimates.ids) / 2
+    if location._assumptions.radio_range is not None or not lacks_links.any():
+        return None
+    return "If all pairs in reach were measured, --radio-range may rule modes out with no new data."
+
+
 def distrusted_links(location: "Location", most: int) -> list[Finding]:
     """The worst come first."""
     table, ends = location.links, location._fit.links

@@ -90,6 +90,7 @@ def test_a_huge_network_keeps_its_doubtful_nodes_on_the_map(believed, monkeypatc
     assert len(layer["ids"]) == 16
     assert layer["x"][layer["ids"].index("250")] == 250
     assert [layer["ids"][end] for end in layer["distrusted"][0]] == ["99", "A"]
+    assert "--radio-range may rule modes out" in page
     assert "Of 301 nodes, the map shows 16" in page
 
 

@@ -8,7 +8,7 @@ from fgraph.workflows.cli.options import Method, NoCache, Report, Seed, option
 from fgraph.workflows.cli.output import say, tell
 from fgraph.workflows.cli.running import check_outputs, progress
 
-_SIGMA = 0.5
+_SIGMA, _RADIO_RANGE = 0.5, 20.0
 
 
 def demo(
@@ -28,17 +28,15 @@ def demo(
 
     check_outputs([plot, report])
     saving.check_picture(plot)
-    scenario = cooperative_scenario(seed, sigma=_SIGMA)
-    network = scenario.network
+    scenario = cooperative_scenario(seed, sigma=_SIGMA, radio_range=_RADIO_RANGE)
+    network, known = scenario.network, scenario.assumptions | {"radio_range": _RADIO_RANGE}
     say(
         f"Simulated {len(network.agents)} nodes and {len(scenario.anchors)} anchors in "
-        f"100 x 100 m. Those within 20 m measure their range, with an sd of {_SIGMA} m."
+        f"100 x 100 m. Those within {_RADIO_RANGE:g} m measure ranges with an sd of {_SIGMA} m."
     )
     say()
     with compile_cache(not no_cache), progress("Locating") as advance:
-        location = locate(
-            network, method=method, seed=seed, progress=advance, **scenario.assumptions
-        )
+        location = locate(network, method=method, seed=seed, progress=advance, **known)
     for warning in location.warnings:
         tell("warning", warning)
     saving.write_picture(location, plot, scenario.truth)

@@ -23,6 +23,9 @@ def print_findings(location: Location) -> None:
     nodes = advice.doubtful_nodes(location, _MOST_FINDINGS)
     links = advice.distrusted_links(location, _MOST_FINDINGS)
     _print_list("Doubtful nodes", nodes, len(location._estimates.doubtful))
+    if nodes and (hint := advice.radio_range_hint(location)):
+        say(hint, "dim")
+        say()
     _print_list("Distrusted links", links, int(location.links["distrusted"].sum()))
 
 

@@ -31,9 +31,12 @@ def location_page(location: Location, truth: Source | None = None) -> str:
     nodes = advice.doubtful_nodes(location, _MOST_FINDINGS)
     outliers = advice.distrusted_links(location, _MOST_FINDINGS)
     diagnostics = location.posterior.diagnostics
+    doubts = _findings(location, nodes, len(estimates.doubtful), "Node")
+    if nodes and (hint := advice.radio_range_hint(location)):
+        doubts.append(paragraph(hint))
     sections = [
         Section("Map", [map_of(views(layer))]),
-        Section("Doubtful nodes", _findings(location, nodes, len(estimates.doubtful), "Node")),
+        Section("Doubtful nodes", doubts),
         Section("Distrusted links", _findings(location, outliers, distrusted.sum(), "Link")),
         Section("Noise", _noise(location)),
         Section("Residuals", [_residuals(location)]),
