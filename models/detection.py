@@ -17,10 +17,10 @@ from fgraph.variables import VariableArray
 if TYPE_CHECKING:
     from fgraph.models.network import Network
 
-# The disc's edge is a logistic this wide, as a share of the range, so that it has a gradient.
-_EDGE = 0.004
+# The disc's edge is a ramp this wide, as a share of the range, so that it has a gradient.
+_EDGE = 0.03
 # Beyond this many radio ranges, a missing link says nothing.
-REACH = {"disc": 1.0 + 8 * _EDGE, "gaussian": 3.5}
+REACH = {"disc": 1.0 + _EDGE, "gaussian": 3.5}
 _ALL_PAIRS_UP_TO = 40
 _FEW_NEIGHBOURS = 4
 
@@ -30,9 +30,10 @@ def disc_detection(
 ) -> jax.Array:
     """The log probability that a pair is linked, or that it is not."""
     beyond = (slant_distance(a, b, rise) / reach - 1) / _EDGE
-    within = jax.nn.sigmoid(-beyond)
+    # The quarter puts the point where the probability halves at about the range itself.
+    wrong = jnp.clip(jnp.where(linked, beyond, -beyond) + 0.25, 0.0, 1.0)
     # A link that is longer than the stated range is as unlikely as a missed one, not impossible.
-    return jnp.log(miss + (1 - 2 * jnp.minimum(miss, 0.49)) * jnp.where(linked, within, 1 - within))
+    return jnp.log1p(-miss) + jnp.log(miss / (1 - miss)) * wrong**2 * (3 - 2 * wrong)
 
 
 def gaussian_detection(

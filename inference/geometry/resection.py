@@ -48,7 +48,7 @@ class Resection:
     """Resects the movable points of a link graph, as often as asked."""
 
     def __init__(self, links: LinkGraph) -> None:
-        precision = 1 / np.where(links.fixed[:, None], np.inf, links.variance)
+        precision = 1 / np.where(links.variance > 0, links.variance, np.inf)
         priors = links.mean, precision, links.low, links.high
         self._arrays = jax.device_put((links.seen_from(links.movable), priors))
 

@@ -86,12 +86,8 @@ class Target:
     def potential(self, free: jax.Array, beta: jax.Array) -> jax.Array:
         """Minus the log density (replicas,) in the trajectories' space."""
         table, log_jacobian = self.constrained(free)
-        cold, hot = self.log_density(jnp.where(self.arrays.unknown[:, :, None], table, self.fixed))
+        cold, hot = self.log_density(table)
         return -(cold + log_jacobian + beta * hot)
-
-    @property
-    def fixed(self) -> jax.Array:
-        return self.arrays.constants[:, :, None]
 
     @property
     def _mapped_groups(self) -> list[Priors]:
