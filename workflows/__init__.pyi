@@ -7,3 +7,5 @@ from .plots.validation import plot_forest as plot_forest
 from .plots.validation import plot_ranks as plot_ranks
 from .plots.validation import plot_trace as plot_trace
 from .scoring import Score as Score
+from .tracking.result import Track as Track
+from .tracking.tracking import track as track

@@ -15,6 +15,7 @@ from fgraph.workflows.cli.running import guarded
 _COMMANDS = [
     "locate",
     "compare",
+    "track",
     "demo",
 ]
 _OBJECTS_BETWEEN_SWEEPS = 50_000

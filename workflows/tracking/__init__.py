@@ -1,0 +1,1 @@
+"""Nodes that move: an online tracker, smoothing, and `track` for whole logs."""

@@ -1,0 +1,144 @@
+"""Fitting one group: search for the movers, then smooth and learn the noise in turn."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from fgraph.workflows.tracking import kalman
+from fgraph.workflows.tracking.joint import Joint, Path
+from fgraph.workflows.tracking.log import Group
+from fgraph.workflows.tracking.noise import (
+    Noise,
+    first_guess,
+    learned_density,
+    repeats_of,
+    stated_noise,
+    with_range_noise,
+)
+from fgraph.workflows.tracking.search import OK, Found
+from fgraph.workflows.tracking.visits import searched, two_way_path
+
+# The most iterations after the search with guessed noise, and after the one with learned noise.
+ITERATIONS = (8, 12)
+_SETTLED = 0.05
+
+
+@dataclass(frozen=True, kw_only=True)
+class Stated:
+    """What the user states, and so is not learned."""
+
+    sigma: float | None = None
+    nlos_mean: float | None = None
+    acceleration: float | None = None
+
+
+@dataclass(frozen=True)
+class Fit:
+    """Attributes:
+    path: the smoothed estimate.
+    forward, backward: the last searches, along time and against it.
+    error, inlier: (rows,), each row's residual, and the probability that it is no outlier.
+    """
+
+    joint: Joint
+    noise: Noise
+    path: Path
+    forward: Found
+    backward: Found
+    error: np.ndarray
+    inlier: np.ndarray
+    settled: bool
+
+
+def fit(group: Group, stated: Stated, tick: Callable[[], None]) -> Fit:
+    joint, guess = Joint(group), first_guess(group)
+    if stated.sigma is not None:
+        guess = stated_noise(guess, group, stated.sigma, stated.nlos_mean)
+    if stated.acceleration is not None:
+        guess = replace(guess, density=np.full_like(guess.density, stated.acceleration**2))
+    noise, path = guess, joint.unknown_path()
+    for stage, iterations in enumerate(ITERATIONS):
+        forward, backward = (searched(joint, noise, path, way) for way in (1, -1))
+        path = two_way_path(joint, path, forward, backward)
+        error, doubt = joint.errors(path, noise), path.covs.trace(axis1=2, axis2=3).sum(axis=1)
+        inlier = noise.inlier(error, noise.variance(group) + doubt / group.dim)
+        for iteration in range(iterations):
+            rows = joint.rows(path, noise, inlier)
+            result = kalman.smoothed(rows, joint.prior(noise), joint.positions)
+            before, path = (noise, path), joint.path(result.marginals, result.last, path)
+            error, doubt = _against_the_rest(rows, result.marginals)
+            if stated.sigma is None:
+                noise = with_range_noise(noise, group, error, doubt, afresh=stage == 0)
+                noise = _with_calibration(noise, joint, path)
+            # Half a step, or two rows that contradict each other would leave and return together.
+            inlier = (inlier + 3 * noise.inlier(error, noise.variance(group) + doubt)) / 4
+            inlier = np.where(
+                inlier < 0.05, noise.inlier(error, noise.variance(group) + doubt), inlier
+            )
+            if stated.sigma is None and iteration + stage:
+                noise = _with_repeats(noise, group, joint.errors(path, noise), inlier, result)
+            if stated.acceleration is None:
+                density = learned_density(noise, guess, group, result.energy, result.freedom)
+                noise = replace(noise, density=density)
+            tick()
+            if settled := _change(*before, noise, path, result) < _SETTLED * (1 if stage else 4):
+                break
+        speed = 1.5 * np.sqrt(np.mean(result.marginals.velocity**2))
+        noise = replace(noise, speed=max(float(speed), 0.1 * guess.speed))
+    return Fit(joint, noise, path, forward, backward, joint.errors(path, noise), inlier, settled)
+
+
+def filtered_path(fitted: Fit) -> Path:
+    """The joint filter. Each range is linearized and weighed as the forward search saw it then.
+
+    A range from before its ends were found has no such place, and takes the smoothed one.
+    """
+    joint, found, path = fitted.joint, fitted.forward, fitted.path
+    moving = joint.group.moving
+    clear = ((found.status == OK) | ~moving).all(axis=1) & moving[:, 0]
+    seen = clear[:, None] & moving
+    means = np.where(seen[..., None], found.best, path.means)
+    covs = np.where(seen[..., None, None], found.best_cov, path.covs)
+    inlier = np.where(clear, found.inlier[:, 0], fitted.inlier)
+    rows = joint.rows(path._replace(means=means, covs=covs), fitted.noise, inlier)
+    marginals = kalman.filtered(rows, joint.prior(fitted.noise), joint.positions)
+    return joint.path(marginals, path.last)
+
+
+def _against_the_rest(rows: kalman.Rows, marginals: kalman.Marginals) -> tuple[np.ndarray, ...]:
+    """Each row's error against what all other rows predict, and the variance of that."""
+    slope = rows.slopes[:, 0]
+    variance = np.maximum(np.einsum("ri,rij,rj->r", slope, marginals.cov, slope), 0)
+    left = np.maximum(1 - variance * rows.precision[:, 0], 1e-6)
+    return (rows.target[:, 0] - (slope * marginals.mean).sum(axis=1)) / left, variance / left
+
+
+def _with_calibration(noise: Noise, joint: Joint, path: Path) -> Noise:
+    """The prior of the scale and the offsets follows the size that they turn out to have."""
+    squares = path.last[0] ** 2 + np.diag(path.last[1])
+    own = squares[joint.own_offsets]
+    variances = [squares[joint.scale], squares[joint.offset], own.mean() if len(own) else 1.0]
+    if len(own):  # the faster step, which many offsets allow
+        known = 1 - np.diag(path.last[1])[joint.own_offsets] / noise.calibration[2]
+        energy = (path.last[0][joint.own_offsets] ** 2).sum() + 0.5 * variances[2]
+        variances[2] = energy / (known.sum() + 0.5)
+    least = (0.05 * noise.sd[0]) ** 2 * np.array([joint.group.length**-2, 1.0, 1.0])
+    return replace(noise, calibration=np.maximum(variances, least))
+
+
+def _with_repeats(
+    noise: Noise, group: Group, error: np.ndarray, inlier: np.ndarray, result: kalman.Smoothed
+) -> Noise:
+    fixes = max(result.freedom.sum() / (group.dim * group.movers), 1.0)
+    scores = inlier * np.clip(error / np.sqrt(noise.variance(group)), -3, 3)
+    return replace(noise, repeats=repeats_of(group, scores, len(error) / fixes))
+
+
+def _change(old: Noise, was: Path, new: Noise, now: Path, result: kalman.Smoothed) -> float:
+    """The largest change: of the noise by its ratio, and of most positions in their sds."""
+    moves = ((now.means - was.means)[:, 0] ** 2).sum(axis=1) / now.covs[:, 0].trace(0, 1, 2)
+    # A position's error goes with the eighth root of the density.
+    ratios = [new.sd / old.sd, (new.density / old.density) ** 0.4, new.repeats / old.repeats]
+    learning = max(np.abs(np.log(each)).max() for each in ratios)
+    return float(max(learning, np.sqrt(np.quantile(moves, 0.98)) / 4))

@@ -1,0 +1,164 @@
+"""How a group's ranges err and how its nodes move: a first guess, and learning from a fit."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import fft, ndimage
+
+from fgraph.models.cleaning import MAD_TO_SD
+from fgraph.workflows.tracking.log import Group
+from fgraph.workflows.tracking.search import outlier_density
+
+# As shares of a typical range: the error before calibrating, and the least noise.
+_UNCALIBRATED, _LEAST_SD = 0.05, 1e-5
+_OUTLIER_SHARES = (0.002, 0.6)
+# The first guesses weigh as much as this many degrees of freedom.
+_GUESS_WEIGHT = 1.0
+_EM_STEPS = 4
+
+
+@dataclass(frozen=True)
+class Noise:
+    """Attributes:
+    sd, excess: (2,), the noise's sd and mean, for plain rows and for those marked nlos.
+    shape: (rows,), each row's sd over the usual one.
+    outliers, upward, tail: the share of outliers, how many are too long, and their median size.
+    repeats: how many successive rows of a link are worth one independent row.
+    density: (movers, dim), of the white acceleration.
+    speed: the sd of a velocity of which nothing is known.
+    calibration: the prior variances of the scale, the offset, and an anchor's own offset.
+    """
+
+    sd: np.ndarray
+    excess: np.ndarray
+    shape: np.ndarray
+    outliers: float
+    upward: float
+    tail: float
+    repeats: float
+    density: np.ndarray
+    speed: float
+    calibration: np.ndarray
+
+    def variance(self, group: Group) -> np.ndarray:
+        return (self.sd[group.nlos] * self.shape) ** 2
+
+    def inlier(self, error: np.ndarray, variance: np.ndarray) -> np.ndarray:
+        """The probability that each error is no outlier."""
+        fits = np.exp(-(error**2) / (2 * variance)) / np.sqrt(2 * np.pi * variance)
+        fits *= 1 - self.outliers
+        return fits / (fits + outlier_density(error, self.outliers, self.upward, self.tail))
+
+    def elapsed(self, group: Group) -> np.ndarray:
+        """(rows, 2), with a gap cut short once a node could be anywhere, which keeps digits."""
+        drifting = np.cbrt(3 * group.radius**2 / self.density.max(axis=1))
+        longest = np.minimum(drifting, 10 * group.radius / self.speed)
+        return np.minimum(group.elapsed, longest[group.ends * group.moving]) * group.moving
+
+
+def first_guess(group: Group) -> Noise:
+    """From how each link's range changes alone. It errs toward more noise and more motion."""
+    rows, length = group.by_link, group.length
+    link, time, value = group.link[rows], group.time[rows], group.value[rows]
+    bends = np.abs(np.diff(value, 2))[link[2:] == link[:-2]]
+    jitter = MAD_TO_SD * float(np.median(bends)) / np.sqrt(6) if len(bends) else 0.0
+    sd = float(np.hypot(min(jitter, 0.3 * length), _UNCALIBRATED * length))
+
+    steady, lag = ndimage.median_filter(value, 5, mode="nearest"), 1
+    speed = length / (np.ptp(time) or 1.0)
+    while (paired := (link[lag:] == link[:-lag])).any():
+        change = np.quantile(np.abs(steady[lag:] - steady[:-lag])[paired], 0.9)
+        if (took := np.median((time[lag:] - time[:-lag])[paired])) > 0:
+            speed = max(change, sd) / took
+            if change > 3 * sd:
+                break
+        lag *= 2
+    stated = np.isfinite(group.sd)
+    shape = np.where(stated, group.sd / np.median(group.sd[stated]) if stated.any() else 1.0, 1.0)
+    return Noise(
+        sd=np.array([sd, 2 * sd]),
+        excess=np.zeros(2),
+        shape=shape,
+        outliers=0.05,
+        upward=0.5,
+        tail=max(length / 2, 3 * sd),
+        repeats=1.0,
+        density=np.full((group.movers, group.dim), speed**3 / (4 * sd)),
+        speed=1.5 * speed,
+        calibration=np.array([_UNCALIBRATED, 0.01 * length, 0.01 * length]) ** 2,
+    )
+
+
+def stated_noise(noise: Noise, group: Group, sigma: float, nlos_mean: float | None) -> Noise:
+    """Gaussian rows and no calibration. Only an error of about five sds still counts for nothing."""
+    excess = np.array([0.0, nlos_mean or 0.0])
+    return replace(
+        noise,
+        sd=np.hypot(sigma, excess),
+        excess=excess,
+        shape=np.hypot(np.nan_to_num(group.sd, nan=sigma), excess[group.nlos])
+        / np.hypot(sigma, excess[group.nlos]),
+        outliers=1e-3,
+        tail=max(group.length, 100 * sigma),
+        calibration=np.array([1.0, group.length**2, group.length**2]) * 1e-20,
+    )
+
+
+def with_range_noise(
+    noise: Noise, group: Group, error: np.ndarray, doubt: np.ndarray, *, afresh: bool
+) -> Noise:
+    """Fit the Gaussian and the outliers to each row's `error` against all the other rows.
+
+    `doubt` is the variance of what those predict. `afresh` starts from the errors' median size,
+    since a Gaussian that has swallowed the outliers does not let go of them.
+    """
+    error, doubt, shape, kind = (x[group.usable] for x in (error, doubt, noise.shape, group.nlos))
+    error, sd, excess = error + noise.excess[kind], noise.sd.copy(), noise.excess.copy()
+    if afresh:
+        size = np.abs(error - excess[kind]) / np.sqrt((sd[kind] * shape) ** 2 + doubt)
+        for label in np.flatnonzero(np.bincount(kind) >= 20):
+            sd[label] *= np.clip(MAD_TO_SD * np.median(size[kind == label]), 0.1, 3.0)
+    for _ in range(_EM_STEPS):
+        sd = np.maximum(sd, _LEAST_SD * group.length)
+        own, centred = (sd[kind] * shape) ** 2, error - excess[kind]
+        inlier = noise.inlier(centred, own + doubt)
+        weight, stray = inlier * own / (own + doubt), 1 - inlier
+        count = np.bincount(kind, weight, 2) + _GUESS_WEIGHT
+        sd *= np.sqrt((np.bincount(kind, weight * centred**2 / (own + doubt), 2) + 1) / count)
+        if (kind == 0).any():  # or else the offset is the excess
+            excess[1] += (weight * centred)[kind == 1].sum() / count[1]
+        size = (stray @ np.log(np.abs(centred) + sd[0]) + np.log(noise.tail)) / (stray.sum() + 1)
+        noise = replace(
+            noise,
+            outliers=float(np.clip((stray.sum() + 0.2) / (len(stray) + 10), *_OUTLIER_SHARES)),
+            upward=float(np.clip((stray @ (centred > 0) + 1) / (stray.sum() + 2), 0.1, 0.97)),
+            tail=max(float(np.exp(size)), 3 * sd[0]),
+        )
+    return replace(noise, sd=np.maximum(sd, _LEAST_SD * group.length), excess=excess)
+
+
+def repeats_of(group: Group, scores: np.ndarray, rows_per_fix: float) -> float:
+    """The integrated autocorrelation of a link's residuals, over the rows that a fix averages."""
+    series = scores[group.by_link]
+    links = 1 + np.count_nonzero(np.diff(group.link[group.by_link]))
+    length = fft.next_fast_len(2 * len(series))
+    products = fft.irfft(np.abs(fft.rfft(series, length)) ** 2, length)[: len(series)]
+    lags = products[1 : 2 + int(rows_per_fix / links)] / (products[0] or 1.0)
+    clear = np.logical_and.accumulate(lags > 0.02 + 3 / np.sqrt(len(series)))
+    return float(1 + 2 * lags[clear].sum())
+
+
+def learned_density(
+    noise: Noise, guess: Noise, group: Group, energy: np.ndarray, freedom: np.ndarray
+) -> np.ndarray:
+    """The fixed-point step of Fellner and Schall toward the most likely densities.
+
+    A node has one density for the level axes and one for its height.
+    """
+    nodes = (group.ends * group.moving)[:, : energy.shape[1] // group.dim].ravel()
+    totals = np.zeros((2, group.movers, group.dim))
+    for total, figures in zip(totals, (energy, freedom), strict=True):
+        np.add.at(total, nodes, figures.reshape(len(nodes), -1))
+        total[:, :2] = total[:, :2].sum(axis=1, keepdims=True)
+    ratio = (totals[0] + 0.1 * _GUESS_WEIGHT) / (np.maximum(totals[1], 0) + 0.1 * _GUESS_WEIGHT)
+    return np.clip(noise.density * ratio**1.3, 1e-8 * guess.density, 1e4 * guess.density)
