@@ -56,8 +56,8 @@ class _State:
 @dataclass(frozen=True, kw_only=True)
 class _ExpectationPropagation(Backend):
     _papers_damping: ClassVar[float]
+    _usual_tolerance: ClassVar[float]
 
-    iterations: int = 40
     damping: float | None = None
 
     def __post_init__(self) -> None:
@@ -77,7 +77,7 @@ class _ExpectationPropagation(Backend):
         return None
 
     def default_tolerance(self, graph: FlatGraph) -> float:
-        return 1e-7 if _is_gaussian(graph) else 0.01
+        return 1e-7 if _is_gaussian(graph) else self._usual_tolerance
 
     def init(self, graph: FlatGraph, key: jax.Array) -> _State:
         rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
@@ -136,7 +136,9 @@ class _ExpectationPropagation(Backend):
 
     def _approximations(self, graph: FlatGraph, state: _State) -> list[str]:
         notes = matched_priors(graph)
-        if self.directed and any(np.any(each.ends[:, 0] != each.ends[:, 1]) for each in state.updates):
+        if self.directed and any(
+            np.any(each.ends[:, 0] != each.ends[:, 1]) for each in state.updates
+        ):
             notes.append("broadcast beliefs count as independent, so covariances are too narrow")
         return notes
 
@@ -159,7 +161,7 @@ class _ExpectationPropagation(Backend):
         """Lines 1 to 4 of Algorithm 3."""
         for _ in range(_MOST_ANCHOR_SWEEPS):
             state, change = self._sweep(graph, state, schedules)
-            if change.max() < self.default_tolerance(graph):
+            if change.max() < self.default_tolerance(graph) / 10:
                 break
         return dataclasses.replace(state, anchor_schedules=None)
 
@@ -196,6 +198,9 @@ class SLEEP(_ExpectationPropagation):
 
     name = "sleep"
     _papers_damping = 0.7
+    _usual_tolerance = 0.02
+
+    iterations: int = 60
 
     def _updates(self, graph: FlatGraph, groups: list[Pairs]) -> list[Updates]:
         return shared_updates(groups)
@@ -218,6 +223,9 @@ class ASLEEP(_ExpectationPropagation):
 
     name = "asleep"
     _papers_damping = 0.5
+    _usual_tolerance = 0.1  # of sds that are too narrow
+
+    iterations: int = 30
 
     @property
     def directed(self) -> bool:

@@ -43,7 +43,9 @@ def first_beliefs(graph: FlatGraph, informed: np.ndarray) -> tuple[Natural, Boxe
     reach = boxed[:, None] * np.sqrt(3 * np.einsum("nii->ni", graph.prior_cov))
     site = (boxed & informed)[:, None] * (1 - _KEPT) * np.einsum("nii->ni", precision)
     precision[boxed & ~informed] *= _KEPT
-    return jax.device_put((Natural(precision, zero), Boxes(reach, graph.unknown & ~informed[:, None], site, zero)))
+    return jax.device_put(
+        (Natural(precision, zero), Boxes(reach, graph.unknown & ~informed[:, None], site, zero))
+    )
 
 
 @jax.jit

@@ -95,7 +95,9 @@ def _coordinates(
     rows = np.arange(len(slots))
     first = slots[rows, free.argmax(axis=1)]
     others = free & (slots != first[:, None])
-    ends = np.stack([first, np.where(others.any(axis=1), slots[rows, others.argmax(axis=1)], first)])
+    ends = np.stack(
+        [first, np.where(others.any(axis=1), slots[rows, others.argmax(axis=1)], first)]
+    )
     holds = np.stack([free & ~others, others], axis=1).astype(float)
 
     own = used.copy()

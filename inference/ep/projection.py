@@ -55,12 +55,13 @@ def tilted_moments(
     pairs: Pairs, mean: jax.Array, cov: jax.Array, wanted: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
     """How far each factor moves the mean of its coordinates, and the covariance that it leaves."""
-    if pairs.rule is Rule.RING:
+    if pairs.rule is Rule.RING and mean.shape[1] == 2:
         return jax.vmap(_on_ring)(pairs, mean, cov)
+    rule = _on_ring if pairs.rule is Rule.RING else _in_general
 
-    # One at a time, since each factor takes its own number of stages.
+    # Thousands of nodes each: one factor at a time stays in the cache, and padding costs nothing.
     def of_row(row: tuple[Pairs, jax.Array, jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-        return jax.lax.cond(row[3], _in_general, lambda _, mean, cov: (mean, cov), *row[:3])
+        return jax.lax.cond(row[3], rule, lambda _, mean, cov: (mean, cov), *row[:3])
 
     return jax.lax.map(of_row, (pairs, mean, cov, wanted))
 

@@ -46,7 +46,9 @@ def tempered_moments(
     count, no = {1: 512, 2: 2048}.get(size, 4096), jnp.array(False)
     lowest = jnp.array(_LEAST_LOG_POWER)
     stage = _Stage(jnp.zeros(size), jnp.eye(size), lowest, jnp.array(0), no, no)
-    stage = _adapt(log_likelihood, stage, _rule(size, count, _COARSE_WIDTHS), count / 6, _MOST_STAGES)
+    stage = _adapt(
+        log_likelihood, stage, _rule(size, count, _COARSE_WIDTHS), count / 6, _MOST_STAGES
+    )
     stage = stage._replace(count=jnp.array(0), done=stage.done & (stage.log_power == 0))
     # An exponent that stalls this near 1 has met heavy tails, which tempering only makes heavier.
     stage = stage._replace(log_power=jnp.where(stage.log_power > -2.5, 0.0, stage.log_power))
