@@ -44,7 +44,8 @@ def draw_clique_tree(
     }
     for label, (points, marker, colour, area) in marks.items():
         if points:
-            ax.scatter(*np.transpose(points), area, colour, marker=marker, label=label, zorder=3)
+            xs, ys = np.transpose(points)
+            ax.scatter(xs, ys, area, colour, marker=marker, label=label, zorder=3)
     for node, (x, y) in place.items() if labelled else ():
         ax.text(x, y, str(node), fontsize=7, ha="center", va="center", parse_math=False, zorder=4)
     ax.legend(loc="upper center", bbox_to_anchor=(0.5, 0), ncols=3, frameon=False, markerscale=0.7)

@@ -23,7 +23,7 @@ from fgraph.inference.traffic import Traffic
 _LEAST_PARTICLES = 16
 _MOST_DEFAULT_ITERATIONS = 200
 # The answer pools this many more rounds of particles, and holds this many draws for each particle.
-FINAL_ROUNDS = 2
+FINAL_ROUNDS = 4
 DRAWS_PER_PARTICLE = 3
 
 
@@ -41,6 +41,7 @@ class Outcome:
     traffic: Traffic
     approximations: Sequence[str]
     details: dict[str, Any]
+    warnings: Sequence[str] = ()
 
 
 class Run(Protocol):
@@ -120,7 +121,7 @@ class ParticleBackend(Backend):
         outcome, rows = state.outcome(), graph.derived(Pairwise).rows
         vanished = outcome.sizes == 0
         depleted = ~vanished & (outcome.sizes < wt.least_size(self.particles * (FINAL_ROUNDS + 1)))
-        warnings = []
+        warnings = list(outcome.warnings)
         if vanished.any():
             table = graph.prior_mean.copy()
             table[rows] = outcome.draws[:, 0]
@@ -164,7 +165,11 @@ def equally_weighted(
 ) -> tuple[np.ndarray, np.ndarray]:
     """`count` draws of each belief in a random order, and the beliefs' effective sizes."""
     sizes = wt.effective_size(wt.normalized(log_weights)) * ~wt.have_vanished(log_weights)
-    chosen = wt.resample(rng, wt.usable(log_weights), count)
+    # The many copies of one stray heavy particle would pass for a mode.
+    few = max(wt.least_size(log_weights.shape[1]) // 2, 1)
+    healthy = sizes[:, None] > 4 * few
+    weights = np.where(healthy, wt.levelled(log_weights, few), wt.usable(log_weights))
+    chosen = wt.resample(rng, weights, count)
     return wt.take(points, rng.permuted(chosen, axis=1)), sizes
 
 

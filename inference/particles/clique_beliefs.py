@@ -17,7 +17,8 @@ from fgraph.inference.particles.base import (
     equally_weighted,
     hops_from,
 )
-from fgraph.inference.particles.clique_proposals import Boxed, Cliques, JointMessages
+from fgraph.inference.particles.clique_proposals import Boxed, Cliques, JointMessages, WithAnchors
+from fgraph.inference.particles.messages import HeavyTails
 from fgraph.inference.particles.mixtures import (
     Mixtures,
     local_covariances,
@@ -37,7 +38,8 @@ if TYPE_CHECKING:
     from fgraph.inference.particles.ngbp import NGBP
 
 # The centres of a node's proposal: from its anchors alone, its clique's belief, and messages.
-_FROM_ANCHORS, _FROM_BELIEF, _FROM_MESSAGES = 6, 14, 12
+_FROM_ANCHORS, _FROM_BELIEF, _FROM_MESSAGES = 4, 12, 10
+_TRIANGLE = 3
 
 
 class Separators:
@@ -77,7 +79,7 @@ class CliqueRun:
     ) -> None:
         self._options, self._graph, self._rng = options, graph, rng
         self._nodes, self._potentials = graph.derived(Pairwise), graph.derived(Potentials)
-        self._cliques = cliques = Cliques(graph, tree.cliques)  # type: ignore[arg-type]
+        self._cliques = cliques = Cliques(graph, tree.cliques)
         self._edges = edges = Separators(graph, tree)
         particles, size = options.particles, cliques.places * graph.width
         self._sent = options.message_size
@@ -99,13 +101,18 @@ class CliqueRun:
             chosen = rng.integers((edges.nodes != NOBODY).sum(axis=1))
             self._carried = edges.nodes[np.arange(len(edges)), chosen, None]
         self._messages: Mixtures | None = None
+        self._tails = HeavyTails(len(edges), self._sent)
         self._live = np.zeros(len(edges), dtype=bool)
         self._received = np.zeros((len(edges), particles))
         self._messages_sent, self.done = np.zeros(len(edges)), 0
 
         no_pairs = np.zeros((0, 2), dtype=int)
-        local = NodeRun(NBP(particles=particles), graph, rng, no_pairs).population
-        self._anchored = local.points, wt.levelled(local.log_weights, _FROM_BELIEF)
+        local = NodeRun(NBP(particles=particles), graph, rng, no_pairs)
+        self._anchored = (
+            local.population.points,
+            wt.levelled(local.population.log_weights, _FROM_BELIEF),
+        )
+        self._anchor_rings = local.rings()
         everywhere = np.ones(len(cliques), dtype=bool)
         unknown = cliques.unknown.reshape(len(cliques), -1)
         self.population = Population(rng, cliques, unknown, everywhere, particles)
@@ -124,6 +131,7 @@ class CliqueRun:
         heard = self._send() if len(self._edges) else None
         gain = self._log_messages(everyone, population.points) - before
         divergence = _divergence(population.log_weights, gain)
+        self._tails.renew(slice(None))
 
         self._parts = [Part(0.95, self._joint_messages(heard), everyone >= 0)]
         population.update(self._log_likelihood, self._parts, self._options.rounds)
@@ -158,7 +166,13 @@ class CliqueRun:
             "running_intersection_share": options.tree(self._graph).running_intersection_share,
         }
         notes = options.approximations(self._graph)
-        return Outcome(self._by_node(draws), sizes, traffic, notes, details)
+        searched = self.population.began_depleted & (cliques.filled.sum(axis=1) > _TRIANGLE)
+        warning = (
+            f"cliques of more than {_TRIANGLE} variables grew from a few particles, and may have "
+            "missed modes. Compare seeds, or use mcmc"
+        )
+        warnings = [warning] if searched.any() else []
+        return Outcome(self._by_node(draws), sizes, traffic, notes, details, warnings)
 
     def _send(self) -> np.ndarray:
         """Equations 17 and 18. Returns the particles sent, (edges, sent, places, width)."""
@@ -227,7 +241,8 @@ class CliqueRun:
         edges, owners = edges[self._live[edges]], owners[self._live[edges]]
         carried = self._carried_values(edges, rows[owners], points, owners)
         # A kernel's tail proves nothing impossible.
-        values = np.maximum(self._messages.log_density(edges, carried), wt.IMPOSSIBLE / 1e3)
+        values = np.maximum(self._messages.log_density(edges, carried), wt.IMPOSSIBLE / 4)
+        values = self._tails.of(edges, values)
         if self._options.reduced_messages and not self._options.count_once:  # equation 19
             shared = self._cliques.nodes[rows[owners], :, None] == self._edges.nodes[edges, None]
             shared = shared.any(axis=2)
@@ -283,7 +298,8 @@ class CliqueRun:
         variance = np.square(self._options.jitter * jitter) / max(cliques.dim, 1)
         covs += variance[..., None, None] * np.eye(cliques.width)
         even = np.full(jitter.shape, 1 / count)
-        return JointMessages(cliques, Mixtures.of(even, centres, covs, unknown))
+        kernels, rings = Mixtures.of(even, centres, covs, unknown), self._anchor_rings
+        return JointMessages(cliques, WithAnchors(kernels, rings, nodes) if rings else kernels)
 
     def _by_node(self, draws: np.ndarray) -> np.ndarray:
         """A node's draws come evenly from its cliques, so its mean is the average of theirs."""

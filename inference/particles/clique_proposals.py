@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import special
@@ -11,13 +12,14 @@ from fgraph.inference.particles.distances import (
     REACH_IN_SDS,
     Boxes,
     Distances,
+    Rings,
     directions,
     log_shift_density,
     shifted,
 )
-from fgraph.inference.particles.mixtures import Mixtures
 from fgraph.inference.particles.pairwise import NOBODY, Pairwise
 from fgraph.inference.particles.priors import NodePriors
+from fgraph.inference.particles.sampling import Density
 from fgraph.inference.particles.weights import IMPOSSIBLE
 
 _TRIES = 8
@@ -132,8 +134,8 @@ class Boxed:
             for chosen, source in ((boxed, cliques.boxes), (~linked & ~boxed, cliques.priors)):
                 values[has[chosen], :, place] = source.draw(rng, nodes[chosen], count)
             if len(has := has[linked]):
-                limits = (x[rows[has], 0, place, None] ** dim for x in (self._inner, self._outer))
-                lengths = rng.uniform(*limits, size=(len(has), count)) ** (1 / dim)
+                inner, outer = (x[rows[has], 0, place, None] for x in (self._inner, self._outer))
+                lengths = rng.uniform(inner**dim, outer**dim, (len(has), count)) ** (1 / dim)
                 shifts = lengths[..., None] * directions(rng, lengths.shape, dim)
                 values[has, :, place, :dim] = values[has, :, 0, :dim] + shifts
         return points
@@ -160,6 +162,26 @@ class Boxed:
         return (lengths >= self._inner[pair]) & (lengths <= self._outer[pair])
 
 
+@dataclass(frozen=True)
+class WithAnchors:
+    """Kernels for each row, and a third of the draws on the rings about its node's anchors."""
+
+    kernels: Density
+    rings: Rings
+    nodes: np.ndarray
+
+    def draw(self, rng: np.random.Generator, rows: np.ndarray, count: int) -> np.ndarray:
+        points, nodes = self.kernels.draw(rng, rows, count), self.nodes[rows]
+        on_ring = self.rings.available[nodes, None] & (rng.random((len(rows), count)) < 1 / 3)
+        return np.where(on_ring[..., None], self.rings.draw(rng, nodes, count), points)
+
+    def log_density(self, rows: np.ndarray, points: np.ndarray) -> np.ndarray:
+        result, has = self.kernels.log_density(rows, points), self.rings.available[self.nodes[rows]]
+        on_ring = self.rings.log_density(self.nodes[rows[has]], points[has])
+        result[has] += np.log(2 / 3) + _log_one_plus(on_ring - result[has] - np.log(2))
+        return result
+
+
 class JointMessages:
     """Equations 22 to 24: one node from what is known of it, and the rest filled in.
 
@@ -167,22 +189,22 @@ class JointMessages:
     as often, is drawn from what is known of itself.
     """
 
-    def __init__(self, cliques: Cliques, of_places: Mixtures) -> None:
+    def __init__(self, cliques: Cliques, of_places: Density) -> None:
         """`of_places` has a row for each filled place of each clique."""
-        self._cliques, self._mixtures = cliques, of_places
+        self._cliques, self._places = cliques, of_places
         self._row = np.cumsum(cliques.filled).reshape(cliques.filled.shape) - 1
 
     def draw(self, rng: np.random.Generator, rows: np.ndarray, count: int) -> np.ndarray:
         cliques = self._cliques
         values = np.zeros((len(rows), count, cliques.places, cliques.width))
         for place, has, _ in cliques.each_place(rows):
-            drawn = self._mixtures.draw(rng, self._row[rows[has], place], count)
+            drawn = self._places.draw(rng, self._row[rows[has], place], count)
             values[has, :, place] = drawn[:, rng.permutation(count)]
         first = rng.integers(cliques.filled[rows].sum(axis=1)[:, None], size=(len(rows), count))
         moved = cliques.linked[rows[:, None], first] & (rng.random(values.shape[:3]) < 0.5)
-        clique, particle, place = np.nonzero(moved)
+        clique, particle, second = np.nonzero(moved)
         if len(clique):
-            pair = rows[clique], first[clique, particle], place
+            pair = rows[clique], first[clique, particle], second
             centres = values[clique, particle, pair[1]]
             values[moved] = shifted(
                 rng, centres, cliques.distance[pair], cliques.sd[pair], cliques.dim
@@ -194,20 +216,21 @@ class JointMessages:
         alone = np.zeros((cliques.places, *points.shape[:2]))
         for place, has, _ in cliques.each_place(rows):
             own = cliques.split(points)[has, :, place]
-            alone[place, has] = self._mixtures.log_density(self._row[rows[has], place], own)
+            alone[place, has] = self._places.log_density(self._row[rows[has], place], own)
         # For each choice of the first node, the density over the product of `alone`.
         gains = np.where(filled.T[..., None], np.zeros_like(alone), -np.inf)
         for a, b in itertools.combinations(range(cliques.places), 2):
             if len(has := np.flatnonzero(cliques.linked[rows, a, b])):
-                link = (each[rows[has], a, b, None] for each in (cliques.distance, cliques.sd))
-                ring = log_shift_density(cliques.length(points[has], a, b), *link, dim=cliques.dim)
-                gains[a, has] += _log_mean_with_one(ring - alone[b, has])
-                gains[b, has] += _log_mean_with_one(ring - alone[a, has])
+                radii, sds = (x[rows[has], a, b, None] for x in (cliques.distance, cliques.sd))
+                ring = log_shift_density(cliques.length(points[has], a, b), radii, sds, cliques.dim)
+                gains[a, has] += _log_one_plus(ring - alone[b, has]) - np.log(2)
+                gains[b, has] += _log_one_plus(ring - alone[a, has]) - np.log(2)
         largest = gains.max(axis=0)
         total = np.exp(np.maximum(gains - largest, -200.0)).sum(axis=0)
         return alone.sum(axis=0) + largest + np.log(total / filled.sum(axis=1, keepdims=True))
 
 
-def _log_mean_with_one(log_value: np.ndarray) -> np.ndarray:
+def _log_one_plus(log_value: np.ndarray) -> np.ndarray:
+    """`np.logaddexp(0, log_value)`, which is not vectorized."""
     smaller = np.exp(-np.minimum(np.abs(log_value), 50.0))
-    return np.maximum(log_value, 0.0) + np.log((1 + smaller) / 2)
+    return np.maximum(log_value, 0.0) + np.log(1 + smaller)

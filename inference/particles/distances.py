@@ -8,7 +8,7 @@ from scipy import special
 from fgraph.flat import FlatGraph
 from fgraph.inference.geometry.links import link_graph, link_graph_at
 from fgraph.inference.particles._batches import slices
-from fgraph.inference.particles.mixtures import VALUES_IN_A_BATCH
+from fgraph.inference.particles.mixtures import VALUES_IN_A_BATCH, Mixtures
 from fgraph.inference.particles.pairwise import NOBODY, Pairwise
 from fgraph.inference.particles.priors import inside, log_uniform
 from fgraph.inference.particles.weights import IMPOSSIBLE
@@ -16,6 +16,7 @@ from fgraph.inference.particles.weights import IMPOSSIBLE
 # Nearly all of a noise lies within this many standard deviations: the delta of Savic and Zazo.
 REACH_IN_SDS = 3.0
 _BOX_HOPS = 2
+_CROSSING_STEPS = 7
 
 
 class Distances:
@@ -25,16 +26,14 @@ class Distances:
         dim: the size of the variables that have distances; 0 without any.
         anchored, anchors, anchor_distance, anchor_sd: a row for each link between a node and a
             constant, ascending by node.
-        vague: (nodes,), true where a node's prior is wider than a link is long.
     """
 
     def __init__(self, graph: FlatGraph) -> None:
         self._rows, self._stride = graph.derived(Pairwise).rows, len(graph.free)
         links, none = graph.derived(link_graph), np.zeros(0, dtype=int)
-        self.dim, self.vague = 0, np.zeros(len(self._rows), dtype=bool)
+        self.dim = 0 if links is None else links.dim
         own, other, distance, sd = none, none, none, none
         if links is not None:
-            self.dim, self.vague = links.dim, (links.spread > links.length)[self._rows]
             own, other, distance, variance = links.seen_from(graph.free)
             real = np.flatnonzero(np.isfinite(variance))
             best = real[np.argsort(variance[real], kind="stable")]
@@ -112,10 +111,37 @@ class Rings:
             here, there = (points[part] - origin) / unit, (centres - origin) / unit
             squares = _squared_distances(there[..., : self.dim], here[..., : self.dim])
             lengths = np.sqrt(np.maximum(squares, 1e-12, dtype=np.float32))
-            radii, sds = (np.float32(each[..., None] / unit) for each in (radii, sds))
+            radii, sds = ((each[..., None] / unit).astype(np.float32) for each in (radii, sds))
             density = _ring_density(lengths, radii, sds, self.dim).mean(axis=1)
-            result[part] = np.log(density + 1e-300, dtype=float) - self.dim * np.log(unit[:, 0])
+            result[part] = np.log(density.astype(float) + 1e-300) - self.dim * np.log(unit[:, 0])
         return result
+
+    def crossings(self, rng: np.random.Generator, unknown: np.ndarray) -> Mixtures:
+        """Gaussians where a row's rings cross, by Gauss-Newton steps from random places.
+
+        Draws on a thin ring rarely fall on a crossing, so a mode could go unseen without these.
+        """
+        (rows, rings), dim = self.radii.shape, self.dim
+        partners = (np.arange(rings)[:, None] + np.arange(dim) * (rings // dim)) % rings
+        partners[1::2, 1:] = rng.integers(rings, size=partners[1::2, 1:].shape)
+        centres = self.centres[:, partners, :dim]
+        radii, sds = self.radii[:, partners], self.sds[:, partners]
+        means = shifted(rng, self.centres, self.radii, self.sds, dim)
+        # Along a ring, a Gaussian fits only until the ring has bent away by its own width.
+        reach = self.radii + self.sds
+        bend = np.eye(dim) / (reach * self.sds)[..., None, None]
+        for _ in range(_CROSSING_STEPS):
+            gaps = means[:, :, None, :dim] - centres
+            lengths = np.linalg.norm(gaps, axis=3) + 1e-9 * sds
+            slopes = gaps / (lengths * sds)[..., None]
+            local = np.linalg.inv(slopes.mT @ slopes + bend)
+            step = (local @ slopes.mT @ ((radii - lengths) / sds)[..., None])[..., 0]
+            means[..., :dim] += (
+                step / np.maximum(2 * np.linalg.norm(step, axis=2) / reach, 1)[..., None]
+            )
+        covs = np.zeros((*means.shape, means.shape[2]))
+        covs[..., :dim, :dim] = local
+        return Mixtures.of(np.full((rows, rings), 1 / rings), means, covs, unknown)
 
 
 def shifted(

@@ -4,6 +4,9 @@ A message at x is the sum over the sender's particles y of weight(y) * factors(x
 particles lie farther apart than the noise is wide, the noise is widened to a kernel's bandwidth.
 """
 
+from functools import partial
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -19,6 +22,29 @@ BANDWIDTHS = ("local", "rule-of-thumb")
 PROBES = 4
 _TERMS_IN_A_BATCH = 1 << 18
 _ABSENT = -1
+
+
+class HeavyTails:
+    """Turns the Gaussian tails of log messages into exponential ones, far below their peaks.
+
+    A few kernels say nothing reliable down there, and a message that missed a mode must not
+    overrule all the others. The more kernels, the lower this begins.
+    """
+
+    def __init__(self, edges: int, kernels: int) -> None:
+        self._knees, self._depth = np.full(edges, np.nan), 2 * np.log(kernels)
+
+    def renew(self, edges: np.ndarray | slice) -> None:
+        """New messages: the next values that are seen of them set their peaks."""
+        self._knees[edges] = np.nan
+
+    def of(self, edges: np.ndarray, log_values: np.ndarray) -> np.ndarray:
+        known = self._knees[edges]
+        self._knees[edges] = np.where(np.isnan(known), log_values.max(axis=1) - self._depth, known)
+        knees = self._knees[edges, None]
+        fall = np.sqrt(1 + 2 * np.maximum(knees - log_values, 0.0)) - 1
+        softened = np.maximum(log_values, knees) - fall
+        return np.where(log_values > wt.IMPOSSIBLE / 2, softened, log_values)
 
 
 class Messages:
@@ -42,7 +68,7 @@ class Messages:
         self.starts = run_starts(self.receiver, len(nodes))
         self.centres = np.zeros((len(edges), sent, graph.width))
         self.log_weights, self.stretch = np.zeros((len(edges), sent)), np.ones((len(edges), sent))
-        self._log_heights = np.zeros((len(edges), sent))
+        self._log_heights, self._tails = np.zeros((len(edges), sent)), HeavyTails(len(edges), sent)
         self._has_sent, self._partners = np.zeros(len(edges), dtype=bool), partners
 
         # A layer holds at most one factor of each pair, and all of its factors are of one group.
@@ -70,6 +96,7 @@ class Messages:
         self.centres[edges] = np.where(kept[..., None], self.centres[edges][:, newest], centres)
         self.log_weights[edges] = np.where(kept, self.log_weights[edges][:, newest], log_weights)
         self._has_sent[edges] = True
+        self._tails.renew(edges)
 
     def smooth(self, edges: np.ndarray, probes: np.ndarray, rule: str) -> None:
         """Set the bandwidths, from how the particles look at `probes` (nodes, PROBES, width)."""
@@ -108,19 +135,19 @@ class Messages:
             ]
             for (batch, count), values in zip(batches[part], running, strict=True):
                 result[batch[:count]] = np.asarray(values)[:count]
-        return result
+        if self._partners < sent:  # an unbiased estimate, which must stay so
+            return result
+        return self._tails.of(edges, result)
 
     def _log_batch(self, edges: np.ndarray, columns: np.ndarray, pairing: np.ndarray) -> jax.Array:
-        present = self._rows[:, edges] != _ABSENT
-        centres, total = self.centres[edges].mT[..., pairing], None
-        for layer in np.flatnonzero(present.any(axis=1)):
-            sharpness = self._sharpness[layer, edges][:, pairing]
-            terms = _log_terms(
-                self._bind(layer, edges), present[layer], columns, centres, sharpness
-            )
-            total = terms if total is None else total + terms
-        log_peaks = self.log_weights[edges] + self._log_heights[edges]
-        return _log_sum(total, log_peaks[:, pairing].astype(np.float32))
+        present, centres = self._rows[:, edges] != _ABSENT, self.centres[edges].mT[..., pairing]
+        total: Any = (self.log_weights[edges] + self._log_heights[edges])[:, pairing]
+        total, layers = total.astype(np.float32), np.flatnonzero(present.any(axis=1)).tolist()
+        for layer in layers:
+            bound, sharpness = self._bind(layer, edges), self._sharpness[layer, edges][:, pairing]
+            last = layer == layers[-1]
+            total = _add_layer(total, bound, present[layer], columns, centres, sharpness, last)
+        return total
 
     def _bind(self, layer: int, edges: np.ndarray) -> Bound:
         rows = np.maximum(self._rows[layer, edges], 0)
@@ -128,44 +155,53 @@ class Messages:
 
 
 def _bandwidths(seen: np.ndarray, rule: str, potential: bool) -> np.ndarray:
-    """(edges, sent), in the noise's sds, from standardized residuals (edges, sent, probes, size)."""
+    """(edges, sent), from residuals (edges, sent, probes, size); both in the noise's sds."""
     edges, sent, _, size = seen.shape
     seen = np.where(np.abs(seen) < -wt.IMPOSSIBLE, seen, 0.0)
     if potential:  # the residual that a Gaussian factor of this value would have
         seen = np.sqrt(2 * (seen.max(axis=(1, 2), keepdims=True) - seen))
     seen = (seen - seen[:, :1]).reshape(edges, sent, -1) / np.sqrt(PROBES * size)
+    overall = np.sqrt(seen.var(axis=1).sum(axis=1, keepdims=True)) * rule_of_thumb(size, sent)
     if rule == "rule-of-thumb":
-        spread = np.sqrt(seen.var(axis=1).sum(axis=1, keepdims=True))
-        return np.tile(spread * rule_of_thumb(size, sent), sent)
+        return np.tile(overall, sent)
     neighbour = min(round(0.8 * np.sqrt(sent)), sent - 1)
     gaps = np.sort(squared_gaps(seen).astype(np.float32), axis=2)[..., neighbour]
-    widths = np.sqrt(np.maximum(gaps, 0.0))
+    # Without the cap, a tail's wide kernels would fatten the tail at every hop.
+    widths = np.minimum(np.sqrt(np.maximum(gaps, 0.0)), overall)
     typical = np.median(widths, axis=1, keepdims=True)
     # A potential has no known normalizer, so all of its kernels need one width. And a particle
     # that resampling has copied is no narrower for that.
     return np.tile(typical, sent) if potential else np.maximum(widths, typical / 2)
 
 
-@jax.jit
-@jax.vmap
+@partial(jax.jit, static_argnums=6)
+def _add_layer(
+    total: jax.Array,
+    bound: Bound,
+    present: jax.Array,
+    columns: jax.Array,
+    centres: jax.Array,
+    sharpness: jax.Array,
+    last: bool,
+) -> jax.Array:
+    """Add to the log terms (edges, partners, particles); the `last` layer sums the partners."""
+    terms = jax.vmap(_log_terms)(bound, columns, centres, sharpness)
+    total = total + jnp.where(present[:, None, None], terms, 0.0)
+    return jax.nn.logsumexp(total, axis=1) if last else total
+
+
 def _log_terms(
-    bound: Bound, present: jax.Array, columns: jax.Array, centres: jax.Array, sharpness: jax.Array
+    bound: Bound, columns: jax.Array, centres: jax.Array, sharpness: jax.Array
 ) -> jax.Array:
     """(partners, particles), for points (width, particles) and centres (width, partners, ...)."""
     shape = (centres.shape[1], columns.shape[1])
     over_particles = jax.vmap(Bound.blurred, (None, 1, 1, 0))
-    terms = jax.vmap(over_particles, (None, None, 1, 0))(
+    return jax.vmap(over_particles, (None, None, 1, 0))(
         bound,
         columns,
         jnp.broadcast_to(centres, (len(centres), *shape)),
         jnp.broadcast_to(sharpness, shape),
     )
-    return jnp.where(present, terms, 0.0)
-
-
-@jax.jit
-def _log_sum(terms: jax.Array, log_weights: jax.Array) -> jax.Array:
-    return jax.nn.logsumexp(terms + log_weights, axis=1)
 
 
 _standardized = jax.jit(

@@ -11,6 +11,8 @@ from fgraph.inference.particles.weights import moments, resample, take
 VALUES_IN_A_BATCH = 1 << 17
 # Of a standard Gaussian, at its own draws.
 _MEDIAN_DENSITY = 0.33
+# A kernel with this many times the usual variance has its neighbours in another mode.
+_LONE = 1000.0
 
 
 @dataclass(frozen=True)
@@ -72,9 +74,9 @@ class Mixtures:
                 result[part, some] = _log_sum(self.coefficients[rows[part]] @ powers[..., some])
         return result
 
-    def put(self, rows: np.ndarray, others: "Mixtures") -> None:
+    def put(self, rows: np.ndarray, others: "Mixtures", where: np.ndarray) -> None:
         for name, values in vars(others).items():
-            getattr(self, name)[rows] = values
+            getattr(self, name)[rows[where]] = values[where]
 
 
 def local_covariances(centres: np.ndarray, neighbours: int) -> np.ndarray:
@@ -116,11 +118,30 @@ def rule_of_thumb(size: np.ndarray | int, count: np.ndarray | int) -> np.ndarray
     return np.power(4 / ((size + 2) * count), 1 / (size + 4))
 
 
-def covering(centres: np.ndarray, unknown: np.ndarray) -> Mixtures:
-    """A proposal that covers the centres' distribution: local kernels, and one over them all."""
+def covering(centres: np.ndarray, heaviest: np.ndarray, unknown: np.ndarray) -> Mixtures:
+    """A proposal that covers the centres' distribution, and looks around the `heaviest` particles.
+
+    A mode that only a few particles have found has no neighbours to size its kernels by. They
+    take the other kernels' usual shape, at several scales.
+    """
     rows, kernels, size = centres.shape
-    local = local_covariances(centres, max(2 * size + 2, kernels // 6))
-    return with_tail(np.full((rows, kernels), 1 / kernels), centres, local, unknown, 0.25, 1.5)
+    local = local_covariances(centres, max(2 * size + 2, round(np.sqrt(kernels))))
+    variances = np.einsum("...ii->...i", local)
+    usual = np.median(variances, axis=1, keepdims=True)
+    excess = (variances / np.where(usual > 0, usual, np.inf)).max(axis=2)
+    lone = (excess > _LONE) & (np.arange(kernels) % 3 > 0)
+    shape = usual[..., None] * np.eye(size)
+    local = np.where(lone[..., None, None], shape * np.sqrt(excess)[..., None, None], local)
+    scales = np.geomspace(0.5, 60.0 ** (2 / max(size, 2)), heaviest.shape[1])[:, None, None]
+    weights = np.append(np.full(kernels, 0.8 / kernels), np.full(len(scales), 0.2 / len(scales)))
+    return with_tail(
+        np.tile(weights, (rows, 1)),
+        np.concatenate([centres, heaviest], axis=1),
+        np.concatenate([local, shape * scales], axis=1),
+        unknown,
+        share=0.2,
+        widening=1.5,
+    )
 
 
 def with_tail(
@@ -154,7 +175,8 @@ def _inverse_of_lower(roots: np.ndarray) -> np.ndarray:
 
 def _log_sum(terms: np.ndarray) -> np.ndarray:
     """The log of the summed exponentials over axis 1."""
-    terms = np.maximum(terms, -1e30, dtype=np.float32)
+    with np.errstate(over="ignore"):
+        terms = np.maximum(terms, -1e30, dtype=np.float32)
     largest = terms.max(axis=1)
     terms -= largest[:, None]
     np.exp(np.maximum(terms, -60.0, out=terms), out=terms)

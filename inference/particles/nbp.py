@@ -14,6 +14,7 @@ from fgraph.inference.particles.pairwise import Pairwise
 _PRODUCTS = ("kernel", "monte-carlo")
 _MONTE_CARLO_PARTNERS = 16
 _SETTLING_ITERATIONS = 7
+_BROADCASTS = 4
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -93,6 +94,11 @@ class SPAWN(NBP):
     @property
     def directed(self) -> bool:
         return True
+
+    def iterations_needed(self, graph: FlatGraph) -> tuple[int, int]:
+        # More would only count the same evidence again.
+        depth, as_nbp = super().iterations_needed(graph)
+        return depth, depth + _BROADCASTS if self._has_loops(graph) else as_nbp
 
     def approximations(self, graph: FlatGraph) -> list[str]:
         if not len(self.pairs(graph)):

@@ -17,7 +17,7 @@ from fgraph.inference.particles.priors import NodePriors
 from fgraph.inference.particles.structure import CliqueTree, junction_tree, pseudo_junction_tree
 
 _MOST_DEFAULT_KERNELS = 2000
-_SETTLING_ITERATIONS = 4
+_SETTLING_ITERATIONS = 5
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -50,7 +50,6 @@ class NGBP(ParticleBackend):
 
     confined_to_boxes: ClassVar[bool]
 
-    rounds: int = 3
     count_once: bool = True
     reduced_messages: bool = False
     jitter: float = 1.0
@@ -102,6 +101,8 @@ class NGBPPJT(NGBP):
     name: ClassVar[str] = "ngbp-pjt"
     confined_to_boxes: ClassVar[bool] = True
 
+    bandwidth: str = "rule-of-thumb"
+    rounds: int = 4
     count_once: bool = False
     reduced_messages: bool = True
 

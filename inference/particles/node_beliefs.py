@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from fgraph.flat import FlatGraph
+from fgraph.inference.geometry.links import link_graph
 from fgraph.inference.memory import require_memory
 from fgraph.inference.particles import weights as wt
 from fgraph.inference.particles._batches import add_rows, members, run_starts, slices
@@ -27,6 +28,8 @@ if TYPE_CHECKING:
     from fgraph.inference.particles.nbp import NBP
 
 _RINGS = 24
+# Where no link has a length to compare a prior with, it is vague if this many noises wide.
+_VAGUE_IN_SDS = 100.0
 _WEIGHTS_IN_A_BATCH = 1 << 16
 # Cheap, since no message is evaluated in them, and they may have to shrink a very wide prior.
 _LOCAL_ROUNDS = 16
@@ -34,7 +37,12 @@ _LOCAL_ROUNDS = 16
 
 def informed_nodes(graph: FlatGraph) -> np.ndarray:
     """(nodes,), true where a node knows something of itself before any message."""
-    return graph.derived(Pairwise).measured_alone | ~graph.derived(Distances).vague
+    nodes, links = graph.derived(Pairwise), graph.derived(link_graph)
+    noises = [np.ravel(group.scale) for group in graph.derived(Potentials).groups]
+    noise = np.concatenate([[], *noises])
+    vague = links.length if links else _VAGUE_IN_SDS * np.median(noise) if len(noise) else np.inf
+    spread = np.sqrt(np.einsum("nii->ni", graph.prior_cov[nodes.rows]).max(axis=1))
+    return nodes.measured_alone | (spread <= vague)
 
 
 def silent_iterations(graph: FlatGraph, pairs: np.ndarray) -> np.ndarray:
@@ -130,9 +138,10 @@ class NodeRun:
         return wt.take(order, wt.resample(self._rng, wt.take(weights, order), count))
 
     def _update(self, rounds: int) -> None:
-        rings = self._rings()
-        self._parts = [Part(0.7, rings, rings.available)]
-        self._parts.append(Part(0.15, self._boxes, self._boxes.available))
+        self._parts = [Part(0.1, self._boxes, self._boxes.available)]
+        if rings := self.rings():
+            crossings = rings.crossings(self._rng, self._nodes.unknown)
+            self._parts += [Part(0.42, each, rings.available) for each in (rings, crossings)]
         self.population.update(self._log_likelihood, self._parts, rounds)
         self._weights = wt.usable(self.population.log_weights)
 
@@ -147,7 +156,7 @@ class NodeRun:
         add_rows(total, owners, values)
         return total
 
-    def _rings(self) -> Rings:
+    def rings(self) -> Rings | None:
         """Rings about anchors and about the particles of messages, the narrow ones more often."""
         known, messages, rng = self._distances, self._messages, self._rng
         count, width = self._nodes.unknown.shape
@@ -155,7 +164,7 @@ class NodeRun:
         edges = np.flatnonzero(self._live & np.isfinite(sd))
         owner = np.concatenate([known.anchored, messages.receiver[edges]])
         if not len(owner):
-            return Rings(np.zeros(count, dtype=bool), *np.zeros((3, 0)), known.dim)  # type: ignore[call-arg]
+            return None
         picks = edges[:, None], wt.resample(rng, wt.normalized(messages.log_weights[edges]), _RINGS)
         about_anchors = np.broadcast_to(known.anchors[:, None], (len(known.anchors), _RINGS, width))
         centres = np.concatenate([about_anchors, messages.centres[picks]])
@@ -169,7 +178,9 @@ class NodeRun:
         starts = run_starts(owner[order], count)
         reached = np.cumsum((chance / np.bincount(owner, chance)[owner])[order])
         available = np.diff(starts) > 0
-        wanted = np.cumsum(available)[:, None] - (np.arange(_RINGS) + rng.random()) / _RINGS
+        wanted: np.ndarray = (
+            np.cumsum(available)[:, None] - (np.arange(_RINGS) + rng.random()) / _RINGS
+        )
         found = np.searchsorted(reached, wanted).clip(starts[:-1, None], starts[1:, None] - 1)
         chosen = order[found], rng.permutation(_RINGS)
         return Rings(available, centres[chosen], radii[chosen[0]], sds[chosen], known.dim)

@@ -1,7 +1,7 @@
 """Mixture importance sampling of many beliefs at once, repeated where too few particles count."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
@@ -13,7 +13,10 @@ from fgraph.inference.particles.mixtures import Mixtures, covering
 _PARTICLES_IN_A_BATCH = 1 << 16
 # Sampling is repeated, from a proposal fitted to the best particles, below this effective share.
 _ENOUGH = 0.1
-_MOST_KERNELS = 128
+_KERNELS_PER_ENTRY = 64
+_HEAVIEST = 6
+# What these leave is drawn from the prior, which bounds every weight.
+_FITTED_SHARE, _EXPLORING_SHARE = 0.62, 0.35
 
 
 class Density(Protocol):
@@ -41,6 +44,7 @@ class Population:
     Attributes:
         points, log_weights: (beliefs, particles, size) and (beliefs, particles).
         recoveries: how often every weight of a belief vanished, and it was sampled anew.
+        began_depleted: (beliefs,), true where the very first draw had too few that count.
         depletions: how often a belief was left with too few particles that count.
     """
 
@@ -57,6 +61,8 @@ class Population:
         self.points = np.zeros((len(unknown), particles, unknown.shape[1]))
         self.log_weights = np.zeros((len(unknown), particles))
         self.recoveries = self.depletions = 0
+        self.began_depleted = np.zeros(len(unknown), dtype=bool)
+        self._has_fit = np.zeros(len(unknown), dtype=bool)
         self._fitted: Mixtures | None = None
 
     def update(self, likelihood: LogLikelihood, parts: Sequence[Part], rounds: int) -> None:
@@ -66,10 +72,12 @@ class Population:
         for _ in range(rounds):
             for batch in self._batches(pending):
                 self.points[batch], self.log_weights[batch] = self._round(batch, likelihood, parts)
-            self._fit(pending)
             lost = wt.have_vanished(self.log_weights[pending])
             vanished[pending] |= lost
             sizes = wt.effective_size(wt.normalized(self.log_weights[pending])) * ~lost
+            if self._fitted is None:
+                self.began_depleted = sizes < wt.least_size(self.particles)
+            self._fit(pending)
             pending = pending[sizes < _ENOUGH * self.particles]
             if not len(pending):
                 break
@@ -95,8 +103,8 @@ class Population:
         self, rows: np.ndarray, likelihood: LogLikelihood, parts: Sequence[Part]
     ) -> tuple[np.ndarray, np.ndarray]:
         if self._fitted is not None:
-            rest = [Part(part.share * 0.35, part.density, part.available) for part in parts]
-            parts = [*rest, Part(0.62, self._fitted, self._solid)]
+            rest = [replace(part, share=part.share * _EXPLORING_SHARE) for part in parts]
+            parts = [*rest, Part(_FITTED_SHARE, self._fitted, self._has_fit)]
         count, rng = self.particles, self._rng
         ends = np.cumsum([0] + [int(part.share * count) for part in parts])
         usable = [np.flatnonzero(part.available[rows] & self._solid[rows]) for part in parts]
@@ -118,10 +126,21 @@ class Population:
         return points, log_prior - largest - np.log(mixed) + likelihood(rows, points)
 
     def _fit(self, rows: np.ndarray) -> None:
-        kernels = min(int(2 * np.sqrt(self.particles)), _MOST_KERNELS)
-        best = wt.resample(self._rng, wt.levelled(self.log_weights[rows], kernels), kernels)
-        fitted = covering(wt.take(self.points[rows], best), self._unknown[rows])
+        points, log_weights = self.points[rows], self.log_weights[rows]
+        alive = ~wt.have_vanished(log_weights)
+        if (impossible := log_weights < wt.IMPOSSIBLE / 2).any():
+            # Where these must make up the number, those near a possible particle serve best.
+            gaps = np.abs(points - wt.take(points, log_weights.argmax(axis=1)[:, None])).sum(axis=2)
+            far = gaps / (gaps.max(axis=1, keepdims=True) + 1e-300)
+            log_weights = np.where(impossible, wt.IMPOSSIBLE * (1 + far), log_weights)
+        # Keeping fewer would converge sooner, on fewer of the modes.
+        kept = max(int(_ENOUGH * self.particles), int(2 * np.sqrt(self.particles)))
+        kernels = min(kept, _KERNELS_PER_ENTRY * points.shape[2])
+        best = wt.resample(self._rng, wt.levelled(log_weights, kept), kernels)
+        heaviest = wt.resample(self._rng, wt.normalized(log_weights), _HEAVIEST)
+        fitted = covering(wt.take(points, best), wt.take(points, heaviest), self._unknown[rows])
         if self._fitted is None:
             self._fitted = fitted
         else:
-            self._fitted.put(rows, fitted)
+            self._fitted.put(rows, fitted, alive)
+        self._has_fit[rows] |= alive

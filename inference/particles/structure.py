@@ -15,7 +15,7 @@ from fgraph.errors import ModelError, name_some
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-Clique = tuple[Hashable, ...]
+Clique = tuple[Any, ...]
 
 
 @dataclass(frozen=True, repr=False, eq=False)

@@ -10,7 +10,7 @@ from scipy import stats
 from fgraph import FactorGraph
 from fgraph.errors import ModelError, UnsupportedError
 from fgraph.inference import NGBPJT, NGBPPJT, infer
-from fgraph.models import distance
+from fgraph.models import Network, distance
 from fgraph.models.papers.savic import savic_scenario
 
 DIAMOND = [(0, 1), (0, 2), (0, 3), (1, 2), (2, 3)]
@@ -72,7 +72,8 @@ def test_triangles_of_ranges_match_importance_sampling():
     places = np.array([[0.0, 0.0], [3.0, -2.0], [5.0, 0.0], [2.0, 3.0]])
     graph, (first, second) = FactorGraph(), np.transpose(DIAMOND)
     x = graph.variables("x", dist.Normal(places, 0.7))
-    value = np.linalg.norm(places[first] - places[second], axis=1) + [0.8, -0.9, 0.0, 0.5, 1.0]
+    value = np.linalg.norm(places[first] - places[second], axis=1)
+    value += np.array([0.8, -0.9, 0.0, 0.5, 1.0])
     graph.observe(distance, x[first], x[second], value=value, noise=dist.Normal(0.0, 0.4))
     draws = np.random.default_rng(0).normal(places, 0.7, (400_000, 4, 2))
     lengths = np.linalg.norm(draws[:, first] - draws[:, second], axis=2)
@@ -132,3 +133,12 @@ def test_cooperation_improves_on_the_anchors_alone():
     truth = scenario.truth.set_index("id").loc[names].to_numpy()
     before, after = (np.linalg.norm(each.mean(names) - truth, axis=1).mean() for each in posteriors)
     assert after < 0.85 * before
+
+
+def test_a_triangle_tied_to_two_anchors_keeps_both_folds():
+    places = np.array([[0, 0], [6, 0], [1, 3], [5, 3], [3, 6.0]])
+    matrix = np.linalg.norm(places - places[:, None], axis=2)
+    graph = Network.from_matrix(matrix, dict(enumerate(places[:2]))).graph(sigma=0.1)
+    modes = infer(graph, "ngbp-jt").modes("4")
+    np.testing.assert_allclose(sorted(mode.mean[1] for mode in modes), [-6, 6], atol=0.1)
+    assert modes[0].weight < 0.6

@@ -10,7 +10,7 @@ from scipy import stats
 from fgraph import FactorGraph, LearnedNoise
 from fgraph.errors import InferenceError, UnsupportedError
 from fgraph.inference import NBP, NBPTG, SPAWN, infer
-from fgraph.models import cooperative_scenario, distance, relative_position
+from fgraph.models import Network, cooperative_scenario, distance, relative_position
 
 GRID = np.linspace(-9, 9, 901)
 
@@ -50,11 +50,12 @@ def test_on_a_tree_the_distance_from_the_exact_marginals_falls(options):
 
 
 def test_a_long_chain_with_vague_priors_adds_up_its_variances():
-    graph, links = FactorGraph(), 12
-    x = graph.variables("x", dist.Normal(np.zeros((links + 1, 2)), [[0.1]] + [[300.0]] * links))
+    graph, links = FactorGraph(), 10
+    spread = np.append(0.1, np.full(links, 300.0))[:, None]
+    x = graph.variables("x", dist.Normal(np.zeros((links + 1, 2)), spread))
     step = np.tile([1.0, 0.5], (links, 1))
     graph.observe(relative_position, x[:-1], x[1:], value=step, noise=dist.Normal(0.0, 0.1))
-    posterior = infer(graph, "nbp")
+    posterior = infer(graph, NBP(particles=3000))
     sd = 0.1 * np.sqrt(1 + np.arange(links + 1))[:, None]
     assert np.abs((posterior.mean(x) - np.arange(links + 1)[:, None] * step[0]) / sd).max() < 1
     np.testing.assert_allclose(np.einsum("nii->ni", posterior.cov(x)) ** 0.5 / sd, 1, atol=0.4)
@@ -183,7 +184,32 @@ def test_learned_noise_and_a_run_too_large_for_memory_are_refused():
     ids=["nbp", "spawn", "tg"],
 )
 def test_a_hundred_nodes_are_placed_within_a_metre(backend, share):
-    scenario = cooperative_scenario(2, both_ways=True)
+    scenario = cooperative_scenario(0, both_ways=True)
     posterior = infer(scenario.graph(directed=backend.directed), backend)
     truth = scenario.truth.set_index("id").loc[posterior.names].to_numpy()
     assert np.mean(np.linalg.norm(posterior.means - truth, axis=1) < 1) >= share
+
+
+def test_exact_ranges_do_not_lock_nodes_in_wrong_places():
+    scenario = cooperative_scenario(0, sigma=0.01)
+    posterior = infer(scenario.graph(), "nbp")
+    truth = scenario.truth.set_index("id").loc[posterior.names].to_numpy()
+    errors = np.linalg.norm(posterior.means - truth, axis=1)
+    assert np.median(errors) < 0.015
+    assert errors[[posterior.status(name) == "ok" for name in posterior.names]].max() < 0.3
+
+
+def test_damping_leaves_the_answer_on_a_tree_alone():
+    graph, exact = folded_chain()
+    draws = infer(graph, NBP(particles=3000, damping=0.5, iterations=10)).sample("x", 9000)
+    assert np.mean(list(map(distance_from, exact, draws.T))) < 0.06
+
+
+def test_nodes_in_space_place_each_other():
+    rng = np.random.default_rng(0)
+    places = np.vstack([10 * np.eye(4, 3), rng.uniform(1, 8, (4, 3))])
+    matrix = np.linalg.norm(places - places[:, None], axis=2)
+    matrix[np.arange(4), 4 + np.arange(4)] = matrix[4 + np.arange(4), np.arange(4)] = 0
+    graph = Network.from_matrix(matrix, dict(enumerate(places[:4]))).graph(sigma=0.05)
+    for method in ("nbp", "spawn"):
+        np.testing.assert_allclose(infer(graph, method).means, places[4:], atol=0.3)

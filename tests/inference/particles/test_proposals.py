@@ -11,7 +11,7 @@ from scipy import stats
 
 from fgraph import FactorGraph
 from fgraph.inference.particles import weights as wt
-from fgraph.inference.particles.clique_proposals import Boxed, Cliques, JointMessages
+from fgraph.inference.particles.clique_proposals import Boxed, Cliques, JointMessages, WithAnchors
 from fgraph.inference.particles.distances import Boxes, Rings
 from fgraph.inference.particles.mixtures import Mixtures
 from fgraph.models import distance
@@ -83,5 +83,7 @@ def test_the_proposals_of_a_triangle(triangle):
     assert np.mean(np.abs(np.hypot(*(draws[:, 1] - draws[:, 2]).T) - 2.2) < 1.5) > 0.99
 
     covs, unknown = np.tile(np.eye(2), (3, 1, 1, 1)), np.ones((3, 2), dtype=bool)
-    joint = JointMessages(cliques, Mixtures.of(np.ones((3, 1)), corners[:, None], covs, unknown))
+    kernels = Mixtures.of(np.ones((3, 1)), corners[:, None], covs, unknown)
+    rings = Rings(np.array([True, False, True]), np.zeros((3, 1, 2)), *np.ones((2, 3, 1)), 2)
+    joint = JointMessages(cliques, WithAnchors(kernels, rings, np.arange(3)))
     assert mass_of_gaussian(joint, corners, 0.7) == pytest.approx(1, abs=0.03)
