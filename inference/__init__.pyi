@@ -1,3 +1,4 @@
+from .auto import Auto as Auto
 from .backend import Backend as Backend
 from .backend import Beliefs as Beliefs
 from .comparison.bound import Bound as Bound

@@ -19,7 +19,7 @@ def _built_in(module: str, class_name: str) -> "Callable[[], Backend]":
 
 
 _BACKENDS: "dict[str, Callable[[], Backend]]" = {
-    "auto": _built_in("gaussian.plbp", "PLBP"),
+    "auto": _built_in("auto", "Auto"),
     "gbp": _built_in("gaussian.gbp", "GBP"),
     "spbp": _built_in("gaussian.spbp", "SPBP"),
     "plbp": _built_in("gaussian.plbp", "PLBP"),

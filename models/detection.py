@@ -86,6 +86,15 @@ def unlinked_pairs(linked: sparse.csr_array, assumptions: Assumptions) -> sparse
     return near - near.multiply(linked)
 
 
+def overlooks_pairs(network: "Network", assumptions: Assumptions, layouts: np.ndarray) -> bool:
+    """Whether a pair that has no factor lies within the radio range in many of the layouts."""
+    linked = heard_pairs(network)
+    counted = linked + unlinked_pairs(linked, assumptions)
+    margin = 1 / REACH[assumptions.detection]
+    times = sum(near_pairs(each[None], assumptions, margin) for each in layouts)
+    return bool((times - counted.multiply(times)).max() > len(layouts) / 5)
+
+
 def near_pairs(
     layouts: np.ndarray, assumptions: Assumptions, margin: float = 1.0
 ) -> sparse.csr_array:

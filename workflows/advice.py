@@ -26,6 +26,8 @@ _NOISE = {
     "nlos_share_if_nlos": (False, "the share that are blocked, of the links marked as blocked"),
     "outlier_share": (False, "the share of links that are grossly wrong"),
     "device_sd": (True, "the spread of the devices' own biases"),
+    "pattern_sd": (True, "how much a device's gain varies with direction"),
+    "site_radius": (False, "how far the nodes spread about the anchors' centre, in metres"),
     "power": (True, "the signal strength at 1 m"),
     "exponent": (False, "the path-loss exponent"),
 }

@@ -9,19 +9,21 @@ import numpy as np
 
 from fgraph.errors import FGraphWarning, InferenceError
 from fgraph.graph import FactorGraph
+from fgraph.inference.auto import MOST_SAMPLED
 from fgraph.inference.backend import Backend
 from fgraph.inference.driver import infer
 from fgraph.inference.registry import resolve
 from fgraph.models.assumptions import Assumptions
 from fgraph.models.cleaning import Links
+from fgraph.models.detection import overlooks_pairs
 from fgraph.models.network import Network
 from fgraph.posterior import Posterior
 from fgraph.workflows.calibrating import calibrated
-from fgraph.workflows.residuals import link_fit, noise_estimates
+from fgraph.workflows.residuals import Noise, learned_noise, link_fit, sampled_layouts
 
 # These take each factor for a Gaussian, which the edge of a radio's range is not.
 _GAUSSIAN = ("gbp", "plbp", "spbp", "laplace", "sleep", "asleep")
-_LEARN_NOISE: tuple[str, ...] = ()
+_SAMPLERS = ("auto", "mcmc")
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +43,7 @@ class Fit:
     predicted: np.ndarray
     link_sd: np.ndarray
     outlier_probability: np.ndarray
-    noise: dict[str, tuple[float, float]]
+    noise: Noise
     warnings: tuple[str, ...]
 
 
@@ -55,13 +57,18 @@ def fit(
 ) -> Fit:
     """Infer a network's positions. `assumptions` are the arguments of `Network.graph`."""
     backend = resolve(method)
-    assumptions, notes = _suited(network, backend, assumptions)
-    graph = network.graph(**assumptions)
+    suited, notes = _suited(network, backend, assumptions)
+    links, stated = network.links(**suited), Assumptions(**suited)
+    graph = network.graph(**suited)
     posterior = infer(graph, backend, seed=seed, progress=progress)
     if len(posterior.diagnostics.details.get("failed", ())) > len(posterior.names) / 2:
         raise InferenceError(f"{backend.name} {posterior.diagnostics.warnings[0]}")
-    links, stated = network.links(**assumptions), Assumptions(**assumptions)
-    noise = noise_estimates(posterior, stated)
+    if stated.radio_range is not None and stated.layouts is None and backend.name in _SAMPLERS:
+        layouts = sampled_layouts(network, links, stated, posterior)
+        if overlooks_pairs(network, stated, layouts):
+            graph = network.graph(**suited | {"layouts": layouts})
+            posterior = infer(graph, backend, seed=seed, progress=progress)
+    noise = _estimated(suited, assumptions) | learned_noise(posterior)
     return Fit(graph, posterior, links, *link_fit(network, links, stated, posterior), noise, notes)
 
 
@@ -79,12 +86,22 @@ def _suited(
     """The assumptions that a backend can work under, and what was dropped for it."""
     stated, notes = Assumptions(**assumptions), []
     assumptions = {"directed": backend.directed} | assumptions
-    if stated.radio_range is not None and backend.name in _GAUSSIAN:
+    too_large = backend.name == "auto" and len(network.ids) > MOST_SAMPLED
+    if stated.radio_range is not None and (backend.name in _GAUSSIAN or too_large):
         assumptions["radio_range"] = None
-        notes.append(
-            f"{backend.name} cannot use the radio range as evidence, so it is left out; "
-            "auto, mcmc and the particle methods can"
-        )
-    if backend.name not in _LEARN_NOISE:
+        who = f"on more than {MOST_SAMPLED:,} nodes, auto" if too_large else backend.name
+        able = "" if too_large else "; auto, mcmc and the particle methods can"
+        notes.append(f"{who} cannot use the radio range as evidence, so it is left out{able}")
+    if backend.name not in _SAMPLERS or too_large:
         assumptions |= calibrated(network, assumptions)
     return assumptions, tuple(notes)
+
+
+def _estimated(suited: dict[str, Any], given: dict[str, Any]) -> Noise:
+    """What was estimated beforehand, and so has no sd."""
+    found = {}
+    if known := suited.get("calibration"):
+        found |= {"sigma": known.sigma, "nlos_mean": known.nlos_mean}
+    if suited.get("channel") and not given.get("channel"):
+        found |= dict(zip(("power", "exponent"), suited["channel"], strict=True))
+    return {name: (x, np.nan) for name, x in found.items() if x is not None and not given.get(name)}

@@ -1,0 +1,128 @@
+"""The default method, which picks its route by the graph."""
+
+import dataclasses
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from fgraph._moments import is_gaussian
+from fgraph.flat import FlatGraph
+from fgraph.inference.backend import Backend, Beliefs, learned_noise_refusal
+from fgraph.inference.gaussian.gbp import GBP
+from fgraph.inference.gaussian.laplace import Laplace
+from fgraph.inference.geometry.links import link_graph
+from fgraph.inference.sampling.chains import Plan, usual_temperatures
+from fgraph.inference.sampling.patches import PatchedBP
+from fgraph.inference.sampling.quick import QuickSampler
+
+MOST_SAMPLED = 30_000
+_MOST_FACTORIZED = 100_000
+_MOST_FOR_NUTS = 2_000
+
+
+class Route(NamedTuple):
+    backend: Backend
+    name: str
+    reason: str
+
+
+@dataclass(frozen=True, kw_only=True)
+class Auto(Backend):
+    """The most accurate method that is quick on this graph. It has nothing to tune.
+
+    `diagnostics["route"]` and `diagnostics["reason"]` say which it took, and why.
+    """
+
+    name = "auto"
+
+    def iteration_limit(self, graph: FlatGraph) -> int:
+        return graph.derived(route).backend.iteration_limit(graph)
+
+    def default_tolerance(self, graph: FlatGraph) -> float:
+        return graph.derived(route).backend.default_tolerance(graph)
+
+    def init(self, graph: FlatGraph, key: jax.Array) -> Any:
+        return graph.derived(route).backend.init(graph, key)
+
+    def step(self, graph: FlatGraph, state: Any) -> tuple[Any, jax.typing.ArrayLike]:
+        return graph.derived(route).backend.step(graph, state)
+
+    def moments(self, graph: FlatGraph, state: Any) -> tuple[Any, Any]:
+        return graph.derived(route).backend.moments(graph, state)
+
+    def finish(self, graph: FlatGraph, state: Any) -> Beliefs:
+        taken = graph.derived(route)
+        beliefs = taken.backend.finish(graph, state)
+        details = {"route": taken.name, "reason": taken.reason, **beliefs.details}
+        return dataclasses.replace(beliefs, details=details)
+
+
+def route(graph: FlatGraph) -> Route:
+    unknowns, links = int(graph.unknown.sum()), graph.derived(link_graph)
+    is_known = learned_noise_refusal(graph) is None
+    if is_known and _is_linear_gaussian(graph):
+        if unknowns <= _MOST_FACTORIZED:
+            return Route(Laplace(), "one sparse solve", "a linear-Gaussian graph has a closed form")
+        return Route(
+            GBP(), "Gaussian BP", "the graph is linear-Gaussian, and too large to factorize"
+        )
+    if links is not None and is_known and links.movable.sum() > MOST_SAMPLED:
+        name = "Gaussian BP, then sampling around the doubtful nodes"
+        return Route(PatchedBP(), name, f"{links.movable.sum():,} nodes are too many to sample all")
+    if links is not None and _is_tied_by_distances(graph):
+        name = "a global layout, then annealed sampling with mirror moves"
+        reason = "distances allow mirror images" + (
+            "" if is_known else ", and the noise is learned"
+        )
+        return Route(QuickSampler(plan=_plan(graph, learns=not is_known)), name, reason)
+    if is_known and unknowns > _MOST_FOR_NUTS:
+        reason = f"{unknowns:,} unknowns are too many for NUTS; other modes may be missed"
+        return Route(Laplace(), "one Gaussian at the peak", reason)
+    temperatures = usual_temperatures(graph)
+    draws = 1000 if unknowns <= 50 else 300
+    plan = Plan(
+        chains=4, warmup=300, draws=draws, temperatures=temperatures, nuts=True, length=8, sweeps=2
+    )
+    name = "NUTS with tempering" if temperatures > 1 else "NUTS with Metropolis moves"
+    return Route(QuickSampler(plan=plan), name, "the factors are neither linear nor all distances")
+
+
+def _is_linear_gaussian(graph: FlatGraph) -> bool:
+    noises = [group.kind.noise for group in graph.arrays.factors if group.kind.noise]
+    families = [*noises, *(group.family for group in graph.arrays.priors)]
+    return graph.is_linear and all(map(is_gaussian, families))
+
+
+def _is_tied_by_distances(graph: FlatGraph) -> bool:
+    """Whether only distances tie points together. Short trajectories then reach far enough."""
+    links = graph.derived(link_graph)
+    assert links is not None
+    for index, group in enumerate(graph.arrays.factors):
+        points = sum((links.points & graph.free)[end].astype(int) for end in graph.ends(index))
+        if not group.kind.isotropic and not np.all(points == 1):
+            return False
+    return True
+
+
+def _plan(graph: FlatGraph, learns: bool) -> Plan:
+    """Small graphs are cheap, so they get long runs and tempering."""
+    unknowns, temperatures = graph.unknown.sum(), usual_temperatures(graph)
+    # A noise's parameters move every point at once, which takes longer trajectories.
+    if temperatures > 1:
+        warmup, draws, length = 200, 1000, 24 if learns else 10
+    elif unknowns <= 4000:
+        warmup, draws, length = (160, 400, 40) if learns else (60, 200, 6)
+    else:
+        warmup, draws, length = (60, 80, 16) if learns else (40, 60, 6)
+    sweeps = 2 if temperatures > 1 else 4
+    return Plan(
+        chains=4,
+        warmup=warmup,
+        draws=draws,
+        temperatures=temperatures,
+        nuts=False,
+        length=length,
+        sweeps=sweeps,
+    )

@@ -1,0 +1,67 @@
+"""For graphs too large to sample: Gaussian BP everywhere, and sampling where it is doubtful."""
+
+import dataclasses
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+
+from fgraph._part import part_of
+from fgraph.flat import FlatGraph
+from fgraph.inference.backend import Backend, Beliefs
+from fgraph.inference.gaussian.plbp import PLBP
+from fgraph.inference.geometry.links import link_graph
+from fgraph.inference.sampled import beliefs_from_draws
+from fgraph.inference.sampling.chains import Plan, begin
+from fgraph.posterior import Draws
+
+_PLAN = Plan(chains=4, warmup=40, draws=100, temperatures=1, nuts=False, length=6, sweeps=4)
+_MOST_PATCHED = 20_000
+
+
+@dataclass(frozen=True, kw_only=True)
+class PatchedBP(Backend):
+    """The flagged points and their neighbours are sampled, with all other points held still."""
+
+    name = "auto"
+
+    gaussian: Backend = dataclasses.field(default_factory=PLBP)
+
+    def iteration_limit(self, graph: FlatGraph) -> int:
+        return self.gaussian.iteration_limit(graph)
+
+    def default_tolerance(self, graph: FlatGraph) -> float:
+        return self.gaussian.default_tolerance(graph)
+
+    def init(self, graph: FlatGraph, key: jax.Array) -> tuple[Any, jax.Array]:
+        return self.gaussian.init(graph, key), key
+
+    def step(self, graph: FlatGraph, state: Any) -> tuple[Any, jax.typing.ArrayLike]:
+        stepped, change = self.gaussian.step(graph, state[0])
+        return (stepped, state[1]), change
+
+    def moments(self, graph: FlatGraph, state: Any) -> tuple[Any, Any]:
+        return self.gaussian.moments(graph, state[0])
+
+    def finish(self, graph: FlatGraph, state: Any) -> Beliefs:
+        beliefs = dataclasses.replace(self.gaussian.finish(graph, state[0]), traffic=None)
+        links = graph.derived(link_graph)
+        assert links and beliefs.ambiguous is not None and beliefs.unconstrained is not None
+        doubtful = np.flatnonzero((beliefs.ambiguous | beliefs.unconstrained) & links.movable)
+        doubtful = doubtful[np.cumsum(links.degree[doubtful] + 1) <= _MOST_PATCHED]
+        if not len(doubtful):
+            return beliefs
+        moving = np.zeros_like(graph.free)
+        moving[doubtful] = moving[links.lengths[doubtful].indices] = True
+        part, rows = part_of(graph, moving & graph.free, beliefs.means)
+        run = begin(part, _PLAN, state[1], self.name)
+        for _ in range(_PLAN.rounds):
+            run = run.advanced()
+        own = np.searchsorted(rows, doubtful)
+        values = run.collected()[0][:, :, own]
+        sampled = beliefs_from_draws(part, values, joint=False, rows=own)
+        for name in ("means", "covs", "ambiguous"):
+            getattr(beliefs, name)[doubtful] = getattr(sampled, name)[own]
+        details = beliefs.details | {"sampled": len(doubtful)}
+        return dataclasses.replace(beliefs, draws=Draws(values, doubtful, False), details=details)

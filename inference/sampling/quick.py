@@ -1,0 +1,63 @@
+"""The sampler as `auto` runs it: briefly, and for longer only while the chains disagree."""
+
+from dataclasses import dataclass, replace
+
+import jax
+import numpy as np
+
+from fgraph.errors import name_some
+from fgraph.flat import FlatGraph
+from fgraph.inference.backend import Backend, Beliefs
+from fgraph.inference.sampled import beliefs_from_draws, moments_of
+from fgraph.inference.sampling.chains import Plan, Run, begin, require_possible
+from fgraph.inference.sampling.mixing import split_rhat
+
+# The chains agree when this share of the variables has an R-hat below the limit.
+_MOST_RHAT, _AGREEING = 1.1, 0.95
+_MOST_STRETCH = 3
+
+
+@dataclass(frozen=True, kw_only=True)
+class QuickSampler(Backend):
+    name = "auto"
+
+    plan: Plan
+
+    def iteration_limit(self, graph: FlatGraph) -> int:
+        return replace(self.plan, draws=_MOST_STRETCH * self.plan.draws).rounds
+
+    def init(self, graph: FlatGraph, key: jax.Array) -> Run:
+        return begin(graph, self.plan, key, self.name)
+
+    def step(self, graph: FlatGraph, run: Run) -> tuple[Run, float]:
+        run = run.advanced()
+        if int(run.ensemble.iteration) < run.plan.warmup + run.plan.draws:
+            return run, np.inf
+        if _agree(split_rhat(run.collected()[0])[graph.free]):
+            return run, 0.0
+        draws = min(run.plan.draws + self.plan.draws // 2, _MOST_STRETCH * self.plan.draws)
+        return run._replace(plan=replace(run.plan, draws=draws)), np.inf
+
+    def moments(self, graph: FlatGraph, run: Run) -> tuple[np.ndarray, np.ndarray]:
+        return moments_of(np.concatenate(run.collected()[0]))
+
+    def finish(self, graph: FlatGraph, run: Run) -> Beliefs:
+        values, stats = run.collected()
+        require_possible(graph, values, stats["lp"])
+        rhat = np.where(graph.free, split_rhat(values), 1.0)
+        unmixed, agree = graph.names_of(rhat >= _MOST_RHAT), _agree(rhat[graph.free])
+        warning = (
+            f"the chains disagree on {name_some(unmixed)} (R-hat up to {rhat.max():.3g}), so their "
+            "means and mode weights are rough. mcmc runs for longer"
+        )
+        details = {
+            "rhat_max": float(rhat.max()),
+            "unmixed": unmixed,
+            "divergences": int(stats["diverging"].sum()),
+        }
+        fields = {"converged": agree, "warnings": [] if agree else [warning], "details": details}
+        return beliefs_from_draws(graph, values, joint=True, stats=stats, **fields)
+
+
+def _agree(rhat: np.ndarray) -> bool:
+    return bool(np.mean(rhat < _MOST_RHAT) >= _AGREEING)
