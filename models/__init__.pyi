@@ -5,6 +5,9 @@ from .measurements import distance as distance
 from .measurements import relative_position as relative_position
 from .measurements import rss as rss
 from .measurements import tdoa as tdoa
+from .motion import Motion as Motion
+from .motion import constant_velocity as constant_velocity
+from .motion import random_walk as random_walk
 from .network import Network as Network
 from .noises import LosNlos as LosNlos
 from .noises import NlosExcess as NlosExcess

@@ -7,5 +7,8 @@ from .plots.validation import plot_forest as plot_forest
 from .plots.validation import plot_ranks as plot_ranks
 from .plots.validation import plot_trace as plot_trace
 from .scoring import Score as Score
+from .studies.result import Study as Study
+from .studies.running import study as study
 from .tracking.result import Track as Track
+from .tracking.tracker import Tracker as Tracker
 from .tracking.tracking import track as track

@@ -1,0 +1,120 @@
+"""How a node's state changes with time. A state begins with the position."""
+
+import math
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass
+from functools import partial
+from numbers import Integral, Real
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from fgraph._precision import finite_array
+from fgraph.errors import ModelError
+
+# In a correlation matrix, an eigenvalue below this is rounding error.
+_NO_VARIANCE = 1e-12
+
+
+@dataclass(frozen=True)
+class Motion:
+    """After a time `dt`, a state is `function(state, dt)` plus Gaussian noise.
+
+    Attributes:
+        function: a JAX function; the result has the shape of the state.
+        covariance: `covariance(dt)` is the noise's, (size, size). It may be singular.
+        size: the entries in a state.
+        dim: how many of them, from the first, are the position.
+    """
+
+    function: Callable[[jax.Array, jax.Array], Any]
+    covariance: Callable[[float], Any]
+    _: KW_ONLY
+    size: int
+    dim: int
+
+    def __post_init__(self) -> None:
+        if not (callable(self.function) and callable(self.covariance)):
+            raise ModelError("a motion needs two functions: of (state, dt), and of dt")
+        whole = isinstance(self.size, Integral) and isinstance(self.dim, Integral)
+        if not (whole and 1 <= self.dim <= self.size):
+            raise ModelError(
+                f"a motion needs whole numbers with 1 <= dim <= size, not dim={self.dim!r} "
+                f"and size={self.size!r}"
+            )
+        try:
+            moved = jax.eval_shape(self.function, np.zeros(self.size), 1.0)
+        except Exception as error:
+            reason = str(error).partition("\n")[0]
+            raise ModelError(
+                f"the motion's function fails on a state of size {self.size}: {reason} "
+                "Write it with jax.numpy"
+            ) from error
+        if (shape := getattr(moved, "shape", None)) != (self.size,):
+            raise ModelError(f"the motion's function must return shape ({self.size},), not {shape}")
+
+
+def constant_velocity(acceleration: Any, dim: int = 2, *, stepwise: bool = False) -> Motion:
+    """A state of position and velocity, under random acceleration.
+
+    Args:
+        acceleration: the sd of the velocity's change in one unit of time; one, or one an axis.
+        stepwise: hold the acceleration constant over each step, with that sd, in place of white
+            noise. The covariance then has rank `dim`, and depends on how time is cut into steps.
+    """
+    covariance = partial(_kinematic, _variances(acceleration, dim, "acceleration"), stepwise)
+    return Motion(_coast, covariance, size=2 * dim, dim=dim)
+
+
+def random_walk(step: Any, dim: int = 2) -> Motion:
+    """A position that changes with sd `step` in one unit of time; with 0 it stands still."""
+    return Motion(_stay, partial(np.multiply, _variances(step, dim, "step")), size=dim, dim=dim)
+
+
+def noise_covariance(motion: Motion, dt: float) -> np.ndarray:
+    """`motion.covariance(dt)`, checked."""
+    what = f"the motion's covariance for a step of {dt:g}"
+    cov = finite_array(motion.covariance(dt), what)
+    if cov.shape != (motion.size, motion.size):
+        raise ModelError(f"{what} needs shape {(motion.size, motion.size)}, not {cov.shape}")
+    root = square_root(cov)
+    scale = np.sqrt(np.abs(np.diag(cov)))
+    if (np.abs(root @ root.T - cov) > 1e-5 * np.outer(scale, scale)).any():
+        raise ModelError(f"{what} is not symmetric and positive semidefinite")
+    return root @ root.T
+
+
+def square_root(cov: np.ndarray) -> np.ndarray:
+    """`root @ root.T` is `cov` (..., size, size). The columns that its rank lacks are 0, and first."""
+    sd = np.sqrt(np.maximum(np.einsum("...ii->...i", cov), 0.0))[..., None]
+    unit = np.where(sd > 0, sd, 1.0)
+    variances, axes = np.linalg.eigh(cov / (unit * unit.mT))
+    return sd * axes * np.sqrt(np.where(variances > _NO_VARIANCE, variances, 0.0))[..., None, :]
+
+
+def _coast(state: jax.Array, dt: jax.Array) -> jax.Array:
+    position, velocity = jnp.split(state, 2)
+    return jnp.concatenate([position + dt * velocity, velocity])
+
+
+def _stay(state: jax.Array, dt: jax.Array) -> jax.Array:
+    return state
+
+
+def _kinematic(variances: np.ndarray, stepwise: bool, dt: float) -> np.ndarray:
+    if stepwise:
+        return np.kron(np.outer([dt**2 / 2, dt], [dt**2 / 2, dt]), variances)
+    return np.kron([[dt**3 / 3, dt**2 / 2], [dt**2 / 2, dt]], variances)
+
+
+def _variances(sd: Any, dim: int, name: str) -> np.ndarray:
+    if not (isinstance(dim, Integral) and dim >= 1):
+        raise ModelError(f"dim must be a whole number from 1 up, not {dim!r}")
+    values = np.ravel(sd).tolist()
+    if len(values) not in (1, dim) or not all(
+        isinstance(x, Real) and 0 <= x < math.inf for x in values
+    ):
+        raise ModelError(f"{name} must be a number from 0 up, or {dim} of them, not {sd!r}")
+    return np.eye(dim) * np.square(values)
