@@ -16,6 +16,8 @@ _COMMANDS = [
     "locate",
     "compare",
     "track",
+    "simulate",
+    "study",
     "demo",
 ]
 _OBJECTS_BETWEEN_SWEEPS = 50_000

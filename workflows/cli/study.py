@@ -1,0 +1,90 @@
+"""`fgraph study`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from fgraph.errors import InferenceError
+from fgraph.workflows.cli import specifications
+from fgraph.workflows.cli.cache import compile_cache
+from fgraph.workflows.cli.options import AsJson, NoCache, option
+from fgraph.workflows.cli.output import print_json, print_table, tell
+from fgraph.workflows.cli.running import check_outputs, progress
+
+
+def study(
+    scenarios: Annotated[
+        list[str], typer.Argument(metavar="SCENARIO...", help=specifications.SCENARIO_HELP)
+    ],
+    methods: Annotated[
+        str, option("Study", "As gbp,plbp(sweeps=5),FILE.py:CLASS.", metavar="A,B,...")
+    ],
+    settings: Annotated[
+        list[str] | None,
+        option("Study", "A scenario's parameter, as sigma=0.25,1.", "--set", metavar="K=V,..."),
+    ] = None,
+    assume: Annotated[
+        list[str] | None,
+        option("Study", "Change what the methods are told, as sigma=none.", metavar="K=V"),
+    ] = None,
+    seeds: Annotated[int, option("Study", "The runs of each row.", metavar="N", min=1)] = 20,
+    seed: Annotated[int, option("Study", "The first seed.", metavar="N", min=0)] = 0,
+    folder: Annotated[
+        Path | None, option("Run", "Store runs as they end, and resume from them.", metavar="DIR")
+    ] = None,
+    scheduler: Annotated[
+        str | None, option("Run", "Run on this Dask scheduler's workers.", metavar="ADDRESS")
+    ] = None,
+    out: Annotated[
+        Path | None, option("Output", "Write the table, with all columns.", metavar="FILE.csv")
+    ] = None,
+    runs: Annotated[
+        Path | None, option("Output", "Write a row for each run.", metavar="FILE.csv")
+    ] = None,
+    as_json: AsJson = False,
+    no_cache: NoCache = False,
+) -> None:
+    """Run methods on many draws of simulated scenarios, and print error, coverage and cost."""
+    from fgraph.models.files import write_csv
+    from fgraph.workflows import saving
+    from fgraph.workflows.studies.running import study
+
+    parameters = specifications.value_lists(settings, "--set")
+    assumptions = specifications.single_values(assume, "--assume")
+    load = specifications.loader()
+    labels = [specifications.label_of(each) for each in scenarios]
+    labels = labels if len(set(labels)) == len(labels) else scenarios
+    simulators = dict(zip(labels, map(load, scenarios), strict=True))
+    backends = specifications.backends(methods, load)
+    for path in filter(None, (out, runs)):
+        saving.check_ending(path, None)
+    # The study makes its folder, where the tables may go too.
+    in_new_folder = [
+        path for path in (out, runs) if path and path.parent == folder and not folder.exists()
+    ]
+    outputs = [path for path in (out, runs) if path not in in_new_folder]
+    check_outputs(outputs, [folder, folder and folder / "study.json"])
+
+    with compile_cache(not no_cache), progress("Studying") as advance:
+        result = study(
+            simulators,
+            backends,
+            parameters=parameters,
+            seeds=range(seed, seed + seeds),
+            assumptions=assumptions,
+            folder=folder,
+            client=scheduler,
+            progress=advance,
+        )
+    for failure in result._failures():
+        tell("warning", failure)
+    for path, table in ((out, result.table), (runs, result.runs)):
+        if path is not None:
+            write_csv(table, path)
+    if as_json:
+        print_json({"table": result.table, "runs": result.runs})
+    else:
+        print_table(result._cells(), left=("scenario", "method"))
+    if result.table["failed"].equals(result.table["runs"]):
+        raise InferenceError("every run failed")

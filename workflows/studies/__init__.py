@@ -1,0 +1,1 @@
+"""Monte Carlo studies: scenarios by parameters by methods by seeds."""
