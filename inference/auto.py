@@ -111,9 +111,10 @@ def _plan(graph: FlatGraph, learns: bool) -> Plan:
     unknowns, temperatures = graph.unknown.sum(), usual_temperatures(graph)
     # A noise's parameters move every point at once, which takes longer trajectories.
     if temperatures > 1:
-        warmup, draws, length = 200, 1000, 24 if learns else 10
+        warmup, draws, length = (160, 600, 16) if learns else (160, 1000, 8)
+        temperatures = 4 if learns else 6
     elif unknowns <= 4000:
-        warmup, draws, length = (160, 400, 40) if learns else (60, 200, 6)
+        warmup, draws, length = (120, 400, 32) if learns else (60, 200, 6)
     else:
         warmup, draws, length = (60, 80, 16) if learns else (40, 60, 6)
     sweeps = 2 if temperatures > 1 else 4

@@ -146,7 +146,7 @@ def _by_device(
     links: Links,
     scene: Scene,
 ) -> list[VariableArray]:
-    """A standard Gaussian for each end of each link: its device's, or 0 if that has few links."""
+    """A standard Gaussian for each link's ends: the device's, or 0 if that has few links."""
     degree = np.bincount(np.concatenate([links.a, links.b]), minlength=len(nodes))
     supported = degree >= 2 * (scene.dim + 1)
     names = np.array([f"noise.{name}[{node}]" for node in nodes.names], dtype=object)

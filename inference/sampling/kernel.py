@@ -49,7 +49,7 @@ class Chance(NamedTuple):
 
 
 class Ensemble(NamedTuple):
-    """`table` is (rows, width, temperatures * chains). `draw` and `stats` are of the cold chains."""
+    """`table` is (rows, width, temperatures * chains). `draw` is the cold chains' part."""
 
     table: jax.Array
     tuning: Tuning
