@@ -39,13 +39,12 @@ def first_beliefs(graph: FlatGraph, informed: np.ndarray) -> tuple[Natural, Boxe
     for group in graph.arrays.priors:
         boxed[np.asarray(group.variables)] = issubclass(core_kind(group.family), dist.Uniform)
     if not boxed.any():
-        return jax.device_put(Natural(precision, zero)), None
+        return Natural(*jax.device_put((precision, zero))), None
     reach = boxed[:, None] * np.sqrt(3 * np.einsum("nii->ni", graph.prior_cov))
     site = (boxed & informed)[:, None] * (1 - _KEPT) * np.einsum("nii->ni", precision)
     precision[boxed & ~informed] *= _KEPT
-    return jax.device_put(
-        (Natural(precision, zero), Boxes(reach, graph.unknown & ~informed[:, None], site, zero))
-    )
+    boxes = Boxes(*jax.device_put((reach, graph.unknown & ~informed[:, None], site, zero)))
+    return Natural(*jax.device_put((precision, zero))), boxes
 
 
 @jax.jit

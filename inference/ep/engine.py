@@ -51,7 +51,7 @@ def sweep(
         sites, nodes = carry
         places = schedule.starts[number] + jnp.arange(batch)
         chosen = jnp.take(schedule.order, places, mode="clip")
-        factor, ends, receives = _rows(updates, chosen)
+        factor, ends, receives = map(jnp.asarray, _rows(updates, chosen))
         receives &= (places < schedule.starts[number + 1])[:, None]
         old, own, heard = _rows(sites, chosen), _rows(nodes, ends), _rows(broadcast, ends)
         cavities = _where(receives, jax.tree.map(jnp.subtract, own.belief, old), heard.belief)

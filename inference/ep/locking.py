@@ -104,7 +104,7 @@ def _misfits(group: Factors, noise: Moments, means: jax.Array, covs: jax.Array) 
             left = (noise.mean + (1 - share) * excess).reshape(factor.kind.value_shape)
             return share**2 * moving - 2 * log_density(factor.noise(), left)
 
-        costs = jax.vmap(cost)(_SHARES)
+        costs = jax.vmap(cost)(jnp.asarray(_SHARES))
         typical = -2 * log_density(factor.noise(), noise.mean.reshape(factor.kind.value_shape))
         return jnp.maximum(costs.min() - typical, 0.0)
 

@@ -157,9 +157,9 @@ def _ring(factor: Factors, noise: Moments, arguments: jax.Array) -> Ring:
     distances = jax.vmap(lambda error: factor.implied_distance(error, list(arguments)))(
         factor.value[0] - jnp.clip(errors, -1e100, 1e100)
     )
-    radius, *distances = jnp.maximum(distances, 0.0)
-    reach = jnp.abs(jnp.stack(distances[:2]) - radius).max()
-    low, high = jnp.minimum(*distances[2:]), jnp.maximum(*distances[2:])
+    radius, *others = jnp.maximum(distances, 0.0)
+    reach = jnp.abs(jnp.stack(others[:2]) - radius).max()
+    low, high = jnp.minimum(*others[2:]), jnp.maximum(*others[2:])
     is_limited = (jnp.isfinite(least) | jnp.isfinite(most)) & (low < high)
     low, high = jnp.where(is_limited, low, 0.0), jnp.where(is_limited, high, jnp.inf)
     return Ring(radius, jnp.where(reach > 1e-6 * width, reach, width), low, high)

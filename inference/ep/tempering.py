@@ -29,12 +29,14 @@ _FINE_WIDTHS = (1.2, 1.2, 1.2, 1.2, 3.0, 3.0, 0.3, 0.06)
 # A proposal this near the moments that it yields, in its own sds, needs no further stage.
 _SETTLED = 0.15
 
+_Search = tuple[jax.Array, jax.Array, jax.Array]
+
 
 class _Stage(NamedTuple):
     mean: jax.Array
     cov: jax.Array
     log_power: jax.Array
-    count: jax.Array
+    number: jax.Array
     found: jax.Array
     done: jax.Array
 
@@ -49,7 +51,7 @@ def tempered_moments(
     stage = _adapt(
         log_likelihood, stage, _rule(size, count, _COARSE_WIDTHS), count / 6, _MOST_STAGES
     )
-    stage = stage._replace(count=jnp.array(0), done=stage.done & (stage.log_power == 0))
+    stage = stage._replace(number=jnp.array(0), done=stage.done & (stage.log_power == 0))
     # An exponent that stalls this near 1 has met heavy tails, which tempering only makes heavier.
     stage = stage._replace(log_power=jnp.where(stage.log_power > -2.5, 0.0, stage.log_power))
     fine = _rule(size, _REFINEMENT * count, _FINE_WIDTHS)
@@ -95,29 +97,31 @@ def _adapt(
         is_last = (log_power == 0) | (log_power < stage.log_power + 0.1)
         mean = stage.mean + _small.matvec(root, shift)
         cov = _small.matmul(_small.matmul(root, spread), root.T)
-        done = found & is_last & (moved < _SETTLED) | ~found & (stage.count > 8)
+        done = found & is_last & (moved < _SETTLED) | ~found & (stage.number > 8)
         return _Stage(
             jnp.where(found, mean, stage.mean),
             jnp.where(found, cov, 4 * stage.cov),
             jnp.where(found, log_power, stage.log_power),
-            stage.count + 1,
+            stage.number + 1,
             found,
             done,
         )
 
-    return jax.lax.while_loop(lambda stage: ~stage.done & (stage.count < most_stages), refit, first)
+    return jax.lax.while_loop(
+        lambda stage: ~stage.done & (stage.number < most_stages), refit, first
+    )
 
 
 def _highest_power(is_enough: Callable[[jax.Array], jax.Array], least: jax.Array) -> jax.Array:
     """The log of the highest exponent that leaves enough effective points, from `least` up."""
 
-    def halve(search: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+    def halve(search: _Search) -> _Search:
         count, low, high = search
         tried = jnp.where(count == 0, high, (low + high) / 2)
         enough = is_enough(tried)
         return count + 1, jnp.where(enough, tried, low), jnp.where(enough, high, tried)
 
-    def is_open(search: tuple[jax.Array, ...]) -> jax.Array:
+    def is_open(search: _Search) -> jax.Array:
         count, low, high = search
         return (count <= _BISECTIONS) & (high - low > 0.05) | (count == 0)
 
