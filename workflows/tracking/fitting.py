@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fgraph.workflows.tracking import kalman
-from fgraph.workflows.tracking.joint import Joint, Path
+from fgraph.workflows.tracking.joint import Joint, Path, Trust
 from fgraph.workflows.tracking.log import Group
 from fgraph.workflows.tracking.noise import (
     Noise,
@@ -38,7 +38,7 @@ class Fit:
     """Attributes:
     path: the smoothed estimate.
     forward, backward: the last searches, along time and against it.
-    error, inlier: (rows,), each row's residual, and the probability that it is no outlier.
+    error: (rows,), each row's residual.
     """
 
     joint: Joint
@@ -47,7 +47,7 @@ class Fit:
     forward: Found
     backward: Found
     error: np.ndarray
-    inlier: np.ndarray
+    trust: Trust
     settled: bool
 
 
@@ -63,19 +63,19 @@ def fit(group: Group, stated: Stated, tick: Callable[[], None]) -> Fit:
         path = two_way_path(joint, path, forward, backward)
         error, doubt = joint.errors(path, noise), path.covs.trace(axis1=2, axis2=3).sum(axis=1)
         inlier = noise.inlier(error, noise.variance(group) + doubt / group.dim)
+        trust = Trust(inlier, np.zeros_like(doubt), np.zeros_like(doubt))
         for iteration in range(iterations):
-            rows = joint.rows(path, noise, inlier)
+            rows = joint.rows(path, noise, trust)
             result = kalman.smoothed(rows, joint.prior(noise), joint.positions)
             before, path = (noise, path), joint.path(result.marginals, result.last, path)
-            error, doubt = _against_the_rest(rows, result.marginals)
+            error, doubt, leverage = _against_the_rest(rows, result.marginals)
             if stated.sigma is None:
                 noise = with_range_noise(noise, group, error, doubt, afresh=stage == 0)
-                noise = _with_calibration(noise, joint, path)
-            # Half a step, or two rows that contradict each other would leave and return together.
-            inlier = (inlier + 3 * noise.inlier(error, noise.variance(group) + doubt)) / 4
-            inlier = np.where(
-                inlier < 0.05, noise.inlier(error, noise.variance(group) + doubt), inlier
-            )
+                noise = _with_calibration(noise, guess, joint, path)
+            # Damped, or two rows that contradict each other would leave and return together.
+            now = noise.inlier(error, noise.variance(group) + doubt)
+            inlier = np.where(now < 0.01, now, (inlier + 3 * now) / 4)
+            trust = Trust(inlier, doubt, leverage)
             if stated.sigma is None and iteration + stage:
                 noise = _with_repeats(noise, group, joint.errors(path, noise), inlier, result)
             if stated.acceleration is None:
@@ -86,7 +86,7 @@ def fit(group: Group, stated: Stated, tick: Callable[[], None]) -> Fit:
                 break
         speed = 1.5 * np.sqrt(np.mean(result.marginals.velocity**2))
         noise = replace(noise, speed=max(float(speed), 0.1 * guess.speed))
-    return Fit(joint, noise, path, forward, backward, joint.errors(path, noise), inlier, settled)
+    return Fit(joint, noise, path, forward, backward, joint.errors(path, noise), trust, settled)
 
 
 def filtered_path(fitted: Fit) -> Path:
@@ -100,21 +100,24 @@ def filtered_path(fitted: Fit) -> Path:
     seen = clear[:, None] & moving
     means = np.where(seen[..., None], found.best, path.means)
     covs = np.where(seen[..., None, None], found.best_cov, path.covs)
-    inlier = np.where(clear, found.inlier[:, 0], fitted.inlier)
-    rows = joint.rows(path._replace(means=means, covs=covs), fitted.noise, inlier)
+    inlier, doubt = np.where(clear, [found.inlier[:, 0], found.doubt[:, 0]], fitted.trust[:2])
+    trust = fitted.trust._replace(inlier=inlier, doubt=doubt)
+    rows = joint.rows(path._replace(means=means, covs=covs), fitted.noise, trust)
     marginals = kalman.filtered(rows, joint.prior(fitted.noise), joint.positions)
     return joint.path(marginals, path.last)
 
 
 def _against_the_rest(rows: kalman.Rows, marginals: kalman.Marginals) -> tuple[np.ndarray, ...]:
-    """Each row's error against what all other rows predict, and the variance of that."""
+    """Each row's error against what all other rows predict, that one's variance, and its leverage."""
     slope = rows.slopes[:, 0]
-    variance = np.maximum(np.einsum("ri,rij,rj->r", slope, marginals.cov, slope), 0)
+    shares = np.einsum("ri,rij,rj->rj", slope, marginals.cov, slope)
+    variance, leverage = np.maximum(shares.sum(axis=1), 0), shares[:, :-3].sum(axis=1)
     left = np.maximum(1 - variance * rows.precision[:, 0], 1e-6)
-    return (rows.target[:, 0] - (slope * marginals.mean).sum(axis=1)) / left, variance / left
+    error = rows.target[:, 0] - (slope * marginals.mean).sum(axis=1)
+    return error / left, variance / left, leverage * rows.precision[:, 0]
 
 
-def _with_calibration(noise: Noise, joint: Joint, path: Path) -> Noise:
+def _with_calibration(noise: Noise, guess: Noise, joint: Joint, path: Path) -> Noise:
     """The prior of the scale and the offsets follows the size that they turn out to have."""
     squares = path.last[0] ** 2 + np.diag(path.last[1])
     own = squares[joint.own_offsets]
@@ -124,7 +127,8 @@ def _with_calibration(noise: Noise, joint: Joint, path: Path) -> Noise:
         energy = (path.last[0][joint.own_offsets] ** 2).sum() + 0.5 * variances[2]
         variances[2] = energy / (known.sum() + 0.5)
     least = (0.05 * noise.sd[0]) ** 2 * np.array([joint.group.length**-2, 1.0, 1.0])
-    return replace(noise, calibration=np.maximum(variances, least))
+    most = guess.calibration * [4.0, 100.0, 25.0]
+    return replace(noise, calibration=np.clip(variances, least, most))
 
 
 def _with_repeats(

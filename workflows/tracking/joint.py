@@ -30,6 +30,20 @@ class Path(NamedTuple):
     last: tuple[np.ndarray, np.ndarray]
 
 
+class Trust(NamedTuple):
+    """How each row counts.
+
+    Attributes:
+        inlier: the probability that it is no outlier.
+        doubt: the variance of what the other rows predict for it.
+        leverage: the share of its fitted value that comes from moving the nodes toward it.
+    """
+
+    inlier: np.ndarray
+    doubt: np.ndarray
+    leverage: np.ndarray
+
+
 class Joint:
     """Attributes:
     positions: how many entries the movers' positions take. Their velocities follow.
@@ -114,7 +128,7 @@ class Joint:
         )
         return np.nan_to_num(self.group.value - expected)
 
-    def rows(self, path: Path, noise: Noise, inlier: np.ndarray) -> Rows:
+    def rows(self, path: Path, noise: Noise, trust: Trust) -> Rows:
         """The tangents at `path`."""
         group, distance, state = self.group, self._distances(path), path.last[0]
         direction = (path.means[:, 0] - path.means[:, 1]) / distance[:, None]
@@ -128,7 +142,13 @@ class Joint:
         across = spread.trace(0, 1, 2) - np.einsum("ri,rij,rj->r", direction, spread, direction)
         # Limited, or a wide belief would discount the very ranges that narrow it.
         curvature = np.minimum(across**2 / (2 * distance**2 + across), 4 * variance)
-        precision = inlier * group.usable / (noise.repeats * variance + curvature)
+        # This scales the row's gain, and not just its weight, by the chance that it is sound.
+        hedge = (1 - trust.inlier) * trust.doubt
+        precision = trust.inlier * group.usable / (noise.repeats * variance + curvature + hedge)
+        # A larger scale makes a smaller track, which seems to accelerate less. The volume term
+        # of the marginal likelihood cancels that false gain.
+        tilt = np.zeros_like(slopes)
+        tilt[:, -3] = -trust.leverage / (1 + state[self.scale])
         measurements = [(slopes, target, precision)]
         if self.normal.any():
             held = np.zeros_like(slopes)
@@ -140,7 +160,7 @@ class Joint:
         elapsed = np.repeat(noise.elapsed(group)[:, : self._moved_ends], group.dim, axis=1)
         moved, density = (x[movers].reshape(elapsed.shape) for x in (self.entries, noise.density))
         stacked = (np.stack(each, axis=1) for each in zip(*measurements, strict=True))
-        return Rows(moved, elapsed, density, self._columns, *stacked)
+        return Rows(moved, elapsed, density, self._columns, *stacked, tilt)
 
     def _distances(self, path: Path) -> np.ndarray:
         squared = ((path.means[:, 0] - path.means[:, 1]) ** 2).sum(axis=1) + self.group.rise**2

@@ -47,7 +47,8 @@ class Noise:
         """The probability that each error is no outlier."""
         fits = np.exp(-(error**2) / (2 * variance)) / np.sqrt(2 * np.pi * variance)
         fits *= 1 - self.outliers
-        return fits / (fits + outlier_density(error, self.outliers, self.upward, self.tail))
+        strays = outlier_density(error, variance, self.outliers, self.upward, self.tail)
+        return fits / (fits + strays)
 
     def elapsed(self, group: Group) -> np.ndarray:
         """(rows, 2), with a gap cut short once a node could be anywhere, which keeps digits."""
@@ -114,12 +115,18 @@ def with_range_noise(
     """
     error, doubt, shape, kind = (x[group.usable] for x in (error, doubt, noise.shape, group.nlos))
     error, sd, excess = error + noise.excess[kind], noise.sd.copy(), noise.excess.copy()
+    # Noise far below the doubt leaves no trace, and must not be taken for none.
+    least = max(_LEAST_SD * group.length, 0.15 * float(np.median(np.sqrt(doubt) / shape)))
     if afresh:
-        size = np.abs(error - excess[kind]) / np.sqrt((sd[kind] * shape) ** 2 + doubt)
+        own = (sd[kind] * shape) ** 2
+        size, say = (
+            np.abs(error - excess[kind]) / np.sqrt(own + doubt),
+            np.mean(own / (own + doubt)),
+        )
         for label in np.flatnonzero(np.bincount(kind) >= 20):
-            sd[label] *= np.clip(MAD_TO_SD * np.median(size[kind == label]), 0.1, 3.0)
+            sd[label] *= np.clip(MAD_TO_SD * np.median(size[kind == label]), 0.1, 3.0) ** say
     for _ in range(_EM_STEPS):
-        sd = np.maximum(sd, _LEAST_SD * group.length)
+        sd = np.maximum(sd, least)
         own, centred = (sd[kind] * shape) ** 2, error - excess[kind]
         inlier = noise.inlier(centred, own + doubt)
         weight, stray = inlier * own / (own + doubt), 1 - inlier
@@ -132,9 +139,9 @@ def with_range_noise(
             noise,
             outliers=float(np.clip((stray.sum() + 0.2) / (len(stray) + 10), *_OUTLIER_SHARES)),
             upward=float(np.clip((stray @ (centred > 0) + 1) / (stray.sum() + 2), 0.1, 0.97)),
-            tail=max(float(np.exp(size)), 3 * sd[0]),
+            tail=float(np.exp(size)),
         )
-    return replace(noise, sd=np.maximum(sd, _LEAST_SD * group.length), excess=excess)
+    return replace(noise, sd=np.maximum(sd, least), excess=excess)
 
 
 def repeats_of(group: Group, scores: np.ndarray, rows_per_fix: float) -> float:

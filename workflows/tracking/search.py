@@ -21,6 +21,8 @@ OK, AMBIGUOUS, UNCONSTRAINED = range(3)
 _RING = {2: (15, 0.22), 3: (39, 0.3)}
 _TOO_WIDE = 1.6
 _LOST = 1e-4
+# Another mover's error lasts for many ranges and is partly one's own, so its variance counts more.
+_ECHO = 6.0
 _SAME_MODE = 3.5**2
 _ONE_MODE, _TWO_MODES = 0.95, 0.75
 # Across the anchors' plane a range has no slope, yet its curvature confines a node there as a
@@ -77,7 +79,7 @@ class Setting(NamedTuple):
 
 
 class Found(NamedTuple):
-    """After each visit: the position's moments, its heaviest mode's, and if the range fitted."""
+    """After each visit: the position's moments, its heaviest mode's, and the range's `Trust`."""
 
     mean: Any
     cov: Any
@@ -85,6 +87,7 @@ class Found(NamedTuple):
     best_cov: Any
     status: Any
     inlier: Any
+    doubt: Any
 
 
 def search(visits: Visit, means: np.ndarray, covs: np.ndarray, setting: Setting) -> Found:
@@ -99,8 +102,9 @@ def search(visits: Visit, means: np.ndarray, covs: np.ndarray, setting: Setting)
     return joined(parts, len(visits.node))
 
 
-def outlier_density(error: Any, share: Any, upward: Any, tail: Any) -> Any:
-    """A Cauchy density of total mass `share`, of which `upward` lies above 0."""
+def outlier_density(error: Any, variance: Any, share: Any, upward: Any, tail: Any) -> Any:
+    """A Cauchy density of mass `share`, with `upward` of it above 0, wider than the Gaussian."""
+    tail = (tail**2 + 9 * variance) ** 0.5
     side = (error > 0) * upward + (error <= 0) * (1 - upward)
     return share * side * 2 * tail / (np.pi * (tail**2 + error**2))
 
@@ -123,15 +127,16 @@ def _run(state: Mixture, visits: Visit, setting: Setting) -> tuple[Mixture, Foun
                 lambda: anchor,
                 lambda: _halves(_seen(predicted(visit.partner, visit.lag), visit.partner, setting)),
             )
+            other = other._replace(cov=other.cov * jnp.where(visit.partner < 0, 1.0, _ECHO))
         prior = predicted(visit.node, visit.elapsed)
-        own, inlier = _updated(prior, other, visit, setting)
+        own, trust = _updated(prior, other, visit, setting)
         own = jax.tree.map(partial(jnp.where, visit.usable), own, prior)
         state = jax.tree.map(lambda every, one: every.at[visit.node].set(one), state, own)
-        return state, (Mixture(own.weight, own.mean[:, :dim], own.cov[:, :dim, :dim]), inlier)
+        return state, (Mixture(own.weight, own.mean[:, :dim], own.cov[:, :dim, :dim]), trust)
 
-    state, (beliefs, inlier) = jax.lax.scan(advance, state, visits)
+    state, (beliefs, trust) = jax.lax.scan(advance, state, visits)
     seen = jax.vmap(_seen, (0, 0, None))(beliefs, visits.node, setting)
-    return state, Found(*jax.vmap(_described)(seen), inlier)
+    return state, Found(*jax.vmap(_described)(seen), *trust)
 
 
 def _coasted(mean: jax.Array, cov: jax.Array, dt: jax.Array, density: jax.Array) -> Any:
@@ -163,11 +168,12 @@ def _updated(prior: Mixture, other: Mixture, visit: Visit, setting: Setting) -> 
         across = matvec(cov[:, : len(setting.normal)], setting.normal)
         slack = dot(across[: len(setting.normal)], setting.normal)
         slack += FLAT_VARIANCE * distance * jnp.sqrt(variance)
-        return fits, strays, wide, mean, cov - inlier * jnp.outer(across, across) / slack
+        return fits, strays, wide, variance, mean, cov - inlier * jnp.outer(across, across) / slack
 
-    fits, strays, wide, mean, cov = jax.vmap(update)(prior.mean, prior.cov)
+    fits, strays, wide, variance, mean, cov = jax.vmap(update)(prior.mean, prior.cov)
     kept = Mixture(prior.weight * (fits + strays) * ~wide, mean, cov)
     inlier = prior.weight @ fits / (prior.weight @ (fits + strays))
+    doubt = variance[kept.weight.argmax()] - visit.variance
     loose = prior._replace(weight=prior.weight * wide)
 
     def with_ring() -> Mixture:
@@ -178,7 +184,7 @@ def _updated(prior: Mixture, other: Mixture, visit: Visit, setting: Setting) -> 
 
     needed = visit.usable & ((inlier < 0.5) | (loose.weight.sum() > _LOST))
     new = jax.lax.cond(needed, with_ring, lambda: kept)
-    return new._replace(weight=new.weight / new.weight.sum()), inlier
+    return new._replace(weight=new.weight / new.weight.sum()), (inlier, doubt)
 
 
 def _tangent(
@@ -202,7 +208,7 @@ def _tangent(
     variance = visit.variance + along + across**2 / (2 * squared + across)
     error = visit.distance - distance
     fits = jnp.exp(-(error**2) / (2 * variance)) / jnp.sqrt(2 * np.pi * variance)
-    strays = outlier_density(error, setting.outliers, setting.upward, setting.tail)
+    strays = outlier_density(error, variance, setting.outliers, setting.upward, setting.tail)
     width = sum(cov[k, k] for k in range(dim)) - own
     limit = (dim - 1) * ((_TOO_WIDE * _RING[dim][1]) ** 2 * squared + visit.variance)
     wide = (width > limit + across - width) | (own > squared + visit.variance + along - own)
@@ -237,8 +243,7 @@ def _ring(loose: Mixture, other: Mixture, visit: Visit, setting: Setting) -> Mix
 
     gap = parent.mean[:dim] - other.mean
     error = visit.distance - jnp.sqrt(dot(gap, gap) + visit.rise**2)
-    tail = setting.tail + jnp.sqrt(jnp.trace(parent.cov[:dim, :dim]))
-    strays = outlier_density(error, setting.outliers, 0.5, tail)
+    strays = outlier_density(error, parent.cov[0, 0], setting.outliers, 0.5, setting.tail)
     unmoved, pieces = parent._replace(weight=parent.weight * strays), jax.vmap(piece)(_around(dim))
     return jax.tree.map(lambda many, one: jnp.concatenate([many, one[None]]), pieces, unmoved)
 

@@ -132,7 +132,7 @@ def _noise_table(fitted: Fit, ids: np.ndarray) -> pd.DataFrame:
         "anchor_offset_sd": own.std(),
         "sigma": noise.sd[0],
         "repeats": noise.repeats,
-        "outliers": np.mean(fitted.inlier[group.usable] < 0.5),
+        "outliers": np.mean(fitted.trust.inlier[group.usable] < 0.5),
         "acceleration": np.sqrt(noise.density[:, 0]),
     }
     if group.dim == 3:
@@ -146,7 +146,7 @@ def _residual_table(fitted: Fit, ids: np.ndarray) -> pd.DataFrame:
     group = fitted.joint.group
     a, b = ids[group.nodes[group.ends]].T
     columns = {"row": group.row, "time": group.time, "a": a, "b": b, "range": group.value}
-    fits = {"residual": fitted.error, "outlier": fitted.inlier < 0.5}
+    fits = {"residual": fitted.error, "outlier": fitted.trust.inlier < 0.5}
     return pd.DataFrame(columns | fits)[group.usable]
 
 
@@ -165,7 +165,7 @@ def _warnings(fitted: Fit, found: Positions, ids: np.ndarray, stated: Stated) ->
         warnings.append(
             f"{share:.0%} of the positions of {names} are in doubt: too few anchors are heard"
         )
-    if (share := np.mean(fitted.inlier[group.usable] < 0.5)) > _MANY_OUTLIERS:
+    if (share := np.mean(fitted.trust.inlier[group.usable] < 0.5)) > _MANY_OUTLIERS:
         remedy = "Check the anchors' positions" if stated.sigma is None else "Try without sigma"
         warnings.append(f"{share:.0%} of the ranges of {names} do not fit. {remedy}")
     if not fitted.settled:
