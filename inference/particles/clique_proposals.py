@@ -103,12 +103,12 @@ class Boxed:
 
     def draw(self, rng: np.random.Generator, rows: np.ndarray, count: int) -> np.ndarray:
         points = self._try(rng, rows, count)
-        clique, particle = np.nonzero(~self._fits(rows, points))
+        rejected = ~self._fits(rows, points)
         for _ in range(_TRIES - 1):
-            again = self._try(rng, rows[clique], 1)
-            points[clique, particle] = again[:, 0]
-            rejected = ~self._fits(rows[clique], again)[:, 0]
-            clique, particle = clique[rejected], particle[rejected]
+            if len(short := np.flatnonzero(rejected.any(axis=1))):
+                again = self._try(rng, rows[short], count)
+                points[short] = np.where(rejected[short, :, None], again, points[short])
+                rejected[short] &= ~self._fits(rows[short], again)
         return points
 
     def log_density(self, rows: np.ndarray, points: np.ndarray) -> np.ndarray:

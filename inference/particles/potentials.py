@@ -75,12 +75,14 @@ class Potentials:
             if noise is not None:
                 centre, scale = np.asarray(noise.mean), np.sqrt(np.einsum("nii->ni", noise.cov))
             self.groups.append(Bound(factor, None, constants, centre, scale))
+        self._flattened = [jax.tree.flatten(each) for each in self.groups]
 
     def bind(self, group: int, rows: np.ndarray, own: np.ndarray) -> Bound:
         """Some factors of a group, each as seen from its node in `own`."""
         nodes = self._slots[group][:, rows].T
         roles = np.where(nodes == own[:, None], _OWN, np.where(nodes == NOBODY, _CONSTANT, _OTHER))
-        return jax.tree.map(lambda leaf: leaf[rows], self.groups[group])._replace(roles=roles)
+        leaves, structure = self._flattened[group]
+        return structure.unflatten([leaf[rows] for leaf in leaves])._replace(roles=roles)
 
     def log_sum(
         self, terms: Terms, sites: np.ndarray, own: np.ndarray, other: np.ndarray | None = None

@@ -3,17 +3,20 @@
 from functools import partial
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 
+from fgraph._distributions import unwrapped
 from fgraph._moments import core_kind, is_gaussian
 from fgraph.factors import Priors
 from fgraph.flat import FlatGraph
 from fgraph.inference.particles._batches import padded_batches
+from fgraph.inference.particles.mixtures import Mixtures
 from fgraph.inference.particles.pairwise import Pairwise
-from fgraph.inference.particles.weights import IMPOSSIBLE
+from fgraph.inference.particles.weights import IMPOSSIBLE, take
 
-# Small, since a mixture prior costs as much as a message and often stands in a small graph.
+# Small, since a prior of no known family can cost as much as a message.
 _PRIORS_IN_A_BATCH = 4
 _GAUSSIAN, _UNIFORM = -1, -2
 # How far around its start a variable with an improper prior is sought, in powers of ten.
@@ -37,6 +40,8 @@ class NodePriors:
         self._group, self._row = np.zeros((2, len(nodes)), dtype=int)
         self._improper = np.zeros(len(nodes), dtype=bool)
         self.solid = np.ones(len(nodes), dtype=bool)
+        # NumPyro would draw from every kernel for each particle, and keep one.
+        self._mixtures: dict[int, Mixtures] = {}
         for index, group in enumerate(self._groups):
             members = np.searchsorted(nodes.rows, group.variables[group.active])
             self._group[members], self._row[members] = index, np.arange(len(members))
@@ -44,6 +49,11 @@ class NodePriors:
                 self._group[members] = _GAUSSIAN
             elif core_kind(group.family) is dist.Uniform:
                 self._group[members] = _UNIFORM
+            elif _is_gaussian_mixture(group):
+                weights, means, covs = (
+                    np.asarray(x)[: len(members)] for x in _kernels(group, graph.width)
+                )
+                self._mixtures[index] = Mixtures.of(weights, means, covs, nodes.unknown[members])
             else:
                 self._improper[members], self.solid[members] = _nature(group)
         self._mean, self._low, self._high = (
@@ -69,11 +79,16 @@ class NodePriors:
             if group == _UNIFORM:
                 low, high = self._low[nodes[places], None], self._high[nodes[places], None]
                 points[places] = low + (high - low) * rng.random(points[places].shape)
+            elif group in self._mixtures:
+                drawn = self._mixtures[group].draw(rng, self._row[nodes[places]], count)
+                points[places] = take(drawn, rng.permuted(np.indices(drawn.shape[:2])[1], axis=1))
             elif group != _GAUSSIAN:
                 for batch, used in padded_batches(places, _PRIORS_IN_A_BATCH):
                     priors = self._select(group, nodes[batch])
                     # Rounding up lets the shares of a mixture use one compiled function.
-                    drawn = _draw(priors, rng.integers(2**62), max(512, 1 << count.bit_length()))
+                    drawn = _draw(
+                        priors, rng.integers(2**62), max(512, 1 << int(count).bit_length())
+                    )
                     points[batch[:used], :, : priors.size] = np.asarray(drawn)[:used, :count]
         return points * self._unknown[nodes, None]
 
@@ -102,6 +117,10 @@ class NodePriors:
             elif group == _UNIFORM:
                 limits = self._low[chosen], self._high[chosen]
                 result[places] = log_uniform(points[places], *limits)
+            elif group in self._mixtures:
+                result[places] = self._mixtures[group].log_density(
+                    self._row[chosen], points[places]
+                )
             else:
                 for batch, used in padded_batches(places, _PRIORS_IN_A_BATCH):
                     values = _log_density(self._select(group, nodes[batch]), points[batch])
@@ -133,6 +152,32 @@ def inside(points: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
     for entry, least, most in zip(np.moveaxis(points, 2, 0), low.T, high.T, strict=True):
         result &= (entry >= least[:, None]) & (entry <= most[:, None])
     return result
+
+
+def _is_gaussian_mixture(group: Priors) -> bool:
+    family = group.family
+    if family.kind is not dist.MixtureSameFamily or dict(family.settings)["_batch_shape"]:
+        return False
+    kernel = core_kind(dict(family.fields)["_component_distribution"])
+    return kernel is dist.Normal or (kernel is dist.MultivariateNormal and len(group.shape) == 1)
+
+
+@partial(jax.jit, static_argnums=1)
+def _kernels(group: Priors, width: int) -> tuple[jax.Array, ...]:
+    """The weights, means and covariances of Gaussian mixtures, padded to `width`."""
+
+    def of_row(row: Priors) -> tuple[jax.Array, ...]:
+        mixture, size = row.distribution(), row.size
+        kernels, count = mixture.component_distribution, mixture.mixture_size
+        if isinstance(core := unwrapped(kernels), dist.MultivariateNormal):
+            covs = jnp.broadcast_to(core.covariance_matrix, (count, size, size))
+        else:
+            covs = kernels.variance.reshape(count, size, 1) * jnp.eye(size)
+        weights, padding = mixture.mixing_distribution.probs, (0, width - size)
+        means = jnp.pad(kernels.mean.reshape(count, size), ((0, 0), padding))
+        return weights / weights.sum(), means, jnp.pad(covs, ((0, 0), padding, padding))
+
+    return jax.vmap(of_row)(group)
 
 
 def _nature(group: Priors) -> tuple[bool, bool]:

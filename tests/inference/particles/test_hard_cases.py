@@ -165,3 +165,14 @@ def test_a_factor_on_three_variables_is_refused(backend):
 def test_bad_options_are_refused(make):
     with pytest.raises(ModelError, match="must be"):
         make()
+
+
+@every_backend
+def test_variables_without_factors_keep_their_priors(backend):
+    graph, cov = FactorGraph(), np.array([[1.0, 0.5], [0.5, 1.0]])
+    kernels = dist.MultivariateNormal(np.array([[-1.0, 0.0], [1.0, 0.0]]), cov)
+    graph.variable("mixed", dist.MixtureSameFamily(dist.Categorical(np.full(2, 0.5)), kernels))
+    graph.variable("matrix", dist.LogNormal(np.zeros((2, 2)), 0.3))
+    posterior = infer(graph, backend)
+    np.testing.assert_allclose(posterior.cov("mixed"), cov + np.diag([1, 0]), atol=0.3)
+    np.testing.assert_allclose(posterior.mean("matrix"), np.exp(0.3**2 / 2), atol=0.06)

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
+import pandas as pd
 import pytest
 from scipy import stats
 
@@ -100,10 +101,16 @@ def test_spawn_reaches_the_fixed_point_of_its_broadcasts_and_nbp_the_posterior()
     [
         (dist.Gamma(2.0, 1.0), stats.gamma(2).pdf(GRID)),
         (dist.ImproperUniform(dist.constraints.positive, (), ()), GRID > 0),
+        (
+            dist.MixtureSameFamily(
+                dist.Categorical(np.array([0.2, 0.8])), dist.Normal(np.array([0.3, 0.9]), 0.05)
+            ),
+            np.array([0.2, 0.8]) @ stats.norm.pdf(GRID, [[0.3], [0.9]], 0.05),
+        ),
     ],
-    ids=["gamma", "improper"],
+    ids=["gamma", "improper", "mixture"],
 )
-def test_priors_with_limits(prior, density):
+def test_priors_that_are_not_gaussian(prior, density):
     graph = FactorGraph()
     x, origin = graph.variable("x", prior), graph.constant("origin", 0.0)
     graph.observe(gap, x, origin, value=0.2, noise=dist.Normal(0.0, 0.3))
@@ -180,11 +187,12 @@ def test_learned_noise_and_a_run_too_large_for_memory_are_refused():
 
 @pytest.mark.parametrize(
     ("backend", "share"),
-    [(NBP(), 0.97), (SPAWN(), 0.97), (NBPTG(), 0.75)],
+    [(NBP(), 0.98), (SPAWN(), 0.98), (NBPTG(), 0.8)],
     ids=["nbp", "spawn", "tg"],
 )
-def test_a_hundred_nodes_are_placed_within_a_metre(backend, share):
-    scenario = cooperative_scenario(0, both_ways=True)
+def test_the_users_of_a_published_map_are_placed_within_a_metre(data, backend, share):
+    maps = pd.read_csv(data / "wymeersch_maps" / "maps.csv").query("map == 2 and anchor == 0")
+    scenario = cooperative_scenario(2, agents=maps[["x", "y"]].to_numpy(), both_ways=True)
     posterior = infer(scenario.graph(directed=backend.directed), backend)
     truth = scenario.truth.set_index("id").loc[posterior.names].to_numpy()
     assert np.mean(np.linalg.norm(posterior.means - truth, axis=1) < 1) >= share
