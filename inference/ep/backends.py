@@ -104,7 +104,7 @@ class _ExpectationPropagation(Backend):
         if state.anchor_schedules is not None:
             # However little the anchors change, the neighbours have yet to be heard.
             return self._on_anchors(graph, state, state.anchor_schedules), np.ones(len(graph.free))
-        state, change = self._sweep(graph, state, state.schedules)
+        state, change = self._sweep(graph, state, state.schedules, self._damping(graph))
         state = dataclasses.replace(state, exchanges=state.exchanges + 1)
         if state.walls_wait:
             settled = change.max() < self.default_tolerance(graph)
@@ -158,23 +158,26 @@ class _ExpectationPropagation(Backend):
         return schedules
 
     def _on_anchors(self, graph: FlatGraph, state: _State, schedules: list[Schedule]) -> _State:
-        """Lines 1 to 4 of Algorithm 3."""
+        """Lines 1 to 4 of Algorithm 3. They run SLEEP, which needs its own, heavier damping."""
+        damping = max(self._damping(graph), SLEEP()._damping(graph))
         for _ in range(_MOST_ANCHOR_SWEEPS):
-            state, change = self._sweep(graph, state, schedules)
+            state, change = self._sweep(graph, state, schedules, damping)
             if change.max() < self.default_tolerance(graph) / 10:
                 break
         return dataclasses.replace(state, anchor_schedules=None)
 
+    def _damping(self, graph: FlatGraph) -> float:
+        if self.damping is not None:
+            return float(self.damping)
+        return 0.0 if _is_gaussian(graph) else self._papers_damping
+
     def _sweep(
-        self, graph: FlatGraph, state: _State, schedules: list[Schedule]
+        self, graph: FlatGraph, state: _State, schedules: list[Schedule], damping: float
     ) -> tuple[_State, np.ndarray]:
-        damping = self.damping
-        if damping is None:
-            damping = 0.0 if _is_gaussian(graph) else self._papers_damping
         nodes, sites = state.nodes, []
         groups = zip(graph.derived(pairs_of), state.updates, schedules, state.sites, strict=True)
         for group in groups:
-            shared = nodes, state.nodes, graph.arrays.unknown, float(damping)
+            shared = nodes, state.nodes, graph.arrays.unknown, damping
             new, nodes = engine.sweep(*group, *shared, batch=self._batch(graph))
             sites.append(new)
         boxes = state.boxes
