@@ -10,6 +10,7 @@ import numpy as np
 
 from fgraph.errors import ModelError
 from fgraph.models.papers.garcia import garcia_scenario
+from fgraph.models.papers.meyer import meyer_scenario
 from fgraph.models.papers.savic import savic_scenario
 from fgraph.models.papers.van_de_velde import van_de_velde_scenario
 from fgraph.models.scenarios import cooperative_scenario
@@ -19,6 +20,7 @@ Simulator: TypeAlias = Callable[..., Any]
 SCENARIOS: dict[str, Simulator] = {
     "cooperative": cooperative_scenario,
     "garcia": garcia_scenario,
+    "meyer": meyer_scenario,
     "savic": savic_scenario,
     "van-de-velde": van_de_velde_scenario,
 }

@@ -60,7 +60,9 @@ def simulate(
 
 def _drawn(scenario: str, seed: int, parameters: dict[str, Any]) -> "Scenario":
     from fgraph.models.papers import registry
+    from fgraph.models.papers.meyer import MovingScenario
     from fgraph.models.scenarios import Scenario
+    from fgraph.workflows.studies.moving import as_tables
 
     simulator = registry.simulator(specifications.loader()(scenario))
     registry.check_parameters(scenario, simulator, parameters)
@@ -70,6 +72,8 @@ def _drawn(scenario: str, seed: int, parameters: dict[str, Any]) -> "Scenario":
         raise
     except Exception as error:
         raise InputError(f"{scenario} failed: {type(error).__name__}: {error}") from error
+    if isinstance(drawn, MovingScenario):
+        return as_tables(drawn)
     if not isinstance(drawn, Scenario):
         raise InputError(f"only a Scenario has files, and {scenario} gave a {type(drawn).__name__}")
     if drawn.ranges.empty:
@@ -87,4 +91,4 @@ def _next_command(drawn: "Scenario", paths: dict[str, Path]) -> list[str]:
             parts = value if isinstance(value, tuple | list) else [value]
             text = ",".join(it if isinstance(it, str) else f"{it:.12g}" for it in parts)
             words.append(f"--{name.replace('_', '-')}={text}")
-    return words
+    return words + [f"--moving={name}" for name in drawn.assumptions.get("moving", ())]

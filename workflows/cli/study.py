@@ -79,9 +79,10 @@ def study(
         )
     for failure in result._failures():
         tell("warning", failure)
-    for path, table in ((out, result.table), (runs, result.runs)):
-        if path is not None:
-            write_csv(table, path)
+    if out is not None:
+        write_csv(result.table, out)
+    if runs is not None:
+        write_csv(result.runs, runs)
     if as_json:
         print_json({"table": result.table, "runs": result.runs})
     else:

@@ -1,6 +1,7 @@
 """Running a study's runs on Dask workers."""
 
 from collections.abc import Callable, Iterator
+from concurrent.futures import CancelledError
 from contextlib import contextmanager
 from typing import Any
 
@@ -46,8 +47,6 @@ class _Task:
 
 
 def _outcome(future: Any) -> tuple[Record, bool]:
-    from concurrent.futures import CancelledError
-
     try:
         return future.result(), True
     except _distributed().KilledWorker:

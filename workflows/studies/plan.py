@@ -68,7 +68,7 @@ class Plan:
 def runs_of(settings: Mapping[str, Any]) -> list[Run]:
     """Seed by seed, so that a study that is cut short has treated all methods alike."""
     pairs = list(itertools.product(*(range(len(settings[it])) for it in ("cases", "methods"))))
-    return [Run(*pair, seed) for seed in settings["seeds"] for pair in pairs]
+    return [Run(case, method, seed) for seed in settings["seeds"] for case, method in pairs]
 
 
 def planned(

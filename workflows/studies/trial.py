@@ -3,6 +3,7 @@
 import threading
 import time
 import warnings
+from collections import Counter
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
@@ -17,11 +18,13 @@ from fgraph.inference.comparison.compare import _reason
 from fgraph.inference.comparison.distances import scores
 from fgraph.inference.comparison.truth import true_values
 from fgraph.inference.driver import infer
+from fgraph.models.papers.meyer import MovingScenario
 from fgraph.models.scenarios import Scenario
 from fgraph.posterior import Posterior
 from fgraph.workflows.fitting import graph_for
 from fgraph.workflows.saving import json_values
 from fgraph.workflows.studies.fingerprints import data_digest
+from fgraph.workflows.studies.moving import tracked
 from fgraph.workflows.studies.plan import Case
 
 Record = dict[str, Any]
@@ -53,13 +56,18 @@ def digest_of(simulated: Any) -> str:
     if isinstance(simulated, Scenario):
         tables = simulated.ranges, simulated.anchors, simulated.truth
         return data_digest([*tables, simulated.assumptions])
+    if isinstance(simulated, MovingScenario):
+        priors = simulated.prior_mean, simulated.prior_sd
+        return data_digest([simulated.ranges, simulated.states, *priors, simulated.sigma])
     is_pair = isinstance(simulated, tuple | list) and len(simulated) == 2
     if not (is_pair and isinstance(simulated[0], FactorGraph)):
         raise ModelError(
             "a scenario must return a Scenario, or a graph and its true values, "
             f"not a {type(simulated).__name__}"
         )
-    return data_digest(jax.tree.leaves(simulated[0].flatten().arrays))
+    graph, truth = simulated
+    values = truth.values() if isinstance(truth, Mapping) else [truth]
+    return data_digest([*jax.tree.leaves(graph.flatten().arrays), *values])
 
 
 def _solved(
@@ -68,29 +76,58 @@ def _solved(
     if isinstance(simulated, Scenario):
         graph = graph_for(simulated.network, backend, **{**simulated.assumptions, **assumptions})
         truth = simulated.truth
+    elif assumptions:
+        raise ModelError("assumptions apply only to a scenario that returns a Scenario")
+    elif isinstance(simulated, MovingScenario):
+        return _followed(simulated, backend, seed, history)
     else:
         graph, truth = simulated
     with _timed() as times:
         posterior = infer(graph, backend, seed=seed, history=history)
-    diagnostics = posterior.diagnostics
-    if len(diagnostics.details.get("failed", ())) > len(posterior.names) / 2:
-        raise InferenceError(f"{backend.name} {diagnostics.warnings[0]}")
     known = true_values(truth, posterior.names, posterior.shapes)
-    return times | {
-        "converged": diagnostics.converged,
-        "iterations": diagnostics.iterations,
-        "warnings": diagnostics.warnings,
-        "traffic": diagnostics.details.get("traffic", {}),
-        "variables": _scored(posterior, known),
-        "history": _rmse_by_iteration(posterior, known),
+    record = times | _verdict([posterior]) | {"variables": _columns(_scored(posterior, known))}
+    return record | {"history": _rmse_by_iteration(posterior, known)}
+
+
+def _followed(scenario: MovingScenario, backend: Backend, seed: int, history: bool) -> Record:
+    """Each position at each time is a variable, and the history is by time."""
+    with _timed() as times:
+        steps = tracked(scenario, backend, seed)
+    rows, by_time = [], []
+    for time_step, posterior in enumerate(steps, 1):
+        positions = scenario.states[time_step, :, : scenario.motion.dim]
+        known = dict(zip(scenario.movers, positions, strict=True))
+        rows += (now := _scored(posterior, known, f"[{time_step}]"))
+        by_time.append(np.sqrt(np.mean([row["error"] ** 2 for row in now])))
+    return times | _verdict(steps) | {"variables": _columns(rows), "history": by_time * history}
+
+
+def _verdict(posteriors: list[Posterior]) -> Record:
+    """The diagnostics of a run's steps, added up."""
+    diagnostics, traffic = [each.diagnostics for each in posteriors], Counter[str]()
+    for posterior, each in zip(posteriors, diagnostics, strict=True):
+        if len(each.details.get("failed", ())) > len(posterior.names) / 2:
+            raise InferenceError(f"{each.method} {each.warnings[0]}")
+        traffic.update(each.details.get("traffic", {}))
+    return {
+        "converged": all(each.converged for each in diagnostics),
+        "iterations": sum(each.iterations for each in diagnostics),
+        "warnings": next((each.warnings for each in diagnostics if each.warnings), ()),
+        "traffic": traffic,
     }
 
 
-def _scored(posterior: Posterior, truth: Mapping[str, np.ndarray]) -> dict[str, list[Any]]:
-    rows = [
-        {"variable": name, **scores(posterior, name, value), "status": posterior.status(name).value}
+def _scored(
+    posterior: Posterior, truth: Mapping[str, np.ndarray], suffix: str = ""
+) -> list[Record]:
+    return [
+        {"variable": name + suffix, "status": posterior.status(name).value}
+        | scores(posterior, name, value)
         for name, value in truth.items()
     ]
+
+
+def _columns(rows: list[Record]) -> dict[str, list[Any]]:
     return {column: [row[column] for row in rows] for column in rows[0]}
 
 
@@ -110,9 +147,9 @@ def _timed() -> Iterator[dict[str, float]]:
     """Wall time, split into compiling and the rest, so that a process's first run is no slower."""
     spans: list[tuple[float, float]] = []
 
-    def note(event: str, start: float, end: float, **_: Any) -> None:
+    def note(event: str, start_time: float, end_time: float, **_: Any) -> None:
         if event.startswith("/jax/core/compile/"):
-            spans.append((start, end))
+            spans.append((start_time, end_time))
 
     times: dict[str, float] = {}
     jax.monitoring.register_event_time_span_listener(note)

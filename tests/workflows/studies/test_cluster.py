@@ -1,0 +1,80 @@
+"""A real scheduler and two worker processes, all on loopback."""
+
+import os
+import shutil
+import signal
+import sys
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+from fgraph.errors import InputError
+from fgraph.workflows import Study, study
+from tests.workflows.studies import cases
+from tests.workflows.studies.cases import Prior, guesses, untimed
+
+distributed = pytest.importorskip("distributed")
+
+
+@pytest.fixture(scope="module")
+def client(tmp_path_factory):
+    options = {"n_workers": 2, "threads_per_worker": 1, "processes": True, "memory_limit": 0}
+    options |= {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
+    options["scheduler_kwargs"] = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+    options["scheduler_kwargs"] |= {"allowed_failures": 1}
+    options["local_directory"] = str(tmp_path_factory.mktemp("workers"))
+    with distributed.LocalCluster(**options) as cluster, distributed.Client(cluster) as client:
+        yield client
+
+
+def test_workers_give_the_same_results(client):
+    settings = {"parameters": {"prior_sd": [1.0, 10.0]}, "seeds": 2, "history": True}
+    here = study("garcia", ["plbp", "spbp"], **settings)
+    there = study("garcia", ["plbp", "spbp"], **settings, client=client)
+    assert there.table["failed"].tolist() == [0, 0, 0, 2]
+    for name in ("table", "runs", "errors", "history"):
+        tables = (untimed(getattr(each, name)) for each in (here, there))
+        pd.testing.assert_frame_equal(*tables, check_exact=True)
+
+
+def test_the_command_sends_a_users_file_to_the_scheduler(client, fgraph, tmp_path):
+    shutil.copy(cases.__file__, "mine.py")
+    method = f"mine.py:Prior(log={tmp_path / 'log'})"
+    command = "study", "mine.py:guesses", "--methods", method, "--seeds", 6, "--runs", "runs.csv"
+    assert fgraph(*command, "--scheduler", client.scheduler.address).code == 0
+    expected = study(guesses, Prior(), seeds=6).runs["rmse"]
+    pd.testing.assert_series_equal(pd.read_csv("runs.csv")["rmse"], expected)
+    assert set(map(int, Path("log").read_text().split())) <= set(client.run(os.getpid).values())
+
+
+def test_a_lost_worker_costs_no_results(client, tmp_path):
+    log, own, killed = tmp_path / "log", set(client.run(os.getpid).values()), []
+
+    def kill_one(done, total):
+        if done == 4:
+            killed.append(int(log.read_text().split()[-1]))
+            assert killed[0] in own
+            os.kill(killed[0], signal.SIGKILL)
+
+    method, folder = Prior(log=str(log), pause=0.1), tmp_path / "study"
+    result = study(guesses, method, seeds=16, client=client, folder=folder, progress=kill_one)
+    assert killed and killed[0] not in client.run(os.getpid).values()
+    expected = untimed(study(guesses, Prior(), seeds=16).runs)
+    pd.testing.assert_frame_equal(untimed(result.runs), expected)
+    pd.testing.assert_frame_equal(untimed(Study.load(folder).runs), expected)
+
+
+def test_a_run_that_kills_its_workers_is_a_row_and_is_not_stored(client, tmp_path):
+    def fatal(seed):
+        os._exit(1)
+
+    result = study(fatal, Prior(), seeds=1, client=client, folder=tmp_path)
+    assert "died" in result.table["reason"][0]
+    assert Study.load(tmp_path).runs.empty
+
+
+def test_without_dask_the_message_says_what_to_install(monkeypatch):
+    monkeypatch.setitem(sys.modules, "distributed", None)
+    with pytest.raises(InputError, match=r"\[dask\]"):
+        study(guesses, Prior(), seeds=1, client="unused")
