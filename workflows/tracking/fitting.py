@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -11,9 +12,9 @@ from fgraph.workflows.tracking.log import Group
 from fgraph.workflows.tracking.noise import (
     Noise,
     first_guess,
-    learned_density,
     repeats_of,
     stated_noise,
+    with_process_noise,
     with_range_noise,
 )
 from fgraph.workflows.tracking.search import OK, Found
@@ -21,7 +22,9 @@ from fgraph.workflows.tracking.visits import searched, two_way_path
 
 # The most iterations after the search with guessed noise, and after the one with learned noise.
 ITERATIONS = (8, 12)
-_SETTLED = 0.05
+_SETTLED = (0.2, 0.05)
+# So many rows, with a median error of so many stated sds, contradict a stated noise.
+_ENOUGH_TO_OBJECT, _MOST_MISFIT = 50, 1.5
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -38,7 +41,7 @@ class Fit:
     """Attributes:
     path: the smoothed estimate.
     forward, backward: the last searches, along time and against it.
-    error: (rows,), each row's residual.
+    contradicted: whether the ranges err far more than was stated.
     """
 
     joint: Joint
@@ -46,47 +49,78 @@ class Fit:
     path: Path
     forward: Found
     backward: Found
-    error: np.ndarray
     trust: Trust
-    settled: bool
+    settled: bool = False
+    contradicted: bool = False
 
 
 def fit(group: Group, stated: Stated, tick: Callable[[], None]) -> Fit:
+    """Search with guessed noise and refine; then do both again with what that has learned."""
     joint, guess = Joint(group), first_guess(group)
-    if stated.sigma is not None:
-        guess = stated_noise(guess, group, stated.sigma, stated.nlos_mean)
     if stated.acceleration is not None:
         guess = replace(guess, density=np.full_like(guess.density, stated.acceleration**2))
-    noise, path = guess, joint.unknown_path()
-    for stage, iterations in enumerate(ITERATIONS):
-        forward, backward = (searched(joint, noise, path, way) for way in (1, -1))
-        path = two_way_path(joint, path, forward, backward)
-        error, doubt = joint.errors(path, noise), path.covs.trace(axis1=2, axis2=3).sum(axis=1)
-        inlier = noise.inlier(error, noise.variance(group) + doubt / group.dim)
-        trust = Trust(inlier, np.zeros_like(doubt), np.zeros_like(doubt))
-        for iteration in range(iterations):
-            rows = joint.rows(path, noise, trust)
-            result = kalman.smoothed(rows, joint.prior(noise), joint.positions)
-            before, path = (noise, path), joint.path(result.marginals, result.last, path)
-            error, doubt, leverage = _against_the_rest(rows, result.marginals)
-            if stated.sigma is None:
-                noise = with_range_noise(noise, group, error, doubt, afresh=stage == 0)
-                noise = _with_calibration(noise, guess, joint, path)
+    refined = partial(_refined, guess=guess, tick=tick, motion=stated.acceleration is None)
+    rough = refined(_searched(joint, guess, joint.unknown_path()), 0)
+    speed = 1.5 * np.sqrt(np.mean(rough.path.velocity[group.moving] ** 2))
+    learned = replace(rough.noise, speed=max(float(speed), 0.1 * guess.speed))
+    if stated.sigma is None:
+        return refined(_searched(joint, learned, rough.path), 1)
+
+    noise = stated_noise(learned, group, stated.sigma, stated.nlos_mean)
+    path = joint.uncalibrated(rough.path)
+    sound = group.usable & (rough.trust.inlier > 0.5)
+    misfit = np.abs(joint.errors(path, noise)) / np.sqrt(noise.variance(group) + rough.trust.doubt)
+    if sound.sum() < _ENOUGH_TO_OBJECT or np.median(misfit[sound]) < _MOST_MISFIT:
+        return refined(_searched(joint, noise, path), 1, ranges=False)
+    # Under a noise that the log contradicts, the search would lose the nodes.
+    found = _searched(joint, learned, rough.path)
+    found = replace(found, noise=replace(noise, outliers=0.0), contradicted=True)
+    return refined(found, 1, ranges=False, motion=False)
+
+
+def _searched(joint: Joint, noise: Noise, path: Path) -> Fit:
+    group = joint.group
+    forward, backward = (searched(joint, noise, path, way) for way in (1, -1))
+    path = two_way_path(joint, path, forward, backward)
+    doubt = path.covs.trace(axis1=2, axis2=3).sum(axis=1) / group.dim
+    inlier = noise.inlier(joint.errors(path, noise), noise.variance(group) + doubt)
+    return Fit(joint, noise, path, forward, backward, Trust(inlier, np.zeros_like(doubt)))
+
+
+def _refined(
+    start: Fit,
+    stage: int,
+    *,
+    guess: Noise,
+    tick: Callable[[], None],
+    motion: bool,
+    ranges: bool = True,
+) -> Fit:
+    """Smooth along the last path, and learn the noise of the `motion` and the `ranges`, in turn."""
+    joint, noise, path, trust = start.joint, start.noise, start.path, start.trust
+    group = joint.group
+    for iteration in range(ITERATIONS[stage]):
+        rows = joint.rows(path, noise, trust)
+        result = kalman.smoothed(rows, joint.prior(noise), joint.positions)
+        before, path = (noise, path), joint.path(result.marginals, result.last, path)
+        error, doubt = _against_the_rest(rows, result.marginals)
+        if ranges:
+            noise = with_range_noise(noise, group, error, doubt, afresh=stage == 0)
+            noise = _with_calibration(noise, guess, joint, path)
+        inlier = trust.inlier
+        if noise.outliers:
             # Damped, or two rows that contradict each other would leave and return together.
             now = noise.inlier(error, noise.variance(group) + doubt)
             inlier = np.where(now < 0.01, now, (inlier + 3 * now) / 4)
-            trust = Trust(inlier, doubt, leverage)
-            if stated.sigma is None and iteration + stage:
-                noise = _with_repeats(noise, group, joint.errors(path, noise), inlier, result)
-            if stated.acceleration is None:
-                density = learned_density(noise, guess, group, result.energy, result.freedom)
-                noise = replace(noise, density=density)
-            tick()
-            if settled := _change(*before, noise, path, result) < _SETTLED * (1 if stage else 4):
-                break
-        speed = 1.5 * np.sqrt(np.mean(result.marginals.velocity**2))
-        noise = replace(noise, speed=max(float(speed), 0.1 * guess.speed))
-    return Fit(joint, noise, path, forward, backward, joint.errors(path, noise), trust, settled)
+        trust = Trust(inlier, doubt)
+        if ranges and iteration + stage:
+            noise = _with_repeats(noise, group, joint.errors(path, noise), inlier, result)
+        if motion:
+            noise = with_process_noise(noise, guess, group, result.energy, result.freedom)
+        tick()
+        if (change := _change(*before, noise, path)) < _SETTLED[stage]:
+            break
+    return replace(start, noise=noise, path=path, trust=trust, settled=change < _SETTLED[0])
 
 
 def filtered_path(fitted: Fit) -> Path:
@@ -100,21 +134,21 @@ def filtered_path(fitted: Fit) -> Path:
     seen = clear[:, None] & moving
     means = np.where(seen[..., None], found.best, path.means)
     covs = np.where(seen[..., None, None], found.best_cov, path.covs)
-    inlier, doubt = np.where(clear, [found.inlier[:, 0], found.doubt[:, 0]], fitted.trust[:2])
-    trust = fitted.trust._replace(inlier=inlier, doubt=doubt)
-    rows = joint.rows(path._replace(means=means, covs=covs), fitted.noise, trust)
+    trust = Trust(*np.where(clear, [found.inlier[:, 0], found.doubt[:, 0]], fitted.trust))
+    # Where a node turned is known only afterwards.
+    steady = replace(fitted.noise, agility=np.ones_like(fitted.noise.agility))
+    rows = joint.rows(path._replace(means=means, covs=covs), steady, trust)
     marginals = kalman.filtered(rows, joint.prior(fitted.noise), joint.positions)
     return joint.path(marginals, path.last)
 
 
 def _against_the_rest(rows: kalman.Rows, marginals: kalman.Marginals) -> tuple[np.ndarray, ...]:
-    """Each row's error against what all other rows predict, that one's variance, and its leverage."""
+    """Each row's error against what all other rows predict, and the variance of that."""
     slope = rows.slopes[:, 0]
-    shares = np.einsum("ri,rij,rj->rj", slope, marginals.cov, slope)
-    variance, leverage = np.maximum(shares.sum(axis=1), 0), shares[:, :-3].sum(axis=1)
+    variance = np.maximum(np.einsum("ri,rij,rj->r", slope, marginals.cov, slope), 0)
     left = np.maximum(1 - variance * rows.precision[:, 0], 1e-6)
     error = rows.target[:, 0] - (slope * marginals.mean).sum(axis=1)
-    return error / left, variance / left, leverage * rows.precision[:, 0]
+    return error / left, variance / left
 
 
 def _with_calibration(noise: Noise, guess: Noise, joint: Joint, path: Path) -> Noise:
@@ -139,7 +173,7 @@ def _with_repeats(
     return replace(noise, repeats=repeats_of(group, scores, len(error) / fixes))
 
 
-def _change(old: Noise, was: Path, new: Noise, now: Path, result: kalman.Smoothed) -> float:
+def _change(old: Noise, was: Path, new: Noise, now: Path) -> float:
     """The largest change: of the noise by its ratio, and of most positions in their sds."""
     moves = ((now.means - was.means)[:, 0] ** 2).sum(axis=1) / now.covs[:, 0].trace(0, 1, 2)
     # A position's error goes with the eighth root of the density.

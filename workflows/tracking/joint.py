@@ -1,6 +1,8 @@
 """A group's joint state, and its ranges as linear measurements of that state.
 
-A range reads `(1 + scale) * distance + offset`, plus an offset of the anchor's own.
+A range reads `(1 + scale) * distance + offset`, plus an offset of the anchor's own. The state
+holds each mover's position times `1 + scale`. With plain positions, a larger scale would make a
+smaller track that seems to accelerate less, and the estimate would drift that way.
 """
 
 from typing import NamedTuple
@@ -36,12 +38,10 @@ class Trust(NamedTuple):
     Attributes:
         inlier: the probability that it is no outlier.
         doubt: the variance of what the other rows predict for it.
-        leverage: the share of its fitted value that comes from moving the nodes toward it.
     """
 
     inlier: np.ndarray
     doubt: np.ndarray
-    leverage: np.ndarray
 
 
 class Joint:
@@ -84,7 +84,9 @@ class Joint:
         variance[free] = np.maximum(group.spread[: self._free, None], 1e-9 * group.length) ** 2
         variance[self.positions : 2 * self.positions] = noise.speed**2
         variance[[self.scale, self.offset]] = noise.calibration[:2]
-        return mean, np.diag(variance)
+        mixing = np.eye(self.size)
+        mixing[: self.positions, self.scale] = mean[: self.positions]
+        return mean, mixing * variance @ mixing.T
 
     def unknown_path(self) -> Path:
         """What is known before any range, with the calibration taken as perfect."""
@@ -98,22 +100,34 @@ class Joint:
         covs = group.spread[group.ends][..., None, None] ** 2 * np.eye(group.dim)
         return Path(means, covs, np.zeros_like(means), (mean, np.diag(variance)))
 
+    def uncalibrated(self, path: Path) -> Path:
+        return path._replace(
+            last=(path.last[0] * (np.arange(self.size) < self.scale), path.last[1])
+        )
+
     def path(
         self, marginals: Marginals, last: tuple[np.ndarray, np.ndarray], near: Path | None = None
     ) -> Path:
         """With `near`, no position goes farther from it than a tangent can be trusted."""
         group, dim = self.group, self.group.dim
-        means = marginals.mean[:, : 2 * dim].reshape(-1, 2, dim)
+        scale = 1 + marginals.mean[:, -3, None] * group.moving
+        means = marginals.mean[:, : 2 * dim].reshape(-1, 2, dim) / scale[..., None]
+        covs = np.zeros((*means.shape, dim))
+        for end, own in enumerate((np.s_[:dim], np.s_[dim : 2 * dim])):
+            lever = (means[:, end] * group.moving[:, end, None])[..., None]
+            shared = lever * (
+                marginals.cov[:, -3:-2, own] - marginals.cov[:, -3:-2, -3:-2] * lever.mT / 2
+            )
+            covs[:, end] = marginals.cov[:, own, own] - shared - shared.mT
+        covs *= (self._unknown / scale**2)[..., None, None]
         means = np.where(self._unknown[..., None], means, group.places[group.ends])
         if near is not None:
             step = means - near.means
             reach = np.linalg.norm(step, axis=2, keepdims=True) / (0.3 * group.length)
             means = near.means + step / np.maximum(reach, 1.0)
-        blocks = [marginals.cov[:, k : k + dim, k : k + dim] for k in (0, dim)]
         velocity = np.zeros_like(means)
         velocity[:, : self._moved_ends] = marginals.velocity.reshape(len(means), -1, dim)
-        covs = np.stack(blocks, axis=1) * self._unknown[..., None, None]
-        return Path(means, covs, velocity * group.moving[..., None], last)
+        return Path(means, covs, velocity * (group.moving / scale)[..., None], last)
 
     def offsets(self, path: Path, noise: Noise) -> np.ndarray:
         """(rows,), all that is added to the scaled distance."""
@@ -132,10 +146,13 @@ class Joint:
         """The tangents at `path`."""
         group, distance, state = self.group, self._distances(path), path.last[0]
         direction = (path.means[:, 0] - path.means[:, 1]) / distance[:, None]
-        by_end = (1 + state[self.scale]) * direction[:, None] * (self._unknown * [1, -1])[..., None]
-        parts = [by_end.reshape(len(distance), -1), distance, np.ones_like(distance), self._has_own]
+        scale, outward = 1 + state[self.scale], direction[:, None] * [[1], [-1]]
+        by_end = outward * np.where(group.moving, 1.0, scale * self._unknown)[..., None]
+        by_scale = distance - ((outward * path.means).sum(axis=2) * group.moving).sum(axis=1)
+        parts = [by_end.reshape(len(distance), -1), by_scale, np.ones_like(distance), self._has_own]
         slopes = np.column_stack(parts)
-        at = np.column_stack([path.means.reshape(len(distance), -1), state[self._columns[:, -3:]]])
+        places = path.means * np.where(group.moving, scale, 1.0)[..., None]
+        at = np.column_stack([places.reshape(len(distance), -1), state[self._columns[:, -3:]]])
         target = self.errors(path, noise) + (slopes * at).sum(axis=1)
 
         variance, spread = noise.variance(group), path.covs.sum(axis=1)
@@ -145,22 +162,20 @@ class Joint:
         # This scales the row's gain, and not just its weight, by the chance that it is sound.
         hedge = (1 - trust.inlier) * trust.doubt
         precision = trust.inlier * group.usable / (noise.repeats * variance + curvature + hedge)
-        # A larger scale makes a smaller track, which seems to accelerate less. The volume term
-        # of the marginal likelihood cancels that false gain.
-        tilt = np.zeros_like(slopes)
-        tilt[:, -3] = -trust.leverage / (1 + state[self.scale])
         measurements = [(slopes, target, precision)]
         if self.normal.any():
             held = np.zeros_like(slopes)
-            held[:, : group.dim] = self.normal
+            held[:, : group.dim], held[:, -3] = self.normal, -path.means[:, 0] @ self.normal
             slack = FLAT_VARIANCE * noise.repeats * (distance * np.sqrt(variance) + variance)
-            measurements.append((held, path.means[:, 0] @ self.normal, group.usable / slack))
+            measurements.append((held, (held * at).sum(axis=1), group.usable / slack))
 
         movers = (group.ends * group.moving)[:, : self._moved_ends]
         elapsed = np.repeat(noise.elapsed(group)[:, : self._moved_ends], group.dim, axis=1)
         moved, density = (x[movers].reshape(elapsed.shape) for x in (self.entries, noise.density))
+        level = np.arange(density.shape[1]) % group.dim < 2
+        density[:, level] *= np.repeat(noise.agility[:, : self._moved_ends], 2, axis=1)
         stacked = (np.stack(each, axis=1) for each in zip(*measurements, strict=True))
-        return Rows(moved, elapsed, density, self._columns, *stacked, tilt)
+        return Rows(moved, elapsed, density * scale**2, self._columns, *stacked)
 
     def _distances(self, path: Path) -> np.ndarray:
         squared = ((path.means[:, 0] - path.means[:, 1]) ** 2).sum(axis=1) + self.group.rise**2

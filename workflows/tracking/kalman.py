@@ -29,7 +29,6 @@ class Rows(NamedTuple):
         columns: (rows, entries), the entries that the row is about.
         slopes: (rows, measurements, entries).
         target, precision: (rows, measurements).
-        tilt: (rows, entries), the slope of a linear term in the row's log likelihood.
     """
 
     moved: Any
@@ -39,7 +38,6 @@ class Rows(NamedTuple):
     slopes: Any
     target: Any
     precision: Any
-    tilt: Any
 
 
 class Marginals(NamedTuple):
@@ -140,11 +138,10 @@ def _forward(state: Gaussian, rows: Rows, positions: int) -> tuple[Gaussian, Any
     size = len(state[0])
     steps = jax.vmap(partial(_step, size=size, positions=positions))(rows)
     noises = steps.driven @ steps.noise @ steps.driven.mT
-    placed = jax.nn.one_hot(rows.columns, size)
-    slopes, tilts = rows.slopes @ placed, (rows.tilt[..., None] * placed).sum(axis=1)
+    slopes = rows.slopes @ jax.nn.one_hot(rows.columns, size)
 
     def advance(state: Gaussian, row: Any) -> tuple[Gaussian, Any]:
-        time, noise, tilt, *measurements = row
+        time, noise, *measurements = row
         mean, cov = _coasted(state, time, positions)
         predicted = mean, cov = mean, cov + noise
         for slope, target, precision in zip(*measurements, strict=True):
@@ -152,10 +149,9 @@ def _forward(state: Gaussian, rows: Rows, positions: int) -> tuple[Gaussian, Any
             weight = precision / (1 + precision * (slope * cross).sum())
             mean = mean + cross * weight * (target - (slope * mean).sum())
             cov = (cov + cov.T) / 2 - weight * jnp.outer(cross, cross)
-        state = mean + (cov * tilt).sum(axis=1), cov
-        return state, (predicted, state)
+        return (mean, cov), (predicted, (mean, cov))
 
-    each_row = steps.time, noises, tilts, slopes, rows.target, rows.precision
+    each_row = steps.time, noises, slopes, rows.target, rows.precision
     last, (predicted, updated) = jax.lax.scan(advance, state, each_row)
     marginals = jax.vmap(partial(_marginals, positions=positions))(updated, rows)
     return last, (predicted, steps), marginals

@@ -12,8 +12,10 @@ from fgraph.workflows.tracking.search import outlier_density
 # As shares of a typical range: the error before calibrating, and the least noise.
 _UNCALIBRATED, _LEAST_SD = 0.05, 1e-5
 _OUTLIER_SHARES = (0.002, 0.6)
-# The first guesses weigh as much as this many degrees of freedom.
-_GUESS_WEIGHT = 1.0
+# A variance counts this much more squared error than it saw, which keeps a short log's from 0.
+_CAUTION = 1.0
+# In degrees of freedom: the stretch that sets an agility, and the pull of that toward 1.
+_STRETCH, _STEADINESS = 6.0, 2.0
 _EM_STEPS = 4
 
 
@@ -25,6 +27,7 @@ class Noise:
     outliers, upward, tail: the share of outliers, how many are too long, and their median size.
     repeats: how many successive rows of a link are worth one independent row.
     density: (movers, dim), of the white acceleration.
+    agility: (rows, 2), how many times the level density each end had just before the row.
     speed: the sd of a velocity of which nothing is known.
     calibration: the prior variances of the scale, the offset, and an anchor's own offset.
     """
@@ -37,6 +40,7 @@ class Noise:
     tail: float
     repeats: float
     density: np.ndarray
+    agility: np.ndarray
     speed: float
     calibration: np.ndarray
 
@@ -85,6 +89,7 @@ def first_guess(group: Group) -> Noise:
         tail=max(length / 2, 3 * sd),
         repeats=1.0,
         density=np.full((group.movers, group.dim), speed**3 / (4 * sd)),
+        agility=np.ones(group.ends.shape),
         speed=1.5 * speed,
         calibration=np.array([_UNCALIBRATED, 0.01 * length, 0.01 * length]) ** 2,
     )
@@ -100,6 +105,8 @@ def stated_noise(noise: Noise, group: Group, sigma: float, nlos_mean: float | No
         shape=np.hypot(np.nan_to_num(group.sd, nan=sigma), excess[group.nlos])
         / np.hypot(sigma, excess[group.nlos]),
         outliers=1e-3,
+        upward=0.5,
+        repeats=1.0,
         tail=max(group.length, 100 * sigma),
         calibration=np.array([1.0, group.length**2, group.length**2]) * 1e-20,
     )
@@ -130,8 +137,9 @@ def with_range_noise(
         own, centred = (sd[kind] * shape) ** 2, error - excess[kind]
         inlier = noise.inlier(centred, own + doubt)
         weight, stray = inlier * own / (own + doubt), 1 - inlier
-        count = np.bincount(kind, weight, 2) + _GUESS_WEIGHT
-        sd *= np.sqrt((np.bincount(kind, weight * centred**2 / (own + doubt), 2) + 1) / count)
+        count = np.bincount(kind, weight, 2) + 1
+        squares = np.bincount(kind, weight * centred**2 / (own + doubt), 2) + 1
+        sd *= np.sqrt((squares + _CAUTION * (count > 2)) / count)
         if (kind == 0).any():  # or else the offset is the excess
             excess[1] += (weight * centred)[kind == 1].sum() / count[1]
         size = (stray @ np.log(np.abs(centred) + sd[0]) + np.log(noise.tail)) / (stray.sum() + 1)
@@ -155,17 +163,30 @@ def repeats_of(group: Group, scores: np.ndarray, rows_per_fix: float) -> float:
     return float(1 + 2 * lags[clear].sum())
 
 
-def learned_density(
+def with_process_noise(
     noise: Noise, guess: Noise, group: Group, energy: np.ndarray, freedom: np.ndarray
-) -> np.ndarray:
+) -> Noise:
     """The fixed-point step of Fellner and Schall toward the most likely densities.
 
-    A node has one density for the level axes and one for its height.
+    A node has one density for the level axes and one for its height. The same step over a short
+    stretch of the log gives the agility there.
     """
-    nodes = (group.ends * group.moving)[:, : energy.shape[1] // group.dim].ravel()
-    totals = np.zeros((2, group.movers, group.dim))
-    for total, figures in zip(totals, (energy, freedom), strict=True):
-        np.add.at(total, nodes, figures.reshape(len(nodes), -1))
-        total[:, :2] = total[:, :2].sum(axis=1, keepdims=True)
-    ratio = (totals[0] + 0.1 * _GUESS_WEIGHT) / (np.maximum(totals[1], 0) + 0.1 * _GUESS_WEIGHT)
-    return np.clip(noise.density * ratio**1.3, 1e-8 * guess.density, 1e4 * guess.density)
+    density, agility = noise.density.copy(), noise.agility.copy()
+    energy, freedom = (x.reshape(len(x), -1, group.dim) for x in (energy, np.maximum(freedom, 0)))
+    for node in range(group.movers):
+        at = np.nonzero(group.ends == node)
+        used, free = energy[at][:, :2].sum(axis=1) * agility[at], freedom[at][:, :2].sum(axis=1)
+        ratio = _ratio(used.sum(), free.sum())
+        density[node, :2] *= ratio
+        density[node, 2:] *= _ratio(energy[at][:, 2:].sum(), freedom[at][:, 2:].sum())
+        spent, reached = (np.append(0.0, np.cumsum(each)) for each in (used, free))
+        low = np.searchsorted(reached, reached[:-1] - _STRETCH / 2)
+        high = np.searchsorted(reached, reached[1:] + _STRETCH / 2, side="right") - 1
+        local = (spent[high] - spent[low]) / ratio + _STEADINESS
+        agility[at] = local / (reached[high] - reached[low] + _STEADINESS)
+    density = np.clip(density, 1e-8 * guess.density, 1e2 * guess.density)
+    return replace(noise, density=density, agility=agility)
+
+
+def _ratio(energy: float, freedom: float) -> float:
+    return float((energy + _CAUTION + 0.1) / (freedom + 0.1)) ** 1.2

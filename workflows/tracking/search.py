@@ -20,9 +20,10 @@ OK, AMBIGUOUS, UNCONSTRAINED = range(3)
 # By dimension: the Gaussians on a ring or sphere, and each one's sd along it, in radians.
 _RING = {2: (15, 0.22), 3: (39, 0.3)}
 _TOO_WIDE = 1.6
-_LOST = 1e-4
+# The chance that a node is not where it was tracked, and the least weight worth a ring.
+_LOST, _FAINT = 1e-6, 1e-4
 # Another mover's error lasts for many ranges and is partly one's own, so its variance counts more.
-_ECHO = 6.0
+_ECHO = 10.0
 _SAME_MODE = 3.5**2
 _ONE_MODE, _TWO_MODES = 0.95, 0.75
 # Across the anchors' plane a range has no slope, yet its curvature confines a node there as a
@@ -182,7 +183,7 @@ def _updated(prior: Mixture, other: Mixture, visit: Visit, setting: Setting) -> 
         heaviest = jax.lax.top_k(both.weight, len(kept.weight))[1]
         return jax.tree.map(lambda each: each[heaviest], both)
 
-    needed = visit.usable & ((inlier < 0.5) | (loose.weight.sum() > _LOST))
+    needed = visit.usable & ((inlier < 0.5) | (loose.weight.sum() > _FAINT))
     new = jax.lax.cond(needed, with_ring, lambda: kept)
     return new._replace(weight=new.weight / new.weight.sum()), (inlier, doubt)
 

@@ -18,11 +18,14 @@ from fgraph.workflows.tracking.estimates import Positions, positions
 from fgraph.workflows.tracking.fitting import ITERATIONS, Fit, Stated, fit
 from fgraph.workflows.tracking.log import split
 from fgraph.workflows.tracking.result import Track
+from fgraph.workflows.tracking.search import OK
 from fgraph.workflows.tracking.visits import is_folded
 
 # A stated height keeps this share of the level variance, so covariances stay invertible.
 _HEIGHT_VARIANCE = 1e-8
-_MANY_OUTLIERS = 0.25
+_MANY_OUTLIERS = 0.3
+# As a share of a typical range.
+_ODD_OFFSETS = 0.04
 
 
 @in_float64
@@ -80,7 +83,7 @@ def track(
         parts.append(positions(fitted, smooth))
         noises.append(_noise_table(fitted, ids))
         residuals.append(_residual_table(fitted, ids))
-        warnings += _warnings(fitted, parts[-1], ids, stated)
+        warnings += _warnings(fitted, parts[-1], ids)
     found = Positions(*map(np.concatenate, zip(*parts, strict=True)))
     movers = pd.concat(noises, ignore_index=True)
     if silent := sorted(set(ids[np.isinf(network.sd)]) - set(movers["id"])):
@@ -146,28 +149,41 @@ def _residual_table(fitted: Fit, ids: np.ndarray) -> pd.DataFrame:
     group = fitted.joint.group
     a, b = ids[group.nodes[group.ends]].T
     columns = {"row": group.row, "time": group.time, "a": a, "b": b, "range": group.value}
-    fits = {"residual": fitted.error, "outlier": fitted.trust.inlier < 0.5}
+    fits = {
+        "residual": fitted.joint.errors(fitted.path, fitted.noise),
+        "outlier": fitted.trust.inlier < 0.5,
+    }
     return pd.DataFrame(columns | fits)[group.usable]
 
 
-def _warnings(fitted: Fit, found: Positions, ids: np.ndarray, stated: Stated) -> list[str]:
-    group, warnings = fitted.joint.group, []
+def _warnings(fitted: Fit, found: Positions, ids: np.ndarray) -> list[str]:
+    joint, group, warnings = fitted.joint, fitted.joint.group, []
     names = name_some(ids[group.nodes[: group.movers]].tolist())
-    if is_folded(fitted.joint, fitted.noise):
-        where, remedy = (
-            ("on one line", "") if group.dim == 2 else ("in one plane", ", or state the height")
-        )
+    if (doubtful := np.mean(found.status != OK)) > 0.5 and not is_folded(joint, fitted.noise):
+        return [
+            f"{doubtful:.0%} of the positions of {names} are in doubt: they hear too few anchors"
+        ]
+    if is_folded(joint, fitted.noise):
+        where = "on one line" if group.dim == 2 else "in one plane"
         warnings.append(
             f"the anchors of {names} lie {where}, so a mirror image fits as well. The means lie "
-            f"between the two, and the best_ columns give one side. Add an anchor off it{remedy}"
+            "between the two, and the best_ columns give one side. Add an anchor off it"
+            + ", or state the height"
+            * (group.dim == 3)
         )
-    elif (share := np.mean(found.status > 0)) > 0.5:
+    if fitted.contradicted:
         warnings.append(
-            f"{share:.0%} of the positions of {names} are in doubt: too few anchors are heard"
+            f"the ranges of {names} err far more than sigma states, so the covariances are too "
+            "small. Leave sigma out, to learn the noise and the scale"
         )
     if (share := np.mean(fitted.trust.inlier[group.usable] < 0.5)) > _MANY_OUTLIERS:
-        remedy = "Check the anchors' positions" if stated.sigma is None else "Try without sigma"
-        warnings.append(f"{share:.0%} of the ranges of {names} do not fit. {remedy}")
+        warnings.append(f"{share:.0%} of the ranges of {names} are outliers. Check the anchors")
+    own = fitted.path.last[0][joint.own_offsets]
+    if len(own) and own.std() > max(3 * fitted.noise.sd[0], _ODD_OFFSETS * group.length):
+        warnings.append(
+            f"the ranges of {names} need offsets that differ by {np.ptp(own):.2g} m from anchor "
+            "to anchor. An anchor's position or a height may be wrong; give the anchors an sd"
+        )
     if not fitted.settled:
-        warnings.append(f"the fit of {names} had not settled after {sum(ITERATIONS)} iterations")
+        warnings.append(f"the fit of {names} had not settled at its last iteration")
     return warnings

@@ -1,0 +1,170 @@
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from benchmarks.tracking_logs import CEILING, SQUARE, simulated_log
+from fgraph._precision import in_float64
+from fgraph.workflows import track
+from fgraph.workflows.tracking import kalman
+
+WALK = simulated_log(1, seconds=50)
+
+
+def scored(log, **options):
+    result = track(log.ranges, log.anchors, **options)
+    return result, result.score(log.truth, after=1.0)
+
+
+@in_float64
+def test_the_scans_equal_one_dense_gaussian():
+    """Two movers on a line and a constant, over more rows than a chunk holds."""
+    rng, count, size = np.random.default_rng(0), 260, 5
+    elapsed = rng.exponential(0.3, (count, 2)) * (rng.random((count, 2)) < 0.7)
+    moved, columns = np.tile([0, 1], (count, 1)), np.tile([0, 1, 4], (count, 1))
+    slopes, target = rng.normal(size=(count, 1, 3)), rng.normal(size=(count, 1))
+    rows = kalman.Rows(moved, elapsed, np.ones((count, 2)), columns, slopes, target, 1 + 0 * target)
+    loading, loadings = np.eye(size, size + 4 * count), []
+    for row, steps in enumerate(elapsed):
+        loading = loading.copy()
+        for node, dt in enumerate(steps):
+            loading[node] += dt * loading[node + 2]
+            root = np.sqrt(dt) * np.array([[dt / 2, dt / np.sqrt(12)], [1, 0]])
+            loading[np.ix_([node, node + 2], size + 4 * row + 2 * node + np.arange(2))] = root
+        loadings.append(loading[[0, 1, 4]])
+    design = (slopes @ np.array(loadings))[:, 0]
+
+    prior = np.zeros(size), np.eye(size)
+    smoothed, filtered = kalman.smoothed(rows, prior, 2).marginals, kalman.filtered(rows, prior, 2)
+    for found, row, seen in ((smoothed, 3, count), (smoothed, 255, count), (filtered, 257, 258)):
+        cross = loadings[row] @ design[:seen].T
+        gain = np.linalg.solve(design[:seen] @ design[:seen].T + np.eye(seen), cross.T).T
+        np.testing.assert_allclose(found.mean[row], gain @ target[:seen, 0], atol=1e-6)
+        expected = loadings[row] @ loadings[row].T - gain @ cross.T
+        np.testing.assert_allclose(found.cov[row], expected, atol=1e-5)
+
+
+def test_plaza(data):
+    files = [data / "plaza_track" / f"{name}.csv" for name in ("ranges", "anchors", "truth")]
+    filtered = track(*files[:2]).score(files[2], after=10)
+    smoothed = track(*files[:2], smooth=True).score(files[2])
+    assert filtered.rmse <= 0.9 and smoothed.rmse <= 0.45
+    assert 0.9 < filtered.coverage < 0.99 and 0.9 < smoothed.coverage < 0.99
+
+
+def test_learns_the_scale_and_the_noise_among_outliers():
+    result, score = scored(simulated_log(2, scale=1.07, outliers=0.15), smooth=True)
+    learned = result.noise.iloc[0]
+    assert learned["scale"] == pytest.approx(1.07, abs=0.01)
+    assert learned["sigma"] == pytest.approx(0.1, rel=0.1)
+    assert learned["outliers"] == pytest.approx(0.15, abs=0.03)
+    assert score.rmse < 0.1 and score.coverage > 0.88
+
+
+def test_is_in_doubt_at_the_start_and_after_a_gap_until_it_hears_enough():
+    later = simulated_log(2, seconds=30)
+    ranges, truth = (pd.concat([WALK[k], later[k].eval("time = time + 86400")]) for k in (0, 2))
+    result = track(ranges, WALK.anchors)
+    status, errors = result.table["status"], result.score(truth).nodes["error"]
+    for first in (0, len(WALK.ranges)):
+        assert status[first : first + 2].tolist() == ["unconstrained", "ambiguous"]
+        assert (status[first + 5 : first + 250] == "ok").all()
+    assert errors[status == "ok"].max() < 1
+    assert track(ranges, WALK.anchors, smooth=True).score(truth).nodes["error"].max() < 0.4
+
+
+def test_a_filtered_position_hardly_depends_on_later_rows():
+    stated = {"sigma": 0.1, "acceleration": 0.4}
+    whole, half = (track(x, WALK.anchors, **stated).table for x in (WALK.ranges, WALK.ranges[:250]))
+    np.testing.assert_allclose(whole[["x", "y"]][20:250], half[["x", "y"]][20:], atol=0.005)
+
+
+@settings(max_examples=4)
+@given(st.sampled_from([1e-3, 1e3]), st.sampled_from([0.01, 60.0]), st.integers(0, 99))
+def test_units_origin_and_order_do_not_matter(unit, pace, seed):
+    far, anchors = np.array([412345.0, 5572094.0]), WALK.anchors.copy()
+    anchors[["x", "y"]] = anchors[["x", "y"]] * unit + far
+    ranges = WALK.ranges.assign(range=WALK.ranges["range"] * unit, time=WALK.ranges["time"] * pace)
+    moved = track(ranges.sample(frac=1, random_state=seed), anchors, smooth=True).table
+    plain = track(WALK.ranges, WALK.anchors, smooth=True).table
+    np.testing.assert_allclose((moved[["x", "y"]] - far) / unit, plain[["x", "y"]], atol=1e-4)
+    np.testing.assert_allclose(moved["cov_xx"] / unit**2, plain["cov_xx"], rtol=1e-3)
+
+
+def test_a_node_that_hears_one_anchor_is_placed_by_its_neighbours():
+    log = simulated_log(3, movers=3, together=True, rate=3, seconds=60)
+    deaf = (log.ranges["a"] == "T0") & log.ranges["b"].isin(["A1", "A2", "A3"])
+    result, score = scored(log._replace(ranges=log.ranges[~deaf]), smooth=True)
+    assert len(result.table) == 3 * 180
+    assert score.rmse < 0.15 and score.coverage > 0.88
+
+
+def test_a_rough_anchor_is_refined():
+    anchors = WALK.anchors.copy()
+    anchors.loc[0, ["x", "y", "sd"]] = 1.5, -1.0, 2.0
+    result, score = scored(simulated_log(1)._replace(anchors=anchors), smooth=True)
+    assert np.hypot(*result.table.query("id == 'A0'")[["x", "y"]].iloc[-1]) < 0.15
+    assert score.rmse < 0.12
+
+
+def test_anchors_on_a_line_leave_a_mirror_image():
+    result, score = scored(simulated_log(0, layout=SQUARE[:2], seconds=40), smooth=True)
+    assert set(result.table["status"]) == {"ambiguous"} and "mirror" in result.warnings[0]
+    np.testing.assert_allclose(result.table["y"], 0, atol=1e-9)
+    assert (result.table["best_y"].abs() - score.nodes["y"]).abs().median() < 0.5
+
+
+def test_anchors_on_a_ceiling_need_a_height():
+    log = simulated_log(0, layout=CEILING[:4], seconds=40)
+    result, score = scored(log, smooth=True)
+    assert set(result.table["status"]) == {"ambiguous"}
+    assert (result.table["best_z"] - score.nodes["z"]).abs().median() < 0.3
+    result, score = scored(log, smooth=True, height=1.1)
+    assert set(result.table["status"]) == {"ok"} and score.rmse < 0.25
+
+
+def test_a_sigma_that_the_log_contradicts_is_reported():
+    assert not track(WALK.ranges, WALK.anchors, sigma=0.1).warnings
+    result = track(WALK.ranges.eval("range = 1.07 * range"), WALK.anchors, sigma=0.1)
+    assert "far more than sigma" in result.warnings[0]
+    assert result.noise["scale"][0] == pytest.approx(1)
+
+
+def test_the_command_takes_dates_and_garbage_and_writes_everything(fgraph, tmp_path):
+    def dated(frame):
+        return frame.assign(time=pd.Timestamp("2024-05-01") + pd.to_timedelta(frame["time"], "s"))
+
+    ranges = dated(WALK.ranges).replace({"T0": "<b>$x$"})
+    ranges.loc[[50, 60], "range"] = np.nan, -4500
+    ranges.to_csv("r.csv", index=False)
+    dated(WALK.truth).replace({"T0": "<b>$x$"}).to_csv("t.csv", index=False)
+    WALK.anchors.to_csv("a.csv", index=False)
+    given = "track", "r.csv", "--anchors", "a.csv", "--truth", "t.csv"
+    done = fgraph(*given, "--out", "o.csv", "--plot", "o.svg", "--report", "o.html")
+    assert done.code == 0 and "1 row (empty), 1 row (impossible)" in done.out
+    table = pd.read_csv("o.csv")
+    assert " ".join(table.columns[:8]) == "time id x y cov_xx cov_xy cov_yy status"
+    np.testing.assert_allclose(table["time"], 1714521600 + WALK.ranges["time"], rtol=0, atol=1e-5)
+    assert "<b>$x$" not in (tmp_path / "o.html").read_text()
+    assert "&lt;b&gt;$x$" in (tmp_path / "o.svg").read_text()
+    assert json.loads(fgraph(*given, "--smooth", "--json").out)["score"]["rmse"] < 0.12
+
+
+@pytest.mark.parametrize(
+    ("ranges", "options", "cause"),
+    [
+        ("a,b,range\nt,A0,5", (), "needs a time column"),
+        ("time,a,b,rss\n0,t,A0,-50", (), "signal strengths"),
+        ("time,a,b,range\n0,A0,A1,20", (), "nothing moves"),
+        ("time,a,b,range\n0,t,A0,5", ("--acceleration", "0"), "acceleration must be"),
+        ("time,a,b,range\n0,t,A0,5", ("--moving", "u"), "'u' cannot move"),
+    ],
+)
+def test_bad_input_is_named(fgraph, tmp_path, ranges, options, cause):
+    (tmp_path / "r.csv").write_text(ranges)
+    WALK.anchors.to_csv("a.csv", index=False)
+    done = fgraph("track", "r.csv", "--anchors", "a.csv", *options)
+    assert done.code == 2 and cause in done.err
