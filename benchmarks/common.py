@@ -78,8 +78,8 @@ def publish(page: str, name: str, rows: list[dict[str, Any]]) -> None:
     table = "".join(f"| {' | '.join(line)} |\n" for line in cells)
     print(table, flush=True)
     path, opening = ROOT / "docs" / page, f"<!-- {name} -->\n"
-    block = re.compile(f"(?<={re.escape(opening)}).*?(?=<!-- end -->)", re.DOTALL)
-    text, found = block.subn(lambda _: table, path.read_text(encoding="utf-8"))
+    block = re.compile(f"{re.escape(opening)}.*?(?=<!-- end -->)", re.DOTALL)
+    text, found = block.subn(lambda _: opening + table, path.read_text(encoding="utf-8"))
     if found != 1:
         raise SystemExit(f"docs/{page} needs one block that opens with {opening}")
     path.write_text(text, encoding="utf-8")

@@ -46,11 +46,12 @@ def may_have_modes(draws: np.ndarray) -> np.ndarray:
     """For draws (count, variables, size), false where they are plainly one bell-shaped lump."""
     centred = np.moveaxis(draws - draws.mean(axis=0), 0, 1)
     variances, axes = np.linalg.eigh(centred.mT @ centred / len(draws))
-    scores = centred @ axes / np.sqrt(np.maximum(variances, 1e-300))[:, None]
+    spread = variances > 1e-14 * variances[:, -1:]
+    scores = centred @ axes / np.sqrt(np.where(spread, variances, np.inf))[:, None]
     squares = scores * scores
     skew, kurtosis = (squares * scores).mean(axis=1), (squares * squares).mean(axis=1)
     odd = (np.abs(skew) > 0.7) | (kurtosis < 2.2) | (kurtosis > 5)
-    return (odd & (variances > 0)).any(axis=1)
+    return (odd & spread).any(axis=1)
 
 
 def _cov(draws: np.ndarray) -> np.ndarray:

@@ -1,7 +1,6 @@
 """The default method, which picks its route by the graph."""
 
-import dataclasses
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -20,6 +19,7 @@ from fgraph.inference.sampling.quick import QuickSampler
 MOST_SAMPLED = 30_000
 _MOST_FACTORIZED = 100_000
 _MOST_FOR_NUTS = 2_000
+_MOST_FOR_LONG_RUNS = 4_000
 
 
 class Route(NamedTuple):
@@ -56,7 +56,7 @@ class Auto(Backend):
         taken = graph.derived(route)
         beliefs = taken.backend.finish(graph, state)
         details = {"route": taken.name, "reason": taken.reason, **beliefs.details}
-        return dataclasses.replace(beliefs, details=details)
+        return replace(beliefs, details=details)
 
 
 def route(graph: FlatGraph) -> Route:
@@ -108,22 +108,16 @@ def _is_tied_by_distances(graph: FlatGraph) -> bool:
 
 def _plan(graph: FlatGraph, learns: bool) -> Plan:
     """Small graphs are cheap, so they get long runs and tempering."""
-    unknowns, temperatures = graph.unknown.sum(), usual_temperatures(graph)
+    plan = Plan(chains=4, warmup=60, draws=200, temperatures=1, nuts=False, length=6, sweeps=4)
     # A noise's parameters move every point at once, which takes longer trajectories.
-    if temperatures > 1:
-        warmup, draws, length = (160, 600, 16) if learns else (160, 1000, 8)
-        temperatures = 4 if learns else 6
-    elif unknowns <= 4000:
-        warmup, draws, length = (120, 400, 32) if learns else (60, 200, 6)
-    else:
-        warmup, draws, length = (60, 80, 16) if learns else (40, 60, 6)
-    sweeps = 2 if temperatures > 1 else 4
-    return Plan(
-        chains=4,
-        warmup=warmup,
-        draws=draws,
-        temperatures=temperatures,
-        nuts=False,
-        length=length,
-        sweeps=sweeps,
-    )
+    if usual_temperatures(graph) > 1:
+        plan = replace(plan, warmup=160, draws=1000, temperatures=6, length=8, sweeps=2)
+        return replace(plan, draws=600, temperatures=4, length=16) if learns else plan
+    if graph.unknown.sum() > _MOST_FOR_LONG_RUNS:
+        return replace(plan, draws=80, length=16) if learns else replace(plan, warmup=40, draws=60)
+    if learns:
+        return replace(plan, warmup=120, draws=400, length=32, sweeps=8)
+    # One-sided noise and the edge of a radio's range shorten the steps, and add modes.
+    noises = [group.kind.noise for group in graph.arrays.factors]
+    is_smooth = all(noise is not None and is_gaussian(noise) for noise in noises)
+    return plan if is_smooth else replace(plan, warmup=80, length=10, sweeps=10)
