@@ -26,6 +26,16 @@ def shaped(vector: jax.Array, shape: Shape) -> jax.Array:
     return vector[: math.prod(shape)].reshape(shape)
 
 
+def take_rows(table: jax.Array, rows: jax.Array) -> jax.Array:
+    """`table[rows]` without the checks on each index, which slow XLA's loops down."""
+    return jnp.asarray(table).at[rows].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def add_rows(table: jax.Array, rows: jax.Array, terms: jax.Array) -> jax.Array:
+    """`table.at[rows].add(terms)`, likewise."""
+    return table.at[rows].add(terms, mode="promise_in_bounds", wrap_negative_indices=False)
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Priors:
@@ -106,7 +116,7 @@ class Factors:
 
     def gather(self, table: jax.Array) -> list[jax.Array]:
         """For each slot, the rows of a table (variables, ...) that belong to its variables."""
-        return [jnp.asarray(table).at[end].get(mode="promise_in_bounds") for end in self.ends]
+        return [take_rows(table, end) for end in self.ends]
 
     def predict(self, vectors: Sequence[jax.Array]) -> jax.Array:
         """The function's value, flattened."""

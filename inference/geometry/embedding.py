@@ -1,63 +1,92 @@
-"""Rough positions from the lengths of the shortest paths through the links."""
+"""Rough positions from the lengths of the shortest paths through the links.
 
-from typing import NamedTuple
+Paths keep far points apart, where fitting the links alone leaves folds.
+"""
+
+import dataclasses
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import linalg, sparse, spatial
 from scipy.sparse import csgraph
 
 from fgraph.inference.geometry.links import LinkGraph
+from fgraph.inference.geometry.relaxation import Pairs, relaxed
+from fgraph.inference.ordering import stable_order
 
 _ALL_LANDMARKS_UP_TO = 300
-_LANDMARKS = 48
-_NEAR_ANCHORS = 8
-# With this many anchors, the nearest few place a point better than one global embedding does.
-_MANY_ANCHORS = 40
+_LANDMARKS = 32
+_NEAR_ANCHORS = 6
+# Where nearly every point is this few links from an anchor, the nearest ones place it well.
+_NEAR_LINKS = 4.0
 # How far a path's length errs, as a share of it.
-PATH_ERROR = 0.15
+_PATH_ERROR = 0.15
+# While paths and folds pull at the links, these give way by this share of their length.
+_SLACK = 0.05
+# The ends of two links in a row are about this share of their sum apart, if not linked.
+_BENT = 0.9
 
 
-class Paths(NamedTuple):
-    """Pairs of rows and the length of the shortest path between them."""
-
-    first: np.ndarray
-    second: np.ndarray
-    length: np.ndarray
-
-
-def embed(links: LinkGraph, rng: np.random.Generator) -> tuple[np.ndarray, Paths]:
-    """Positions (rows, dim) for every point, and the paths that they were fitted to."""
-    positions, found = links.mean.copy(), []
-    labels = csgraph.connected_components(links.lengths, directed=False)[1]
+def embed(links: LinkGraph, rng: np.random.Generator) -> np.ndarray:
+    """Positions (rows, dim) for every point."""
+    positions, guides = links.mean.copy(), [Pairs.of_links(links, _SLACK)]
+    labels = csgraph.connected_components(links.lengths, connection="strong")[1]
     points = np.flatnonzero(links.points)
-    points = points[np.argsort(labels[points], kind="stable")]
+    points = points[stable_order(labels[points])]
     for rows in np.split(points, np.flatnonzero(np.diff(labels[points])) + 1):
-        lengths, anchors = links.lengths[rows][:, rows], np.flatnonzero(links.pinned[rows])
-        if len(rows) > _ALL_LANDMARKS_UP_TO and len(anchors) >= _MANY_ANCHORS:
-            positions[rows], paths = _from_near_anchors(lengths, anchors, links.mean[rows], rng)
+        lengths, anchors = _within(links.lengths, rows), np.flatnonzero(links.pinned[rows])
+        if len(rows) <= _ALL_LANDMARKS_UP_TO:
+            paths = csgraph.dijkstra(_with_gaps(lengths, anchors, links.mean[rows]))
+            positions[rows] = _fitted(_scaled(paths, np.arange(len(rows)), links.dim), links, rows)
+            first, second = np.triu_indices(len(rows), 1)
+            guides.append(_paths(links, rows[first], rows[second], paths[first, second], len(rows)))
+        elif _are_near(anchors, lengths, links):
+            paths, sources = _near_anchors(lengths, anchors, links.mean[rows])
+            positions[rows] = _triangulated(links.mean[rows[sources]], paths, links.length)
+            own = rows.repeat(_NEAR_ANCHORS)
+            guides.append(_paths(links, own, rows[sources].ravel(), paths.ravel(), len(rows)))
         else:
-            shape, paths = _scaled(lengths, anchors, links.mean[rows])
-            positions[rows] = _fitted(shape, links.mean[rows], links.spread[rows], links.length)
-        found.append((rows[paths.first], rows[paths.second], paths.length))
+            positions[rows] = _fitted(_afloat(links.among(rows), rng), links, rows)
     positions += 0.01 * links.length * rng.normal(size=positions.shape)  # off any line of symmetry
     positions[~links.movable] = links.mean[~links.movable]
-    return positions, Paths(*map(np.concatenate, zip(*found, strict=True)))
+    return _unfolded(links, positions, guides, rng)
 
 
-def _scaled(
-    lengths: sparse.csr_array, anchors: np.ndarray, mean: np.ndarray
-) -> tuple[np.ndarray, Paths]:
+def _unfolded(
+    links: LinkGraph, positions: np.ndarray, guides: list[Pairs], rng: np.random.Generator
+) -> np.ndarray:
+    """Fit the links together with the paths in `guides`, and then alone."""
+    pairs = Pairs.joined(*guides, _two_hops(links, rng))
+    positions = relaxed(links, positions, pairs, steps=150, settled=0.02)
+    return relaxed(links, positions, guides[0], steps=300, settled=0.01)
+
+
+def _paths(
+    links: LinkGraph, first: np.ndarray, second: np.ndarray, length: np.ndarray, points: int
+) -> Pairs:
+    """A point's many paths err together, so all of them weigh about as much as a few links."""
+    crowding = np.sqrt(max(len(first) / points / 16, 1))
+    return Pairs(first, second, length, _PATH_ERROR * crowding * (length + links.length / 4))
+
+
+def _within(lengths: sparse.csr_array, rows: np.ndarray) -> sparse.csr_array:
+    """The part of `lengths` for a component, at a cost that does not grow with the rest."""
+    part = lengths[rows]
+    columns = rows.searchsorted(part.indices).astype(np.int32)
+    return sparse.csr_array((part.data, columns, part.indptr), (len(rows),) * 2)
+
+
+def _with_gaps(lengths: sparse.csr_array, anchors: np.ndarray, mean: np.ndarray) -> sparse.sparray:
+    """The anchors' distances are known, linked or not."""
+    if len(anchors) < 2:
+        return lengths
+    first, second = (anchors[end] for end in np.triu_indices(len(anchors), 1))
+    gaps = np.linalg.norm(mean[first] - mean[second], axis=1)
+    known = sparse.csr_array((gaps, (first, second)), shape=lengths.shape)
+    return lengths.maximum(known + known.T)
+
+
+def _scaled(paths: np.ndarray, marks: np.ndarray, dim: int) -> np.ndarray:
     """Multidimensional scaling (MDS) of some landmarks, and the rest triangulated from them."""
-    count, dim = mean.shape
-    if len(anchors) > 1:  # the anchors' distances are known, linked or not
-        first, second = (anchors[end] for end in np.triu_indices(len(anchors), 1))
-        gaps = np.linalg.norm(mean[first] - mean[second], axis=1)
-        known = sparse.csr_array((gaps, (first, second)), shape=lengths.shape)
-        lengths = lengths.maximum(known + known.T)
-    if count <= _ALL_LANDMARKS_UP_TO:
-        marks, paths = np.arange(count), csgraph.dijkstra(lengths)
-    else:
-        marks, paths = _spread_landmarks(lengths, anchors)
     squares = paths**2
     among = squares[:, marks]
     centred = among - among.mean(axis=0) - among.mean(axis=1)[:, None] + among.mean()
@@ -65,46 +94,79 @@ def _scaled(
     values, vectors = linalg.eigh(-centred / 2, subset_by_index=[len(marks) - kept, len(marks) - 1])
     solid = values > 1e-9 * values[-1]
     axes = vectors[:, solid] / np.sqrt(values[solid])
-    shape = np.zeros((count, dim))
+    shape = np.zeros((paths.shape[1], dim))
     shape[:, : solid.sum()] = -(squares.T - among.mean(axis=1)) @ axes / 2
-    mark, point = np.nonzero((marks[:, None] < np.arange(count)) | (len(marks) < count))
-    apart = marks[mark] != point
-    return shape, Paths(marks[mark][apart], point[apart], paths[mark, point][apart])
+    return shape
 
 
-def _spread_landmarks(lengths: sparse.csr_array, anchors: np.ndarray) -> tuple[np.ndarray, ...]:
-    """The anchors, then each time the point that is farthest from those chosen."""
-    marks = anchors.tolist() or [0]
-    paths = list(csgraph.dijkstra(lengths, indices=marks))
-    nearest = np.min(paths, axis=0)
-    while len(marks) < _LANDMARKS:
-        marks.append(int(nearest.argmax()))
-        paths.append(csgraph.dijkstra(lengths, indices=marks[-1]))
-        nearest = np.minimum(nearest, paths[-1])
-    return np.array(marks), np.array(paths)
-
-
-def _fitted(shape: np.ndarray, mean: np.ndarray, spread: np.ndarray, length: float) -> np.ndarray:
+def _fitted(shape: np.ndarray, links: LinkGraph, rows: np.ndarray) -> np.ndarray:
     """The shape moved, turned and maybe mirrored onto the priors, the narrow ones above all."""
-    weights = 1 / (spread**2 + (PATH_ERROR * length) ** 2)
+    mean, weights = links.mean[rows], 1 / (links.spread[rows] ** 2 + links.pinning_sd**2)
     weights /= weights.sum()
     shape, centre = shape - weights @ shape, weights @ mean
     turn = linalg.orthogonal_procrustes(weights[:, None] * shape, mean - centre)[0]
     return shape @ turn + centre
 
 
-def _from_near_anchors(
-    lengths: sparse.csr_array, anchors: np.ndarray, mean: np.ndarray, rng: np.random.Generator
-) -> tuple[np.ndarray, Paths]:
-    """Each point's nearest anchor of each of a few random classes: a search for each class."""
+def _are_near(anchors: np.ndarray, lengths: sparse.csr_array, links: LinkGraph) -> bool:
+    if len(anchors) < 6 * _NEAR_ANCHORS:
+        return False
+    nearest = csgraph.dijkstra(lengths, indices=anchors, min_only=True)
+    return bool(np.quantile(nearest, 0.99) < _NEAR_LINKS * links.length)
+
+
+def _near_anchors(
+    lengths: sparse.csr_array, anchors: np.ndarray, mean: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each point's path to the nearest anchor of each of a few classes, and those anchors.
+
+    Anchors that lie together fall in different classes, and one search serves a whole class.
+    """
+    anchors = anchors[spatial.KDTree(mean[anchors], leafsize=1).indices]
     searches = [
-        csgraph.dijkstra(lengths, indices=each, min_only=True, return_predecessors=True)
-        for each in np.array_split(rng.permutation(anchors), _NEAR_ANCHORS)
+        csgraph.dijkstra(
+            lengths, indices=anchors[first::_NEAR_ANCHORS], min_only=True, return_predecessors=True
+        )
+        for first in range(_NEAR_ANCHORS)
     ]
-    paths, sources = (np.array([search[part] for search in searches]) for part in (0, 2))
-    weights = (paths + 0.5 * np.median(lengths.data)) ** -2.0
-    weights /= weights.sum(axis=0)
-    positions = np.einsum("kn,knd->nd", weights, mean[sources])
-    points = np.tile(np.arange(len(mean)), _NEAR_ANCHORS)
-    apart = points != sources.ravel()
-    return positions, Paths(sources.ravel()[apart], points[apart], paths.ravel()[apart])
+    paths, _, sources = map(np.column_stack, zip(*searches, strict=True))
+    return paths, sources
+
+
+def _triangulated(anchors: np.ndarray, paths: np.ndarray, length: float) -> np.ndarray:
+    """Linear least squares on the squared paths, which also reaches beyond the anchors' hull."""
+    weights = (paths + length) ** -2.0
+    weights /= weights.sum(axis=1, keepdims=True)
+    centre = np.einsum("nk,nkd->nd", weights, anchors)
+    around = anchors - centre[:, None]
+    weighted = weights[:, :, None] * around
+    scatter = weighted.mT @ around + (0.1 * length) ** 2 * np.eye(anchors.shape[2])
+    excess = np.einsum("nkd,nkd->nk", around, around) - paths**2
+    return centre + np.linalg.solve(scatter, weighted.mT @ excess[:, :, None])[:, :, 0] / 2
+
+
+def _two_hops(links: LinkGraph, rng: np.random.Generator) -> Pairs:
+    """For each link, a random further one; the pairs that they join and no link does."""
+    matrix, rows = links.lengths, np.arange(len(links.points), dtype=np.int32)
+    first, middle = rows.repeat(links.degree), matrix.indices
+    onward = matrix.indptr[middle] + (rng.random(len(middle)) * links.degree[middle]).astype(int)
+    second = matrix.indices[onward]
+    apart = (first != second) & (matrix[first, second] == 0)
+    length = (matrix.data + matrix.data[onward])[apart]
+    return Pairs(first[apart], second[apart], _BENT * length, _PATH_ERROR * length)
+
+
+def _afloat(links: LinkGraph, rng: np.random.Generator) -> np.ndarray:
+    """The shape of a large component. Held to its few anchors too soon, it would tear there."""
+    count, unbounded = len(links.points), np.full_like(links.mean, np.inf)
+    links = dataclasses.replace(
+        links, variance=unbounded, low=-unbounded, high=unbounded, spread=unbounded[:, 0]
+    )
+    marks, paths, nearest = [], [], unbounded[:, 0]
+    while len(marks) < _LANDMARKS:  # each time the point that is farthest from those chosen
+        marks.append(int(nearest.argmax()))
+        paths.append(csgraph.dijkstra(links.lengths, indices=marks[-1]))
+        nearest = np.minimum(nearest, paths[-1])
+    shape = _scaled(np.array(paths), np.array(marks), links.dim)
+    shape = _unfolded(links, shape, [Pairs.of_links(links, _SLACK)], rng)
+    return relaxed(links, shape, Pairs.of_links(links, _SLACK / 3), steps=1500, settled=0.005)

@@ -1,14 +1,14 @@
 """Flagging the points that one Gaussian cannot describe."""
 
 import dataclasses
-from collections.abc import Callable
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from scipy import special
 from scipy.sparse import csgraph
 
-from fgraph.factors import GraphArrays
+from fgraph.factors import Factors
 from fgraph.flat import FlatGraph
 from fgraph.inference.backend import Beliefs
 from fgraph.inference.geometry.layout import exact_folds, resection
@@ -21,8 +21,6 @@ _PLAUSIBLE = float(-np.log(LEAST_WEIGHT))
 _RIDGE = 1.6
 # A place this many standard deviations from the mean is one that the belief does not hold.
 _FAR = 3.0
-
-OtherCost = Callable[[np.ndarray, np.ndarray], float]
 
 
 def flagged(graph: FlatGraph, beliefs: Beliefs, *, widen: bool = True) -> Beliefs:
@@ -37,9 +35,9 @@ def flagged(graph: FlatGraph, beliefs: Beliefs, *, widen: bool = True) -> Belief
     ambiguous, links = np.zeros_like(loose), graph.derived(link_graph)
     if links is not None and links.movable.any():
         at, own = means[:, : links.dim], covs[:, : links.dim, : links.dim]
-        extra, other_cost = np.zeros_like(own), _other_cost(graph, links, means)
-        ambiguous |= _mirrored_points(graph, links, at, own, other_cost, extra)
-        ambiguous |= _folded_groups(graph, links, at, own, other_cost, extra)
+        extra = np.zeros_like(own)
+        ambiguous |= _mirrored_points(graph, links, means, own, extra)
+        ambiguous |= _folded_groups(graph, links, means, own, extra)
         if (swinging := loose & links.points).any():
             extra[swinging] = _swing(graph, links, at, own, swinging)
         if widen:
@@ -54,58 +52,55 @@ def flagged(graph: FlatGraph, beliefs: Beliefs, *, widen: bool = True) -> Belief
 
 
 def _mirrored_points(
-    graph: FlatGraph,
-    links: LinkGraph,
-    at: np.ndarray,
-    covs: np.ndarray,
-    other_cost: OtherCost | None,
-    extra: np.ndarray,
+    graph: FlatGraph, links: LinkGraph, means: np.ndarray, covs: np.ndarray, extra: np.ndarray
 ) -> np.ndarray:
     """Points with a second good place, or with a far better one. Adds their spread to `extra`."""
+    at, found = means[:, : links.dim], np.zeros_like(links.movable)
     places = graph.derived(resection)(at, covs)
     best, worst = places.costs.min(axis=0), places.costs.max(axis=0)
     two = (worst - best < _PLAUSIBLE) & (places.between > worst + _RIDGE)
     rows = np.flatnonzero(links.movable & (two | (places.here - best > _PLAUSIBLE)))
-    moves, costs, here = (
-        places.positions[:, rows] - at[rows],
-        places.costs[:, rows],
-        places.here[rows],
-    )
-    if other_cost is not None:
-        for side, column in np.ndindex(costs.shape):
-            row = rows[column : column + 1]
-            costs[side, column] += other_cost(row, places.positions[side, row])
+    if not len(rows):
+        return found
+    moves, here = places.positions[:, rows] - at[rows], places.here[rows]
+    costs = places.costs[:, rows] + [
+        _other_costs(graph, links, means, rows, side, np.arange(len(rows)))
+        for side in places.positions[:, rows]
+    ]
     plausible = costs < np.minimum(costs.min(axis=0), here) + _PLAUSIBLE
     far = np.stack([_is_far(side, covs[rows]) for side in moves])
     chosen = (plausible & far).any(axis=0) | (two[rows] & plausible.all(axis=0))
     weights = special.softmax(-np.where(plausible, costs, 1e6), axis=0) * chosen
     extra[rows] += np.einsum("kn,kni,knj->nij", weights, moves, moves)
-    found = np.zeros_like(links.movable)
     found[rows] = chosen
     return found
 
 
 def _folded_groups(
-    graph: FlatGraph,
-    links: LinkGraph,
-    at: np.ndarray,
-    covs: np.ndarray,
-    other_cost: OtherCost | None,
-    extra: np.ndarray,
+    graph: FlatGraph, links: LinkGraph, means: np.ndarray, covs: np.ndarray, extra: np.ndarray
 ) -> np.ndarray:
     """Points that a plausible fold of their group moves far. Adds their spread to `extra`."""
-    found, doubt = np.zeros_like(links.movable), np.einsum("nii->n", covs) / links.dim
+    at, found = means[:, : links.dim], np.zeros_like(links.movable)
+    doubt, waiting = np.einsum("nii->n", covs) / links.dim, []
     for fold in graph.derived(exact_folds):
-        here, there = at[fold.group], fold.mirrored(at)
-        gap = fold.cost(links, at, there, doubt) - fold.cost(links, at, here, doubt)
-        if gap < _PLAUSIBLE and other_cost is not None:
-            gap += other_cost(fold.group, there)
+        there = fold.mirrored(at)
+        gap = fold.cost(links, at, there, doubt) - fold.cost(links, at, at[fold.group], doubt)
         if gap < _PLAUSIBLE:
-            far = _is_far(there - here, covs[fold.group])
-            rows, moves = fold.group[far], (there - here)[far]
-            spread = special.expit(-gap) * moves[:, :, None] * moves[:, None, :]
-            wider = np.einsum("nii->n", spread - extra[rows]) > 0
-            extra[rows[wider]], found[rows] = spread[wider], True
+            waiting.append((fold.group, there, gap))
+    while waiting:  # in rounds of groups that share no point
+        taken, apart, later = np.zeros_like(found), [], []
+        for each in waiting:
+            (later if taken[each[0]].any() else apart).append(each)
+            taken[each[0]] = True
+        waiting, (groups, places, gaps) = later, zip(*apart, strict=True)
+        rows, there = np.concatenate(groups), np.concatenate(places)
+        labels = np.arange(len(groups)).repeat(list(map(len, groups)))
+        costs = (gaps + _other_costs(graph, links, means, rows, there, labels))[labels]
+        moves = there - at[rows]
+        far = (costs < _PLAUSIBLE) & _is_far(moves, covs[rows])
+        spread = special.expit(-costs)[:, None, None] * moves[:, :, None] * moves[:, None, :]
+        wider = far & (np.einsum("nii->n", spread - extra[rows]) > 0)
+        extra[rows[wider]], found[rows[far]] = spread[wider], True
     return found
 
 
@@ -131,25 +126,37 @@ def _swing(
     return (axes * np.maximum(lacking, 0)[:, None]) @ axes.mT
 
 
-def _other_cost(graph: FlatGraph, links: LinkGraph, means: np.ndarray) -> OtherCost | None:
-    """What moving some rows costs in the factors that are not links; None without any."""
+def _other_costs(
+    graph: FlatGraph,
+    links: LinkGraph,
+    means: np.ndarray,
+    rows: np.ndarray,
+    places: np.ndarray,
+    labels: np.ndarray,
+) -> np.ndarray:
+    """For each label, what moving its `rows` alone costs in the factors that are not links."""
     others = [each for i, each in enumerate(graph.arrays.factors) if i not in links.groups]
     if not others:
-        return None
-    arrays = dataclasses.replace(graph.arrays, priors=(), factors=tuple(others))
-    before = float(_soft_cost(arrays, means))
-
-    def cost(rows: np.ndarray, places: np.ndarray) -> float:
-        moved = means.copy()
-        moved[rows, : links.dim] = places
-        return float(_soft_cost(arrays, moved)) - before
-
-    return cost
+        return np.zeros(labels[-1] + 1)
+    moved, label = means.copy(), np.full(len(means), len(means))
+    moved[rows, : links.dim], label[rows] = places, labels
+    return np.asarray(_costs_by_label(others, means, moved, label))[: labels[-1] + 1]
 
 
 @jax.jit
-def _soft_cost(arrays: GraphArrays, table: jax.Array) -> jax.Array:
-    terms = (
-        jax.numpy.nan_to_num(each, nan=-1e6, neginf=-1e6) for each in arrays.log_factors(table)
-    )
-    return -sum((each.sum() for each in terms), start=jax.numpy.zeros(()))
+def _costs_by_label(
+    groups: list[Factors], means: jax.Array, moved: jax.Array, label: jax.Array
+) -> jax.Array:
+    def cost(group: Factors, vectors: list[jax.Array]) -> jax.Array:
+        return -jnp.nan_to_num(jax.vmap(Factors.log_density)(group, vectors), nan=-1e6, neginf=-1e6)
+
+    costs = jnp.zeros(len(means) + 1)
+    for group in groups:
+        before, after, labels = map(group.gather, (means, moved, label))
+        unmoved = cost(group, before)
+        for slot, own in enumerate(labels):
+            along = [(each == own)[:, None] for each in labels]
+            rise = cost(group, list(map(jnp.where, along, after, before))) - unmoved
+            counts = group.active & (sum(each[:, 0] for each in along[:slot]) == 0)
+            costs = costs.at[own].add(jnp.where(counts, rise, 0.0))
+    return costs

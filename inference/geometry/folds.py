@@ -1,26 +1,37 @@
 """Groups of points that hang on so few others that they may fold over as a whole."""
 
+import functools
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 from scipy.sparse import csgraph
 
-from fgraph.inference.geometry.links import LinkGraph
+from fgraph.inference.geometry.links import LinkGraph, entries_of
 from fgraph.inference.geometry.resection import link_cost
+from fgraph.inference.ordering import stable_order
 
 _LARGEST_GROWN = 24
-_MOST_SEEDS = 20_000
+_FEW_SEEDS, _MOST_SEEDS = 200, 50_000
 # What a point outside its prior's limits costs, in nats: much, yet two layouts still compare.
 _OUTSIDE = 10.0
 
 
 class Fold(NamedTuple):
-    """The rows of a group, those of its neighbours, and the numbers of the links between them."""
+    """A group of points, and the links that tie it to the rest.
+
+    Attributes:
+        group, hinge: the rows of the group, ascending, and those of its neighbours.
+        links, inner, outer: for each link between the two, its number, the place in `group` of
+            one end, and the row of the other.
+    """
 
     group: np.ndarray
     hinge: np.ndarray
     links: np.ndarray
+    inner: np.ndarray
+    outer: np.ndarray
 
     def mirrored(self, positions: np.ndarray) -> np.ndarray:
         """The group's positions, mirrored about the line or plane nearest to the hinge."""
@@ -37,16 +48,14 @@ class Fold(NamedTuple):
 
         `doubt` (rows,) is each point's variance along one axis.
         """
-        first, second = links.first[self.links], links.second[self.links]
-        inward = np.isin(first, self.group)
-        inner, outer = np.where(inward, first, second), np.where(inward, second, first)
-        gaps = group[np.searchsorted(self.group, inner)] - positions[outer]
-        errors = np.linalg.norm(gaps, axis=1) - links.distance[self.links]
-        variance = links.sd[self.links] ** 2 + doubt[outer]
+        gaps = group[self.inner] - positions[self.outer]
+        errors = np.sqrt(np.square(gaps).sum(axis=1)) - links.distance[self.links]
+        variance = links.sd[self.links] ** 2 + doubt[self.outer]
         pull = (group - links.mean[self.group]) ** 2 / links.variance[self.group]
-        beyond = np.abs(group - np.clip(group, links.low[self.group], links.high[self.group]))
-        outside = np.minimum(beyond**2 / variance.mean() / 2, _OUTSIDE)
-        return float(link_cost(errors**2 / variance).sum() + pull.sum() / 2 + outside.sum())
+        beyond = np.maximum(links.low[self.group] - group, group - links.high[self.group])
+        outside = np.maximum(beyond, 0.0) ** 2 * (len(variance) / variance.sum() / 2)
+        priors = (pull / 2 + np.minimum(outside, _OUTSIDE)).sum()
+        return float(link_cost(errors**2 / variance).sum() + priors)
 
 
 def placed_in_turn(links: LinkGraph, needed: int) -> np.ndarray:
@@ -54,9 +63,11 @@ def placed_in_turn(links: LinkGraph, needed: int) -> np.ndarray:
     reached, counts = links.pinned.copy(), np.zeros(len(links.pinned), dtype=int)
     newest = np.flatnonzero(reached & links.points)
     while len(newest):
-        rows, more = np.unique(links.lengths[newest].indices, return_counts=True)
-        counts[rows] += more
-        newest = rows[(counts[rows] >= needed) & ~reached[rows]]
+        rows = links.lengths.indices[entries_of(links.lengths.indptr, newest)[0]]
+        rows = rows[~reached[rows]]
+        np.add.at(counts, rows, 1)
+        rows = np.sort(rows[counts[rows] >= needed])
+        newest = np.concatenate([rows[:1], rows[1:][rows[1:] != rows[:-1]]])
         reached[newest] = True
     return reached
 
@@ -67,50 +78,56 @@ def find_folds(links: LinkGraph, slack: int = 0) -> list[Fold]:
     With `dim` neighbours a fold changes no distance. With a few more, or with any number of
     anchors, it changes them little if these lie near one line or plane.
     """
-    doubtful = links.points & ~placed_in_turn(links, links.dim + 1 + slack)
-    seeds = np.flatnonzero(doubtful)
+    most = links.dim + slack
+    seeds = np.flatnonzero(links.points & ~placed_in_turn(links, most + 1))
+    if len(seeds) > _FEW_SEEDS:  # a group with few neighbours has a member with few
+        entries, owner = entries_of(links.lengths.indptr, seeds)
+        sparser = links.degree[links.lengths.indices[entries]] < links.degree[seeds][owner]
+        seeds = seeds[np.bincount(owner, sparser) <= links.degree[seeds] / 4]
     seeds = seeds[np.argsort(links.degree[seeds], kind="stable")][:_MOST_SEEDS]
-    known: dict[int, frozenset[int]] = {}
-    groups = {group for seed in seeds.tolist() for group in _grown(links, seed, slack, known)}
-    movable = np.flatnonzero(links.movable)
-    labels = csgraph.connected_components(links.lengths[movable][:, movable], directed=False)[1]
-    components = np.split(movable[np.argsort(labels)], np.cumsum(np.bincount(labels))[:-1])
-    groups |= {tuple(np.sort(each).tolist()) for each in components if len(each) > 1}
-
-    ends = np.concatenate([links.first, links.second])
-    order, limits = np.argsort(ends), np.cumsum([0, *np.bincount(ends, minlength=len(doubtful))])
-    folds = []
-    for members in sorted(groups, key=lambda group: (len(group), group)):
-        group = np.array(members)
-        if len(group) > _LARGEST_GROWN:
-            touching = np.flatnonzero(np.isin(ends, group))
-        else:
-            touching = np.concatenate([order[limits[row] : limits[row + 1]] for row in members])
-        partners = ends[touching - len(links.first)]
-        crossing = ~np.isin(partners, group)
-        hinge = np.unique(partners[crossing])
-        if len(hinge) >= links.dim:
-            folds.append(Fold(group, hinge, touching[crossing] % len(links.first)))
-    return folds
+    groups = {*_grown(links, seeds.tolist(), most), *_components(links)}
+    folds = (_fold(links, np.array(each)) for each in sorted(groups, key=lambda x: (len(x), x)))
+    return [fold for fold in folds if len(fold.hinge) >= links.dim]
 
 
-def _grown(
-    links: LinkGraph, seed: int, slack: int, known: dict[int, frozenset[int]]
-) -> Iterator[tuple[int, ...]]:
-    """Grow a group by the neighbour that brings the fewest new ones; yield it when it has few."""
+def _fold(links: LinkGraph, group: np.ndarray) -> Fold:
+    spokes, inner = entries_of(links.spokes.starts, group)
+    outer = links.spokes.other[spokes]
+    if len(group) > _LARGEST_GROWN:  # a whole component, whose neighbours are all pinned
+        crossing = links.pinned[outer]
+    else:
+        crossing = (outer != group[:, None]).all(axis=0)
+    spokes, inner, outer = spokes[crossing], inner[crossing], outer[crossing]
+    return Fold(group, np.unique(outer), links.spokes.link[spokes], inner, outer)
 
-    def around(row: int) -> frozenset[int]:
-        if row not in known:
-            known[row] = frozenset(links.neighbours(row).tolist())
-        return known[row]
 
-    group, touched = {seed}, {seed, *around(seed)}
-    while len(group) < _LARGEST_GROWN and len(touched) <= _LARGEST_GROWN + links.dim + slack:
-        options = [row for row in touched - group if links.movable[row]]
-        if not options:
-            return
-        best = min(options, key=lambda row: (len(around(row) - touched), row))
-        group.add(best)
-        touched |= around(best)
-        if len(touched) - len(group) <= links.dim + slack:
-            yield tuple(sorted(group))
+def _components(links: LinkGraph) -> list[tuple[int, ...]]:
+    """The groups of movable points that only pinned ones join to each other."""
+    matrix = links.lengths
+    # Led back to its own row, a link to a pinned point joins nothing.
+    own = np.arange(len(links.points), dtype=np.int32).repeat(links.degree)
+    onward = np.where(links.movable[matrix.indices], matrix.indices, own)
+    onward = sparse.csr_array((matrix.data, onward, matrix.indptr), matrix.shape, copy=True)
+    onward.sum_duplicates()
+    rows = np.flatnonzero(links.movable)
+    labels = csgraph.connected_components(onward, connection="strong")[1][rows]
+    order = stable_order(labels)
+    parts = np.split(rows[order], np.flatnonzero(np.diff(labels[order])) + 1)
+    return [tuple(part.tolist()) for part in parts if len(part) > 1]
+
+
+def _grown(links: LinkGraph, seeds: list[int], most: int) -> Iterator[tuple[int, ...]]:
+    """Grow each seed by the neighbour that brings the fewest new ones; yield it when it has few."""
+    around = functools.cache(lambda row: frozenset(links.neighbours(row).tolist()))
+    movable = links.movable.tobytes()
+    for seed in seeds:
+        group, touched = {seed}, {seed, *around(seed)}
+        while len(group) < _LARGEST_GROWN and len(touched) <= _LARGEST_GROWN + most:
+            options = [(len(around(row) - touched), row) for row in touched - group if movable[row]]
+            if not options:
+                break
+            best = min(options)[1]
+            group.add(best)
+            touched |= around(best)
+            if len(touched) - len(group) <= most:
+                yield tuple(sorted(group))

@@ -3,6 +3,7 @@
 from collections import Counter
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,9 +15,18 @@ from fgraph._grouping import bucket
 from fgraph._moments import Moments, core_kind
 from fgraph.factors import Factors
 from fgraph.flat import FlatGraph
+from fgraph.inference.ordering import stable_order
 
 # A prior this narrow, as a share of a typical link, holds a point as an anchor does.
 _PINNING_SD = 0.15
+
+
+class Spokes(NamedTuple):
+    """Each link seen from both ends. A row's spokes run from `starts[row]` to the next start."""
+
+    starts: np.ndarray
+    other: np.ndarray
+    link: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,16 +80,24 @@ class LinkGraph:
         return self.points & ~self.pinned
 
     @cached_property
+    def spokes(self) -> Spokes:
+        ends = np.concatenate([self.first, self.second])
+        order, count = stable_order(ends), len(self.first)
+        starts = np.concatenate([[0], np.bincount(ends, minlength=len(self.points)).cumsum()])
+        return Spokes(starts, ends[order - count], order % count)
+
+    @cached_property
     def lengths(self) -> sparse.csr_array:
-        """Symmetric (rows, rows): the distance of each linked pair, from its best link."""
-        rows = len(self.points)
-        low, high = np.minimum(self.first, self.second), np.maximum(self.first, self.second)
-        weights = (self.sd / self.length) ** -2.0
+        """Symmetric (rows, rows): the distance of each linked pair, above all by its best link."""
+        starts, other, link = self.spokes
+        weights = (self.length / self.sd) ** 2
         # An entry of 0 would be no link at all.
         terms = weights * (np.maximum(self.distance, 1e-6 * self.length) + 1j)
-        upper = sparse.csr_array((terms, (low, high)), shape=(rows, rows))
-        upper.data = upper.data.real / upper.data.imag
-        return (upper + upper.T).tocsr()
+        parts = terms[link], other.astype(np.int32), starts.astype(np.int32)
+        matrix = sparse.csr_array(parts, shape=(len(self.points),) * 2)
+        matrix.sum_duplicates()
+        matrix.data = matrix.data.real / matrix.data.imag
+        return matrix
 
     @cached_property
     def degree(self) -> np.ndarray:
@@ -108,6 +126,29 @@ class LinkGraph:
             both(self.distance, self.distance, 0),
             both(variance, variance, np.inf),
         )
+
+    def among(self, rows: np.ndarray) -> "LinkGraph":
+        """The links between `rows`, which are numbered anew in the order given."""
+        places = np.full(len(self.points), -1, np.int32)
+        places[rows] = np.arange(len(rows))
+        first, second = places[self.first], places[self.second]
+        lower = np.minimum(first, second)
+        kept = np.flatnonzero(lower >= 0)
+        kept = kept[stable_order(lower[kept])]
+        by_link = (each[kept] for each in (first, second, self.distance, self.sd))
+        tables = (self.points, self.fixed, self.mean, self.variance, self.low, self.high)
+        parts = (*by_link, self.groups, *(table[rows] for table in (*tables, self.spread)))
+        part = LinkGraph(*parts)  # type: ignore[arg-type]
+        vars(part)["length"] = self.length  # so that the same rows are pinned
+        return part
+
+
+def entries_of(starts: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The entries of some rows of a compressed table, and for each its row's place in `rows`."""
+    ends = starts[rows + 1]
+    counts = ends - starts[rows]
+    owner = np.arange(len(rows)).repeat(counts)
+    return np.arange(len(owner)) + (ends - counts.cumsum())[owner], owner
 
 
 def link_graph(graph: FlatGraph) -> LinkGraph | None:

@@ -6,12 +6,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from fgraph.inference import _small
-from fgraph.inference.geometry.links import LinkGraph
+from fgraph.inference.geometry.links import LinkGraph, entries_of
 
 # Links count as Student-t here, so that one wild range cannot decide between two places.
 DEGREES = 8.0
 _STEPS = 8
+_ROWS_AT_ONCE = 1024
+# Where the links fit, a second optimum needs a flatness of 8/9; the rest is a margin.
+_FLAT = 0.7
+# A link or a point this many sds from where it should be shows that the links do not fit.
+_STRAINED = 3.0
 
 
 class Places(NamedTuple):
@@ -30,8 +34,8 @@ class Places(NamedTuple):
     here: np.ndarray
 
 
-def link_cost(squared_sds: jax.typing.ArrayLike, log1p: np.ufunc = np.log1p) -> np.ndarray:
-    return (DEGREES + 1) / 2 * log1p(squared_sds / DEGREES)
+def link_cost(squared_sds: np.ndarray) -> np.ndarray:
+    return (DEGREES + 1) / 2 * np.log1p(squared_sds / DEGREES)
 
 
 def plane_normal(scatter: jax.Array) -> jax.Array:
@@ -48,72 +52,113 @@ class Resection:
     """Resects the movable points of a link graph, as often as asked."""
 
     def __init__(self, links: LinkGraph) -> None:
-        precision = 1 / np.where(links.variance > 0, links.variance, np.inf)
-        priors = links.mean, precision, links.low, links.high
-        self._arrays = jax.device_put((links.seen_from(links.movable), priors))
+        self._links = links
 
     def __call__(self, positions: np.ndarray, covs: np.ndarray) -> Places:
-        return Places(*map(np.asarray, _resect(*self._arrays, positions, covs)))
+        here, doubtful = np.zeros(len(positions)), np.zeros(len(positions), dtype=bool)
+        beliefs = np.hstack([positions, covs.reshape(len(covs), -1)])
+        for rows in _batches(self._links.movable):
+            here[rows], doubtful[rows] = _Stars(self._links, beliefs, rows).screened()
+        places = Places(np.array([positions] * 2), np.array([here] * 2), here.copy(), here)
+        for rows in _batches(doubtful):
+            moves, costs, between = _Stars(self._links, beliefs, np.tile(rows, 2)).both_sides()
+            places.positions[:, rows] += moves
+            places.costs[:, rows], places.between[rows] = costs, between
+        return places
 
 
-@jax.jit
-def _resect(
-    links: tuple[jax.Array, ...], priors: tuple[jax.Array, ...], at: jax.Array, covs: jax.Array
-) -> tuple[jax.Array, ...]:
-    own, other, distance, variance = links
-    mean, precision, low, high = priors
-    dim, dot = at.shape[1], jax.vmap(_small.dot)
-    # Everything is relative to the point itself, which keeps the digits of far-off coordinates.
-    neighbour, their_cov = at[other] - at[own], covs[other]
-    mean, low, high = mean - at, low - at, high - at
+def _batches(chosen: np.ndarray) -> list[np.ndarray]:
+    rows = np.flatnonzero(chosen)
+    return [rows[first : first + _ROWS_AT_ONCE] for first in range(0, len(rows), _ROWS_AT_ONCE)]
 
-    def by_point(terms: jax.Array) -> jax.Array:
-        return jax.ops.segment_sum(terms, own, len(at))
 
-    def outer(vectors: jax.Array, weights: jax.Array) -> jax.Array:
-        return weights[:, None, None] * vectors[:, :, None] * vectors[:, None, :]
+class _Stars:
+    """Some points, each at the origin with its links around it. Coordinates run along axis 0."""
 
-    def assess(place: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """The cost, and the place after one damped Gauss-Newton step."""
-        gap = place[own] - neighbour
-        length = jnp.sqrt(dot(gap, gap))
-        unit, error = gap / jnp.maximum(length, 1e-150)[:, None], distance - length
-        doubt = variance + dot(unit, jax.vmap(_small.matvec)(their_cov, unit))
-        weight = (DEGREES + 1) / (DEGREES * doubt + error**2)
+    def __init__(self, links: LinkGraph, beliefs: np.ndarray, rows: np.ndarray) -> None:
+        spokes, self.own = entries_of(links.spokes.starts, rows)
+        self.firsts = self.own.searchsorted(np.arange(len(rows)))
+        link, dim = links.spokes.link[spokes], links.dim
+        at, theirs = (
+            beliefs[rows, :dim].T,
+            beliefs.take(links.spokes.other[spokes], axis=0).T.copy(),
+        )
+        self.neighbour = theirs[:dim] - at.take(self.own, axis=1)
+        self.their_cov = theirs[dim:].reshape(dim, dim, -1)
+        self.distance, self.variance = links.distance[link], links.sd[link] ** 2
+        self.mean, self.low, self.high = (
+            x[rows].T - at for x in (links.mean, links.low, links.high)
+        )
+        self.precision, self.eye = 1 / links.variance[rows].T, np.eye(dim)[:, :, None]
+
+    def screened(self) -> tuple[np.ndarray, np.ndarray]:
+        """The cost at the origin, and whether another place may fit as well or better."""
+        unit, length, error, weight, squared = self._fit(np.zeros_like(self.mean))
+        curvature = self._sum(weight * unit * unit[:, None])
+        curvature += 1e-9 * curvature.trace() * self.eye
+        # The flatness is how well a plane through the neighbours explains 1 / length: at most 1.
+        nearness = 1 / np.maximum(length, 1e-3 * np.sqrt(self.variance))
+        lean = self._sum(weight * nearness * unit)
+        flatness = _dot(lean, _solve(curvature, lean)) / self._sum(weight * nearness**2)
+        slope = self._sum(weight * error * unit) + self.precision * self.mean
+        off = _dot(slope, _solve(curvature + self.precision * self.eye, slope))
+        strained = np.maximum(np.maximum.reduceat(squared, self.firsts), 4 * off) > _STRAINED**2
+        return self._cost(0.0, squared), strained | (flatness > _FLAT)
+
+    def both_sides(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """For points listed twice over: moves (2, points, dim), their costs, and that between."""
+        place = self._within_limits(self._either_side())
+        for _ in range(_STEPS):
+            place = self._within_limits(place + self._step(place))
+        sides = place.T.reshape(2, -1, len(place))
+        middle = np.tile((sides[0] + sides[1]).T / 2, 2)
+        costs, between = (self._cost(at, self._fit(at)[-1]) for at in (place, middle))
+        return sides, costs.reshape(2, -1), between[: len(between) // 2]
+
+    def _either_side(self) -> np.ndarray:
+        weight = 1 / (self.variance + self.their_cov.trace() / len(self.eye))
+        weight /= self._sum(weight)[self.own]
+        centre = self._sum(weight * self.neighbour)
+        around = self.neighbour - centre[:, self.own]
+        normal = np.linalg.eigh(self._sum(weight * around * around[:, None]).T)[1][:, :, 0].T
+        offset = _dot(centre, normal)
+        along = (offset * normal)[:, self.own] - self.neighbour
+        squared = self._sum(weight * (self.distance**2 - _dot(along, along)))
+        side = np.repeat([1.0, -1.0], len(offset) // 2)
+        return (offset + side * np.sqrt(np.maximum(squared, offset**2))) * normal
+
+    def _step(self, place: np.ndarray) -> np.ndarray:
+        """A damped Gauss-Newton step."""
+        unit, length, error, weight, _ = self._fit(place)
         # The misfit adds curvature across a link, without which steps near the line overshoot.
-        across = weight * jnp.abs(error) / jnp.maximum(jnp.maximum(length, distance), 1e-150)
-        curvature = outer(unit, weight) + (across + 1e-9 * weight)[:, None, None] * jnp.eye(dim)
-        slope = (weight * error)[:, None] * unit
-        terms = [curvature.reshape(-1, dim * dim), slope, link_cost(error**2 / doubt, jnp.log1p)]
-        sums = by_point(jnp.column_stack(terms))
-        pull = precision * (mean - place)
-        curvature = sums[:, : dim * dim].reshape(-1, dim, dim) + jax.vmap(jnp.diag)(precision)
-        step = jax.vmap(_small.solve)(curvature, sums[:, dim * dim : -1] + pull)
-        return sums[:, -1] + dot(pull, mean - place) / 2, jnp.clip(place + step, low, high)
+        across = self._sum(weight * (np.abs(error) / np.maximum(length, self.distance) + 1e-9))
+        pulls = weight * unit
+        curvature = self._sum(pulls * unit[:, None]) + (across + self.precision) * self.eye
+        return _solve(curvature, self._sum(error * pulls) + self.precision * (self.mean - place))
 
-    weight = 1 / (variance + jnp.trace(their_cov, axis1=1, axis2=2) / dim)
-    weight = weight / jnp.maximum(by_point(weight), 1e-300)[own]
-    centre = by_point(weight[:, None] * neighbour)
-    normal = jax.vmap(plane_normal)(by_point(outer(neighbour - centre[own], weight)))
-    offset = dot(centre, normal)
-    foot = offset[:, None] * normal
-    along = foot[own] - neighbour
-    height = jnp.sqrt(jnp.maximum(by_point(weight * (distance**2 - dot(along, along))), offset**2))
+    def _fit(self, place: np.ndarray) -> tuple[np.ndarray, ...]:
+        """Each link's direction, length, error, robust weight and squared error in sds."""
+        gap = place.take(self.own, axis=1) - self.neighbour
+        length = np.sqrt(_dot(gap, gap) + 1e-200)
+        unit, error = gap / length, self.distance - length
+        doubt = self.variance + np.einsum("in,ijn,jn->n", unit, self.their_cov, unit)
+        squared = error**2 / doubt
+        return unit, length, error, (DEGREES + 1) / (doubt * (DEGREES + squared)), squared
 
-    def descend(task: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-        def improve(_: int, carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
-            return carry[2], *assess(carry[2])
+    def _cost(self, place: np.ndarray | float, squared: np.ndarray) -> np.ndarray:
+        return self._sum(link_cost(squared)) + _dot(self.precision, (self.mean - place) ** 2) / 2
 
-        place, steps = task
-        return jax.lax.fori_loop(0, steps + 1, improve, (place, offset, place))[:2]
+    def _sum(self, terms: np.ndarray) -> np.ndarray:
+        return np.add.reduceat(terms, self.firsts, axis=-1)
 
-    def visit(found: jax.Array, task: tuple[jax.Array, ...]) -> tuple[jax.Array, tuple]:
-        side, steps, share = task
-        start = (side != 0) * (foot + side * height[:, None] * normal) + share * found
-        place, cost = descend((jnp.clip(start, low, high), steps))
-        return found + side**2 * place, (place, cost)
+    def _within_limits(self, place: np.ndarray) -> np.ndarray:
+        return np.minimum(np.maximum(place, self.low), self.high)
 
-    # One loop visits both sides, their midpoint and the point itself, so `assess` compiles once.
-    tasks = jnp.array([1, -1, 0, 0]), jnp.array([_STEPS, _STEPS, 0, 0]), jnp.array([0, 0, 0.5, 0])
-    places, costs = jax.lax.scan(visit, jnp.zeros_like(at), tasks)[1]
-    return at + places[:2], costs[:2], costs[2], costs[3]
+
+def _dot(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    return np.einsum("in,in->n", first, second)
+
+
+def _solve(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    lifted = matrices.T + 1e-200 * np.eye(len(vectors))  # a point may sit on all its neighbours
+    return np.linalg.solve(lifted, vectors.T[:, :, None])[:, :, 0].T
