@@ -51,12 +51,10 @@ def _figures(options: dict[str, Any]) -> dict[str, str]:
     logs, figures = [simulated_log(seed, **options) for seed in SEEDS], {}
     for label, smooth in (("Filtered", False), ("Smoothed", True)):
         results = (track(log.ranges, log.anchors, smooth=smooth) for log in logs)
-        rows = pd.concat(
-            result.score(log.truth).nodes.assign(ok=result.table["status"] == "ok")
-            for result, log in zip(results, logs, strict=True)
-        )
-        figures[f"{label} RMSE"] = f"{rmse(rows['error'][rows['ok']]):.3f}"
-        figures[f"{label}: ok"] = f"{rows['ok'].mean():.1%}"
+        rows = pd.concat(x.score(log.truth).nodes for x, log in zip(results, logs, strict=True))
+        ok = rows["status"] == "ok"
+        figures[f"{label} RMSE"] = f"{rmse(rows['error'][ok]):.3f}"
+        figures[f"{label}: ok"] = f"{ok.mean():.1%}"
         figures[f"{label}: inside"] = f"{rows['covering'].mean():.0%}"
     return figures
 

@@ -87,7 +87,7 @@ def noise_covariance(motion: Motion, dt: float) -> np.ndarray:
 
 
 def square_root(cov: np.ndarray) -> np.ndarray:
-    """`root @ root.T` is `cov` (..., size, size). The columns that its rank lacks are 0, and first."""
+    """`root @ root.T` is `cov` (..., size, size). Columns beyond its rank are 0, and first."""
     sd = np.sqrt(np.maximum(np.einsum("...ii->...i", cov), 0.0))[..., None]
     unit = np.where(sd > 0, sd, 1.0)
     variances, axes = np.linalg.eigh(cov / (unit * unit.mT))

@@ -87,7 +87,7 @@ def given_moments(prior: Belief, mean: np.ndarray, cov: np.ndarray) -> Belief:
 
 
 def given_draws(prior: Belief, draws: np.ndarray, rng: np.random.Generator | None) -> Belief:
-    """The same from draws (count, size). With `rng` they are split into pieces that keep a shape."""
+    """The same from draws (count, size). With `rng`, pieces keep their shape."""
     size, (gains, left) = draws.shape[1], _regression(prior.covs, draws.shape[1])
     gaps, covs = draws - prior.means[:, None, :size], _solid(prior.covs[:, :size, :size])
     squares = (gaps * np.linalg.solve(covs, gaps.mT).mT).sum(axis=2)

@@ -45,7 +45,7 @@ def sampled_states(history: History, sampler: MCMC, seed: int) -> Posterior:
         parts = map(_Chain.states, chains, jnp.split(vector, cuts))
         return jnp.concatenate([jnp.pad(x, [(0, 0), (0, flat.width - x.shape[1])]) for x in parts])
 
-    def cost(vector: jax.Array) -> jax.Array:
+    def cost(vector: jax.Array) -> Any:
         table = jnp.concatenate([states(vector), flat.arrays.constants[len(peak.names) :]])
         priors = sum(map(_Chain.log_prior, chains, jnp.split(vector, cuts)))
         return -priors - sum(each.sum() for each in flat.arrays.log_factors(table))
@@ -76,7 +76,7 @@ class _Chain:
         roots = square_root(stay.noises())
         self._roots = roots[:, :, roots.any(axis=(0, 1))]
         means = peak.mean(stay.names)
-        pushes = means[1:] - np.asarray(jax.vmap(self._function)(means[:-1], self._steps))
+        pushes = means[1:] - jax.vmap(self._function)(*jax.device_put((means[:-1], self._steps)))
         noise = (np.linalg.pinv(self._roots) @ pushes[..., None]).ravel()
         self.start = np.concatenate([means[0], noise])
         self.scale = np.concatenate(

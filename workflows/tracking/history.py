@@ -90,7 +90,8 @@ class History:
         """Without a `slack`, it has the measurements but not the motions."""
         if slack is not None and not (isinstance(slack, Real) and 0 < slack <= 1):
             raise ModelError(f"slack must be above 0 and at most 1, not {slack!r}")
-        graph, dims = FactorGraph(), {}
+        graph = FactorGraph()
+        dims: dict[str, int] = {}
         for stay in self.stays:
             dims |= dict.fromkeys(stay.names, stay.motion.dim)
             graph.variable(stay.names[0], stay.prior, start=stay.means[0])
@@ -118,8 +119,8 @@ def _add_motion(graph: FactorGraph, stay: Stay, slack: float) -> None:
     sd = np.sqrt(np.einsum("nii->ni", covs))
     # An entry with no noise at all takes its slack from what is known of it, spread over the log.
     unit = np.where(sd > 0, sd, np.min(stay.sds, axis=0) / np.sqrt(len(covs)))
-    singular = ~square_root(covs)[:, :, 0].any(axis=1)
-    covs = covs + (slack * unit * singular[:, None])[:, None] ** 2 * np.eye(size)
+    singular = ~np.any(square_root(covs)[:, :, 0], axis=1, keepdims=True)
+    covs = covs + (slack * unit * singular)[:, None] ** 2 * np.eye(size)
     graph.observe(
         partial(_surprise, stay.motion.function),
         graph[stay.names[1:]],

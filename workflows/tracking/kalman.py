@@ -1,22 +1,21 @@
 """The Kalman filter and the Rauch-Tung-Striebel smoother over a group's joint state.
 
 The state is the movers' positions, then their velocities, then whatever stays constant. A row
-advances only its own two ends, each by the time since its last row. A log is run in chunks of one
-length, so one compiled program serves any log, and only a chunk's covariances are ever held.
+advances only its own two ends, each by the time since its last row. The smoother filters each
+chunk again on its way back, so it never holds every row's covariance.
 """
 
-from collections.abc import Iterator
 from functools import partial
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-T = TypeVar("T")
+from fgraph.workflows.tracking.scans import CHUNK, chunks, compiled, joined
+
 Gaussian = tuple[jax.Array, jax.Array]
 
-_CHUNK = 256
 _ENTRIES_IN_A_CHUNK = 1 << 22
 
 
@@ -61,24 +60,6 @@ class Smoothed(NamedTuple):
     last: tuple[np.ndarray, np.ndarray]
 
 
-def chunks(rows: T, size: int = _CHUNK) -> Iterator[T]:
-    """Slices of one length of a tuple of arrays; zeros pad the last."""
-    count = len(jax.tree.leaves(rows)[0])
-
-    def cut(start: int, array: np.ndarray) -> np.ndarray:
-        part = array[start : start + size]
-        if len(part) == size:
-            return part
-        return np.concatenate([part, np.zeros((size - len(part), *part.shape[1:]), part.dtype)])
-
-    return (jax.tree.map(partial(cut, start), rows) for start in range(0, count, size))
-
-
-def joined(parts: list[T], count: int) -> T:
-    """The results for `chunks` as one, without the padding."""
-    return jax.tree.map(lambda *each: np.concatenate(each)[:count], *parts)
-
-
 def filtered(rows: Rows, prior: Any, positions: int) -> Marginals:
     """`prior` is the state's mean and covariance, and `positions` the number of those entries."""
     parts = []
@@ -97,11 +78,12 @@ def smoothed(rows: Rows, prior: Any, positions: int) -> Smoothed:
     for start, chunk in reversed(starts):
         state, part = _backward(state, _forward(start, chunk, positions)[1], chunk, positions)
         parts.append(jax.device_get(part))
-    return Smoothed(*joined(parts[::-1], len(rows.target)), last)
+    marginals, energy, freedom = joined(parts[::-1], len(rows.target))
+    return Smoothed(marginals, energy, freedom, last)
 
 
 def chunk_length(size: int) -> int:
-    return int(np.clip(_ENTRIES_IN_A_CHUNK // size**2, 8, _CHUNK))
+    return int(np.clip(_ENTRIES_IN_A_CHUNK // size**2, 8, CHUNK))
 
 
 class _Step(NamedTuple):
@@ -132,7 +114,7 @@ def _marginals(state: Gaussian, row: Rows, positions: int) -> Marginals:
     return Marginals(mean[row.columns], block, mean[row.moved + positions])
 
 
-@partial(jax.jit, static_argnums=2)
+@partial(compiled, static_argnums=2)
 def _forward(state: Gaussian, rows: Rows, positions: int) -> tuple[Gaussian, Any, Marginals]:
     """The last state; each row's prediction and motion, for the way back; and the marginals."""
     size = len(state[0])
@@ -157,7 +139,7 @@ def _forward(state: Gaussian, rows: Rows, positions: int) -> tuple[Gaussian, Any
     return last, (predicted, steps), marginals
 
 
-@partial(jax.jit, static_argnums=3)
+@partial(compiled, static_argnums=3)
 def _backward(state: Gaussian, kept: Any, rows: Rows, positions: int) -> tuple[Gaussian, Any]:
     """Takes each step's estimated acceleration out again, which never inverts its covariance."""
 

@@ -96,7 +96,7 @@ def first_guess(group: Group) -> Noise:
 
 
 def stated_noise(noise: Noise, group: Group, sigma: float, nlos_mean: float | None) -> Noise:
-    """Gaussian rows and no calibration. Only an error of about five sds still counts for nothing."""
+    """Gaussian rows and no calibration. An error of five sds or so is still an outlier."""
     excess = np.array([0.0, nlos_mean or 0.0])
     return replace(
         noise,

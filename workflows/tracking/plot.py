@@ -44,7 +44,7 @@ def plot_track(track: "Track", score: TrackScore | None, ax: Axes | None) -> Axe
         ax.plot(*(rows[k].where(rows["status"] == "ok") for k in "xy"), c=colour, lw=0.9, zorder=3)
         _draw_regions(ax, regions_of(rows.iloc[:: len(rows) // _REGIONS_EACH + 1]), colour)
         labels[name] = end = rows[["best_x", "best_y"]].to_numpy()[-1]
-        ax.scatter(*end, s=24, c=colour, zorder=5)
+        ax.scatter(end[0], end[1], s=24, c=colour, zorder=5)
     for status in (Status.AMBIGUOUS, Status.UNCONSTRAINED):
         if len(rows := table[table["status"] == status.value]):
             ax.scatter(rows["best_x"], rows["best_y"], s=9, c=COLOURS[status], label=status.value)

@@ -67,7 +67,7 @@ def _layer(track: "Track", shown: pd.DataFrame, score: TrackScore | None, total:
     if score is not None:
         truth = np.full(places.shape, np.nan)
         truth[: len(shown)] = score.nodes.reindex(shown.index, columns=axes)
-    regions = regions_of(shown)
+    regions, placed = regions_of(shown), (shown["status"] != "unconstrained").to_numpy()
     names = shown["id"].mask(shown["id"].duplicated(keep="last"), "")
     return Layer(
         "Tracks",
@@ -76,7 +76,7 @@ def _layer(track: "Track", shown: pd.DataFrame, score: TrackScore | None, total:
         places,
         regions.take(np.arange(0, len(regions.node), len(shown) // _MOST_REGIONS + 1)),
         details,
-        paths=list(shown.groupby("id").indices.values()),
+        paths=[rows[placed[rows]] for rows in shown.groupby("id").indices.values()],
         truth=truth,
         note=f"The map shows {len(shown):,} of {total:,} positions." * (len(shown) < total),
     )

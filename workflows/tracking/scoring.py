@@ -17,13 +17,23 @@ from fgraph.workflows.scoring import Score
 class TrackScore(Score):
     """A `Score` whose `nodes` has a row for each scored row of the track, with its `time`."""
 
+    @property
+    def rmse_when_ok(self) -> float:
+        """Over the rows whose status is ok. The mean of a ring is far from any truth."""
+        return float(np.sqrt((self.nodes["error"][self.nodes["status"] == "ok"] ** 2).mean()))
+
     def to_dict(self) -> dict[str, float]:
-        return super().to_dict() | {"nodes": self.nodes["id"].nunique(), "rows": len(self.nodes)}
+        counts = {"nodes": self.nodes["id"].nunique(), "rows": len(self.nodes)}
+        return super().to_dict() | counts | {"rmse_when_ok": self.rmse_when_ok}
 
     def __repr__(self) -> str:
+        is_mixed = 0 < (self.nodes["status"] == "ok").mean() < 1
+        detail = (
+            f"{self.rmse_when_ok:.3g} m where ok" if is_mixed else f"median {self.median:.3g} m"
+        )
         return (
-            f"RMSE {self.rmse:.3g} m over {len(self.nodes):,} positions "
-            f"(median {self.median:.3g} m); {self.coverage:.0%} of truths inside their 95% regions"
+            f"RMSE {self.rmse:.3g} m over {len(self.nodes):,} positions ({detail}); "
+            f"{self.coverage:.0%} of truths inside their 95% regions"
         )
 
 
@@ -61,15 +71,15 @@ def score(table: pd.DataFrame, source: Source, network: Network, after: float) -
     scored = ~np.isnan(points[:, 0]) & (time >= time.min() + after)
     if not scored.any():
         raise InputError(
-            f"{truth.attrs['source']} has no position of a tracked node from {time.min() + after:g} "
-            f"to {time.max():g} s. Do the two files use one clock?"
+            f"{truth.attrs['source']} has no position of a tracked node from "
+            f"{time.min() + after:g} to {time.max():g} s. Do the two files use one clock?"
         )
     table, points = table[scored], points[scored]
     offsets, covs = points - table[axes].to_numpy(), covariances(table, len(axes))
     # A stated height has next to no variance, and is no part of the region.
     size = 2 if len(axes) == 2 or (covs[:, 2, 2] < 1e-7 * covs.trace(0, 1, 2)).all() else 3
     distances = mahalanobis(offsets[:, None, :size], covs[:, :size, :size])[:, 0]
-    scores = table[["time", "id"]].assign(
+    scores = table[["time", "id", "status"]].assign(
         **dict(zip(axes, points.T, strict=True)),
         error=np.linalg.norm(offsets, axis=1),
         covering=distances**2 <= special.chdtri(size, 1 - LEVEL),

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from fgraph.inference._small import dot, matmul, matvec, solve
-from fgraph.workflows.tracking.kalman import chunks, joined
+from fgraph.workflows.tracking.scans import chunks, compiled, joined
 
 OK, AMBIGUOUS, UNCONSTRAINED = range(3)
 
@@ -110,7 +110,7 @@ def outlier_density(error: Any, variance: Any, share: Any, upward: Any, tail: An
     return share * side * 2 * tail / (np.pi * (tail**2 + error**2))
 
 
-@jax.jit
+@compiled
 def _run(state: Mixture, visits: Visit, setting: Setting) -> tuple[Mixture, Found]:
     dim = len(setting.point)
 
@@ -154,7 +154,7 @@ def _updated(prior: Mixture, other: Mixture, visit: Visit, setting: Setting) -> 
 
     def update(mean: jax.Array, cov: jax.Array) -> Any:
         options = [
-            _tangent(mean, cov, *(each[k] for each in other), visit, setting)
+            _tangent(mean, cov, Mixture(*(each[k] for each in other)), visit, setting)
             for k in range(len(other.weight))
         ]
         chosen = options[0]
@@ -191,14 +191,12 @@ def _updated(prior: Mixture, other: Mixture, visit: Visit, setting: Setting) -> 
 def _tangent(
     mean: jax.Array,
     cov: jax.Array,
-    chance: jax.Array,
-    place: jax.Array,
-    blur: jax.Array,
+    other: Mixture,
     visit: Visit,
     setting: Setting,
 ) -> tuple[jax.Array, ...]:
     """One Gaussian against one place of the other end. Curvature counts as noise."""
-    dim = len(place)
+    (chance, place, blur), dim = other, len(other.mean)
     gap, spread = mean[:dim] - place, cov[:dim, :dim] + blur
     squared = dot(gap, gap) + visit.rise**2 + 1e-6 * visit.variance
     distance = jnp.sqrt(squared)
@@ -229,7 +227,7 @@ def _ring(loose: Mixture, other: Mixture, visit: Visit, setting: Setting) -> Mix
     area = 2 * (dim - 1) * np.pi * radius ** (dim - 1) * stretch / count
     thickness = visit.variance * stretch**2 + (dim - 1) * (angle**2 * radius) ** 2 / 2
 
-    def piece(direction: jax.Array) -> Mixture:
+    def piece(direction: Any) -> Mixture:
         place, outward = other.mean + radius * direction, jnp.outer(direction, direction)
         blur = thickness * jnp.eye(dim) + (angle * radius) ** 2 * (jnp.eye(dim) - outward)
         total, gap = parent.cov[:dim, :dim] + blur + other.cov, place - parent.mean[:dim]
@@ -262,7 +260,7 @@ def _around(dim: int) -> np.ndarray:
 
 
 def _seen(belief: Mixture, node: jax.Array, setting: Setting) -> Mixture:
-    """The positions, reflected to one side of the anchors' plane if nothing tells the sides apart."""
+    """The positions, reflected to one side of the anchors' plane if the sides are alike."""
     dim, normal = len(setting.normal), setting.normal
 
     def reflected(mean: jax.Array, cov: jax.Array) -> tuple[jax.Array, jax.Array]:

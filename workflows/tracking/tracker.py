@@ -6,7 +6,7 @@ import math
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -60,16 +60,16 @@ class Tracker:
         keep_log: bool = False,
         seed: int = 0,
     ) -> None:
-        if not isinstance(seed, Integral):
+        if not isinstance(seed, int | np.integer):
             raise ModelError(f"the seed must be a whole number, not {seed!r}")
-        self._motion = _checked(motion)
-        self._backend = None if method == "auto" else resolve(method)
-        self._rng = np.random.default_rng(seed % 2**64)
-        self._history = History() if keep_log else None
+        self._motion: Motion = _checked(motion)
+        self._backend: Backend | None = None if method == "auto" else resolve(method)
+        self._rng: np.random.Generator = np.random.default_rng(int(seed) % 2**64)
+        self._history: History | None = History() if keep_log else None
         self._nodes: dict[str, _Node] = {}
         self._constants: dict[str, np.ndarray] = {}
         self._pending: list[Observation] = []
-        self._time = -math.inf
+        self._time: float = -math.inf
 
     @in_float64
     def add(self, name: str, prior: Distribution, motion: Motion | None = None) -> None:

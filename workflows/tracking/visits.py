@@ -47,9 +47,9 @@ def searched(joint: Joint, noise: Noise, path: Path, way: int) -> Found:
     if way > 0:
         means[:, : group.dim] = group.places[: group.movers]
         variances[:, : group.dim] = group.spread[: group.movers, None] ** 2 + 1e-18 * anywhere[0]
-    errors = np.array([noise.outliers, noise.upward, noise.tail])
+    share, upward, tail = np.array([noise.outliers, noise.upward, noise.tail])
     plane = group.plane[0], joint.normal, np.bool_(is_folded(joint, noise))
-    setting = Setting(noise.density, anywhere, *errors, *plane)
+    setting = Setting(noise.density, anywhere, share, upward, tail, *plane)
     found = search(visits, means, variances[:, None] * np.eye(2 * group.dim), setting)
 
     def by_row(values: np.ndarray) -> np.ndarray:

@@ -1,5 +1,6 @@
 """A track in words, the same for the terminal and the report."""
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -11,8 +12,8 @@ if TYPE_CHECKING:
     from fgraph.workflows.tracking.result import Track
 
 NOISE_KEY = (
-    "A range reads scale * distance + offset, with noise of sd sigma; that many repeats of a link "
-    "are worth one. Acceleration is the sd of a velocity's change in one second."
+    "A range reads scale * distance + offset, with noise of sd sigma; a link's rows count as one "
+    "in every so many repeats. Acceleration is the sd of a velocity's change in one second."
 )
 
 
@@ -33,7 +34,11 @@ def last_position_cells(track: "Track") -> dict[str, list[str]]:
 
 
 def noise_cells(track: "Track") -> dict[str, list[str]]:
-    formats = {"id": str, "scale": "{:.4f}".format, "outliers": "{:.1%}".format}
+    formats: dict[str, Callable[..., str]] = {
+        "id": str,
+        "scale": "{:.4f}".format,
+        "outliers": "{:.1%}".format,
+    }
     return {
         str(name).replace("_", " "): list(map(formats.get(str(name), _number), column))
         for name, column in track.noise.items()
