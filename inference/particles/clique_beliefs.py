@@ -4,7 +4,7 @@ import itertools
 from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy import sparse, special
+from scipy import special
 
 from fgraph.flat import FlatGraph
 from fgraph.inference.memory import require_memory
@@ -15,7 +15,6 @@ from fgraph.inference.particles.base import (
     FINAL_ROUNDS,
     Outcome,
     equally_weighted,
-    hops_from,
 )
 from fgraph.inference.particles.clique_proposals import Boxed, Cliques, JointMessages, WithAnchors
 from fgraph.inference.particles.messages import HeavyTails
@@ -27,10 +26,11 @@ from fgraph.inference.particles.mixtures import (
     with_tail,
 )
 from fgraph.inference.particles.nbp import NBP
-from fgraph.inference.particles.node_beliefs import NodeRun, informed_nodes
+from fgraph.inference.particles.node_beliefs import NodeRun
 from fgraph.inference.particles.pairwise import NOBODY, Pairwise
 from fgraph.inference.particles.potentials import Potentials
 from fgraph.inference.particles.sampling import Part, Population
+from fgraph.inference.particles.separators import Separators, places_of, values_of
 from fgraph.inference.particles.structure import CliqueTree
 from fgraph.inference.traffic import Traffic
 
@@ -40,35 +40,6 @@ if TYPE_CHECKING:
 # The centres of a node's proposal: from its anchors alone, its clique's belief, and messages.
 _FROM_ANCHORS, _FROM_BELIEF, _FROM_MESSAGES = 4, 12, 10
 _TRIANGLE = 3
-
-
-class Separators:
-    """Both directions of each edge of a clique tree, in the order of their receivers.
-
-    Attributes:
-        receiver, sender, reverse: (edges,); `reverse` is the edge that runs the other way.
-        starts: (cliques + 1,), where the edges into each clique begin.
-        nodes: (edges, most shared), the nodes that the two share, then NOBODY.
-        silence: (cliques,), the iterations before evidence can have reached each clique.
-    """
-
-    def __init__(self, graph: FlatGraph, tree: CliqueTree) -> None:
-        index = {clique: place for place, clique in enumerate(tree.cliques)}
-        links = [(index[a], index[b], shared) for a, b, shared in tree.tree.edges(data="separator")]
-        links = sorted(links + [(b, a, shared) for a, b, shared in links])
-        self.receiver, self.sender = np.array([each[:2] for each in links], int).reshape(-1, 2).T
-        self.reverse = np.lexsort((self.receiver, self.sender))
-        self.starts = run_starts(self.receiver, len(index))
-        self.nodes = np.full((len(links), max((len(x[2]) for x in links), default=1)), NOBODY)
-        for row, (*_, shared) in zip(self.nodes, links, strict=True):
-            row[: len(shared)] = shared
-        pattern = np.ones(len(links)), (self.receiver, self.sender)
-        self.adjacency = sparse.csr_array(pattern, shape=(len(index), len(index)))
-        informed = informed_nodes(graph)
-        self.silence = hops_from(self.adjacency, np.array([informed[list(c)].any() for c in index]))
-
-    def __len__(self) -> int:
-        return len(self.receiver)
 
 
 class CliqueRun:
@@ -96,10 +67,12 @@ class CliqueRun:
             )
             for a, b in self._place_pairs
         ]
-        self._carried = edges.nodes
+        self._carried = edges.nodes  # what each message is about
         if options.reduced_messages:
             chosen = rng.integers((edges.nodes != NOBODY).sum(axis=1))
             self._carried = edges.nodes[np.arange(len(edges)), chosen, None]
+        entries = self._nodes.unknown[self._carried] & (self._carried != NOBODY)[..., None]
+        self._entries = entries.reshape(len(edges), self._carried.shape[1] * graph.width)
         self._messages: Mixtures | None = None
         self._tails = HeavyTails(len(edges), self._sent)
         self._live = np.zeros(len(edges), dtype=bool)
@@ -108,10 +81,8 @@ class CliqueRun:
 
         no_pairs = np.zeros((0, 2), dtype=int)
         local = NodeRun(NBP(particles=particles), graph, rng, no_pairs)
-        self._anchored = (
-            local.population.points,
-            wt.levelled(local.population.log_weights, _FROM_BELIEF),
-        )
+        alone = local.population
+        self._anchored = alone.points, wt.levelled(alone.log_weights, _FROM_BELIEF)
         self._anchor_rings = local.rings()
         everywhere = np.ones(len(cliques), dtype=bool)
         unknown = cliques.unknown.reshape(len(cliques), -1)
@@ -137,9 +108,8 @@ class CliqueRun:
         population.update(self._log_likelihood, self._parts, self._options.rounds)
         self.done += 1
         change = np.zeros(len(self._nodes))
-        np.maximum.at(
-            change, cliques.nodes[cliques.filled], divergence[cliques.filled.nonzero()[0]]
-        )
+        clique, place = np.nonzero(cliques.filled)
+        np.maximum.at(change, cliques.nodes[clique, place], divergence[clique])
         return change
 
     def clouds(self) -> tuple[np.ndarray, np.ndarray]:
@@ -155,8 +125,7 @@ class CliqueRun:
         draws, sizes = equally_weighted(self._rng, *pooled, DRAWS_PER_PARTICLE * options.particles)
         nodes = cliques.nodes[cliques.filled]
         sizes = np.bincount(nodes, sizes[cliques.filled.nonzero()[0]]) / np.bincount(nodes)
-        entries = self._carried_entries().sum(axis=1)
-        of_edges = Traffic.of(self._messages_sent, self._sent * (entries + 1))
+        of_edges = Traffic.of(self._messages_sent, self._sent * (self._entries.sum(axis=1) + 1))
         heads = self._carried[:, 0]
         traffic = Traffic(*(np.bincount(heads, each, count) for each in vars(of_edges).values()))
         details = {
@@ -181,13 +150,13 @@ class CliqueRun:
         log_cavity = log_belief - self._received[edges.reverse] - self._log_shared()
         # As between nodes, half are chosen by the belief. Levelling avoids copies.
         chance = (wt.levelled(log_cavity, sent // 2) + wt.levelled(log_belief, sent // 2)) / 2
-        points = self._carried_values(
-            np.arange(len(edges)), edges.sender, population.points, edges.sender
+        points = values_of(
+            self._cliques, edges.sender, self._carried, population.points, edges.sender
         )
         order = wt.winding_order(points, chance, sent)
         chosen = wt.take(order, wt.resample(self._rng, wt.take(chance, order), sent))
         ratio = wt.take(wt.usable(log_cavity), chosen) / wt.take(chance, chosen)
-        centres, unknown = wt.take(points, chosen), self._carried_entries()
+        centres, unknown = wt.take(points, chosen), self._entries
         believed = wt.take(points, wt.resample(self._rng, wt.usable(log_belief), sent))
         spread = believed.std(axis=1)
         if self._options.bandwidth == "local":
@@ -202,8 +171,7 @@ class CliqueRun:
         """(edges, particles): the sender's factors that its message leaves to the receiver."""
         cliques, senders, points = self._cliques, self._edges.sender, self.population.points
         everyone, priors = np.arange(len(cliques)), cliques.priors
-        carried = (cliques.nodes[senders, :, None] == self._carried[:, None]).any(axis=2)
-        carried &= cliques.filled[senders]
+        carried = places_of(cliques, senders, self._carried)
         of_nodes = cliques.by_place(priors.log_density, everyone, points)
         of_nodes += cliques.by_place(priors.log_correction, everyone, points)
         total = np.zeros(self._received.shape)
@@ -239,35 +207,18 @@ class CliqueRun:
             return total
         edges, owners = members(self._edges.starts, rows)
         edges, owners = edges[self._live[edges]], owners[self._live[edges]]
-        carried = self._carried_values(edges, rows[owners], points, owners)
+        carried = values_of(self._cliques, rows[owners], self._carried[edges], points, owners)
         # A kernel's tail proves nothing impossible.
         values = np.maximum(self._messages.log_density(edges, carried), wt.IMPOSSIBLE / 4)
         values = self._tails.of(edges, values)
         if self._options.reduced_messages and not self._options.count_once:  # equation 19
-            shared = self._cliques.nodes[rows[owners], :, None] == self._edges.nodes[edges, None]
-            shared = shared.any(axis=2)
+            shared = places_of(self._cliques, rows[owners], self._edges.nodes[edges])
             for pair, (a, b) in enumerate(self._place_pairs):
                 both = shared[:, a] & shared[:, b]
                 values[both] += self._log_between(pair, rows[owners[both]], points[owners[both]])
         self._received[edges] = values
         add_rows(total, owners, values)
         return total
-
-    def _carried_entries(self) -> np.ndarray:
-        """(edges, size), the entries of a message that are not padding."""
-        entries = self._nodes.unknown[self._carried] & (self._carried != NOBODY)[..., None]
-        return entries.reshape(len(entries), self._carried.shape[1] * self._cliques.width)
-
-    def _carried_values(
-        self, edges: np.ndarray, cliques: np.ndarray, points: np.ndarray, owners: np.ndarray
-    ) -> np.ndarray:
-        """What each edge's message is about, out of `points[owner]`, the particles of a clique."""
-        carried = self._carried[edges]
-        places = (self._cliques.nodes[cliques, None] == carried[..., None]).argmax(axis=2)
-        values = self._cliques.split(points)[owners[:, None], :, places]
-        values[carried == NOBODY] = 0.0
-        shape = len(edges), points.shape[1], carried.shape[1] * self._cliques.width
-        return values.swapaxes(1, 2).reshape(shape)
 
     def _joint_messages(self, heard: np.ndarray | None) -> JointMessages:
         """Resample what is known of each place's node, and jitter it (equation 23)."""
@@ -282,14 +233,7 @@ class CliqueRun:
             picks = wt.resample(rng, wt.levelled(self.population.log_weights, _FROM_BELIEF), own)
             believed = cliques.split(wt.take(self.population.points, rng.permuted(picks, axis=1)))
             centres[:, :own] = believed[clique, :, place]
-            edge, slot = np.nonzero((self._carried != NOBODY) & self._live[:, None])
-            key = self._edges.receiver[edge] * len(self._nodes) + self._carried[edge, slot]
-            order, wanted = np.argsort(key, kind="stable"), clique * len(self._nodes) + nodes
-            low, high = (np.searchsorted(key[order], wanted + step) for step in (0, 1))
-            told = np.flatnonzero(high > low)
-            shape = len(told), _FROM_MESSAGES
-            source = order[rng.integers(low[told, None], high[told, None], shape)]
-            picked = heard[edge[source], rng.integers(self._sent, size=shape), slot[source]]
+            told, picked = self._pick_heard(heard, clique, nodes)
             centres[told, :_FROM_MESSAGES] = picked
             noise = np.where(cliques.linked, cliques.sd, np.inf).min(axis=2)[clique, place]
             jitter[told, :_FROM_MESSAGES] = np.where(np.isfinite(noise), noise, 0.0)[told, None]
@@ -300,6 +244,19 @@ class CliqueRun:
         even = np.full(jitter.shape, 1 / count)
         kernels, rings = Mixtures.of(even, centres, covs, unknown), self._anchor_rings
         return JointMessages(cliques, WithAnchors(kernels, rings, nodes) if rings else kernels)
+
+    def _pick_heard(
+        self, heard: np.ndarray, cliques: np.ndarray, nodes: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Which of the `cliques` have a message about their node, and some of its particles."""
+        edge, slot = np.nonzero((self._carried != NOBODY) & self._live[:, None])
+        key = self._edges.receiver[edge] * len(self._nodes) + self._carried[edge, slot]
+        order, wanted = np.argsort(key, kind="stable"), cliques * len(self._nodes) + nodes
+        low, high = (np.searchsorted(key[order], wanted + step) for step in (0, 1))
+        told = np.flatnonzero(high > low)
+        shape = len(told), _FROM_MESSAGES
+        source = order[self._rng.integers(low[told, None], high[told, None], shape)]
+        return told, heard[edge[source], self._rng.integers(self._sent, size=shape), slot[source]]
 
     def _by_node(self, draws: np.ndarray) -> np.ndarray:
         """A node's draws come evenly from its cliques, so its mean is the average of theirs."""

@@ -10,10 +10,11 @@ from scipy.sparse import csgraph
 
 from fgraph.flat import FlatGraph
 from fgraph.inference.particles.base import ParticleBackend, diameter
-from fgraph.inference.particles.clique_beliefs import CliqueRun, Separators
+from fgraph.inference.particles.clique_beliefs import CliqueRun
 from fgraph.inference.particles.nbp import NBP
 from fgraph.inference.particles.pairwise import Pairwise
 from fgraph.inference.particles.priors import NodePriors
+from fgraph.inference.particles.separators import Separators
 from fgraph.inference.particles.structure import CliqueTree, junction_tree, pseudo_junction_tree
 
 _MOST_DEFAULT_KERNELS = 2000
