@@ -18,8 +18,8 @@ from fgraph.posterior import Posterior
 from fgraph.workflows.tracking.observations import Observation
 
 EXACT_SLACK = 1e-3
-# Every variable needs a prior. A later state's is this many times as wide as the filter's belief.
-_VAGUE = 1e5
+# Every variable needs a prior. A later state's is the filter's belief, widened by this / slack.
+_VAGUE = 30.0
 
 
 @dataclass
@@ -97,8 +97,8 @@ class History:
             graph.variable(stay.names[0], stay.prior, start=stay.means[0])
             if len(stay.names) > 1:
                 means = np.array(stay.means[1:])
-                width = np.max(stay.sds, axis=0) + np.ptp(stay.means, axis=0)
-                graph.variables(stay.names[1:], dist.Normal(means, _VAGUE * width), start=means)
+                width = _VAGUE / (slack or EXACT_SLACK) * np.array(stay.sds[1:])
+                graph.variables(stay.names[1:], dist.Normal(means, width), start=means)
                 if slack is not None:
                     _add_motion(graph, stay, slack)
         for name, value in self._constants.items():

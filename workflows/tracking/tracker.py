@@ -151,6 +151,7 @@ class Tracker:
         """The whole log as one graph. The state of "a" at `times("a")[k]` is the variable "a[k]".
 
         A singular process noise is given `slack` times its sd in the directions that it lacks.
+        More slack also narrows the states' stand-in priors, and both help a sampler.
         """
         return self._log().graph(slack)
 
