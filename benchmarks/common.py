@@ -39,7 +39,7 @@ def on_map(number: int, seed: int, **options: Any) -> Scenario:
 
 
 def scores(posterior: Posterior, truth: pd.DataFrame) -> pd.DataFrame:
-    """For each inferred node with a truth: its `error`, and whether its 95% region is `covering`."""
+    """For each node with a truth: its `error`, and whether its 95% region is `covering`."""
     known = truth[truth["id"].isin(posterior.names)]
     ids = known["id"].tolist()
     means = posterior.mean(ids)

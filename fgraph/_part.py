@@ -40,7 +40,8 @@ def part_of(
 
     padded = np.resize(rows, bucket(len(rows)))
     part = object.__new__(FlatGraph)
-    part.names, part.shapes = ([each[row] for row in rows] for each in (graph.names, graph.shapes))
+    part.names = [graph.names[row] for row in rows]
+    part.shapes = [graph.shapes[row] for row in rows]
     part.free = moving[padded] & (np.arange(len(padded)) < len(rows))
     part.unknown = graph.unknown[padded] & part.free[:, None]
     part.prior_mean = np.where(part.unknown, graph.prior_mean[padded], table[padded])

@@ -1,6 +1,6 @@
 """Links and missing links as evidence of distance."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -56,7 +56,7 @@ def add_detection(
     a, b, is_link = pairs.row[informative], pairs.col[informative], pairs.data[informative] == 1
     if not len(a):
         return
-    data = [is_link, assumptions.radio_range, *(scene.rise(a, b) or [0.0])]
+    data = [is_link, assumptions.radio_range, *(scene.rise(a, b) or [np.zeros(())])]
     if assumptions.detection == "disc":
         graph.factor(disc_detection, nodes[a], nodes[b], data=[*data, assumptions.miss_probability])
     else:
@@ -67,7 +67,7 @@ def heard_pairs(network: "Network") -> sparse.csr_array:
     """Symmetric, 1 for each pair with a row: garbage still shows that they heard each other."""
     rows = network.rows
     rows = rows[(rows["a"] >= 0) & (rows["b"] >= 0) & rows["value"].notna()]
-    return _pattern(rows["a"].to_numpy(), rows["b"].to_numpy(), len(network.ids))
+    return _pattern(rows[["a", "b"]].to_numpy().T, len(network.ids))
 
 
 def unlinked_pairs(linked: sparse.csr_array, assumptions: Assumptions) -> sparse.csr_array:
@@ -82,7 +82,7 @@ def unlinked_pairs(linked: sparse.csr_array, assumptions: Assumptions) -> sparse
         near = near + sparse.diags_array(loose.astype(float)) @ near @ linked
     if assumptions.layouts is not None:
         near = near + near_pairs(assumptions.layouts, assumptions, margin=1.2)
-    near = _pattern(*near.nonzero(), count)
+    near = _pattern(near.nonzero(), count)
     return near - near.multiply(linked)
 
 
@@ -102,10 +102,11 @@ def near_pairs(
     assert assumptions.radio_range is not None
     reach = margin * REACH[assumptions.detection] * assumptions.radio_range
     found = [KDTree(each).query_pairs(reach, output_type="ndarray") for each in layouts]
-    return _pattern(*np.concatenate(found).T, layouts.shape[1])
+    return _pattern(np.concatenate(found).T, layouts.shape[1])
 
 
-def _pattern(a: np.ndarray, b: np.ndarray, count: int) -> sparse.csr_array:
+def _pattern(pairs: Any, count: int) -> sparse.csr_array:
+    a, b = pairs
     apart = a != b
     matrix = sparse.csr_array((np.ones(apart.sum()), (a[apart], b[apart])), shape=(count, count))
     return ((matrix + matrix.T) > 0).astype(float)

@@ -88,7 +88,7 @@ def _observe_ranges(
         scale,
         value=links.value,
         noise=LearnedNoise(_range_noise, *parameters, data=[links.sd, scene.length]),
-        data=scene.rise(links.a, links.b) or [0.0],
+        data=scene.rise(links.a, links.b) or [np.zeros(())],
     )
 
 
@@ -160,13 +160,16 @@ def _by_device(
 
 
 def _learn_site(graph: FactorGraph, nodes: VariableArray, links: Links, scene: Scene) -> None:
-    """Linked nodes share a site of unknown size; without that, noisy links push them outward.
+    """Nodes near the anchors share a site of unknown size, or noisy links push them outward.
 
     It is centred on the anchors, so it never favours one side of the line or plane they lie in.
+    A network of several hops gets none: there it would fold the rim inward.
     """
     unplaced = np.isnan(scene.positions[:, 0])
-    members = np.intersect1d(np.flatnonzero(unplaced), [links.a, links.b])
-    if len(members) > 2 * scene.dim:
+    ends, others = np.concatenate([links.a, links.b]), np.concatenate([links.b, links.a])
+    members = np.intersect1d(np.flatnonzero(unplaced), ends)
+    anchors_heard = np.bincount(ends, ~unplaced[others])[members]
+    if len(members) > 2 * scene.dim and np.median(anchors_heard) > scene.dim:
         radius = graph.variable("noise.site_radius", dist.LogNormal(np.log(scene.radius / 2), 1.0))
         centre = np.tile(scene.positions[~unplaced].mean(axis=0), (len(members), 1))
         graph.factor(site, nodes[members], radius, data=[centre])

@@ -37,7 +37,7 @@ def calibrated(network: Network, assumptions: dict[str, Any]) -> dict[str, Any]:
     for _ in range(_MOST_ROUNDS):
         if needs_noise:
             found["calibration"] = Calibration(sigma=sigma, nlos_mean=excess)
-        trial = assumptions | found | {"radio_range": None}
+        trial: dict[str, Any] = assumptions | found | {"radio_range": None}
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", FGraphWarning)  # the run itself repeats them
             posterior = infer(network.graph(**trial), backend)

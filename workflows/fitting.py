@@ -99,7 +99,7 @@ def _suited(
 
 def _estimated(suited: dict[str, Any], given: dict[str, Any]) -> Noise:
     """What was estimated beforehand, and so has no sd."""
-    found = {}
+    found: dict[str, Any] = {}
     if known := suited.get("calibration"):
         found |= {"sigma": known.sigma, "nlos_mean": known.nlos_mean}
     if suited.get("channel") and not given.get("channel"):

@@ -23,13 +23,13 @@ class Batches(NamedTuple):
 
     Attributes:
         block_of: (rows,), the block that moves each row; the last block is padding.
-        rigid: (blocks,), true for groups, which move only as a whole.
+        stride: (blocks,): for a group, which moves only as a whole, the scale of a step; else 0.
         hinges, weights: (blocks, HINGES), a block's best-measured neighbours.
         factors, owners: for each group, the factors that a block's move changes, and that block.
     """
 
     block_of: Any
-    rigid: Any
+    stride: Any
     hinges: Any
     weights: Any
     factors: list[Any]
@@ -66,11 +66,12 @@ def batches(graph: FlatGraph) -> Batches:
         length = bucket(max(map(len, found)))
         owners.append(_stacked(blocks, length, size - 1))
         factors.append(_stacked(found, length))
-    rigid, hinges, weights = (
+    sizes, spread = np.diff(members.indptr), np.sqrt(graph.prior_cov[:, 0, 0])
+    stride, hinges, weights = (
         _stacked([each[blocks] for blocks in chosen], size)
-        for each in (np.diff(members.indptr) > 1, *_hinges(links, members))
+        for each in ((sizes > 1) * (members @ spread) / sizes / 10, *_hinges(links, members))
     )
-    return jax.device_put(Batches(block_of, rigid, hinges, weights, factors, owners))
+    return jax.device_put(Batches(block_of, stride, hinges, weights, factors, owners))
 
 
 def _incidence(graph: FlatGraph, group: int, slots: int | None = None) -> sparse.csr_array:

@@ -5,11 +5,13 @@ This only shares out the effort: the moves are valid whatever it says.
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse import csgraph
 
 from fgraph.flat import FlatGraph
 from fgraph.inference.geometry.folds import find_folds
 from fgraph.inference.geometry.layout import layout, resection
 from fgraph.inference.geometry.links import LinkGraph
+from fgraph.inference.geometry.rigidity import unconstrained_rows
 
 _SLACK = 3
 # How far off the layout may be, as a share of a link, and what a fold may then cost, in nats.
@@ -35,6 +37,7 @@ def doubtful_points(graph: FlatGraph, links: LinkGraph) -> np.ndarray:
 
 
 def doubtful_groups(graph: FlatGraph, links: LinkGraph) -> tuple[list[np.ndarray], list[float]]:
+    """The groups that may fold, and those that swing on one node or on none."""
     at, variances, groups, doubts = graph.derived(layout), _variances(links), [], []
     for fold in find_folds(links, _SLACK):
         here, there = at[fold.group], fold.mirrored(at)
@@ -42,7 +45,11 @@ def doubtful_groups(graph: FlatGraph, links: LinkGraph) -> tuple[list[np.ndarray
         if gap < _HOPELESS:
             groups.append(fold.group)
             doubts.append(float(_chance(gap)))
-    return groups, doubts
+    loose = unconstrained_rows(graph, graph.prior_mean, graph.prior_cov) & links.points
+    rows = np.flatnonzero(loose)
+    labels = csgraph.connected_components(links.lengths[rows][:, rows], directed=False)[1]
+    adrift = [rows[labels == label] for label in np.flatnonzero(np.bincount(labels) > 1)]
+    return groups + adrift, doubts + [1.0] * len(adrift)
 
 
 def _variances(links: LinkGraph) -> np.ndarray:

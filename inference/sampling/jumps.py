@@ -55,7 +55,8 @@ def _proposal(
     direction = jnp.moveaxis(2 * direction - 1, 0, 1)
     low, high = _STEP_RANGE
     step = (low * (high / low) ** size)[:, None] * direction
-    move = scale * step[batch.block_of]
+    stride = batch.stride[batch.block_of, None, None]
+    move = jnp.where((stride > 0) & (scale > 0), stride, scale) * step[batch.block_of]
     if dim:
         planes = jax.vmap(jax.vmap(_plane, (-1, None, -1, -1, -1, -1), -1), (0, 0, 1, 0, 0, 0))
         hinges, turns = table[batch.hinges, :dim], kind > 1 - _TURNS
@@ -63,7 +64,7 @@ def _proposal(
         normal = normal[batch.block_of]
         height = total(jnp.moveaxis((table[:, :dim] - centre[batch.block_of]) * normal, 1, 0))
         mirror = jnp.pad(-2 * height[:, None] * normal, [(0, 0), (0, table.shape[1] - dim), (0, 0)])
-        mirrors = ((kind > _STEPS) | batch.rigid[:, None]) & (batch.weights[:, :1] > 0)
+        mirrors = ((kind > _STEPS) | (batch.stride[:, None] > 0)) & (batch.weights[:, :1] > 0)
         move = jnp.where(mirrors[batch.block_of, None], mirror, move)
     return jnp.where((batch.block_of < len(batch.hinges) - 1)[:, None, None], table + move, table)
 

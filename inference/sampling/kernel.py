@@ -11,7 +11,7 @@ from numpyro.infer.mcmc import MCMCKernel
 from fgraph.inference.sampling.blocks import Batches
 from fgraph.inference.sampling.jumps import jump
 from fgraph.inference.sampling.target import Target
-from fgraph.inference.sampling.trajectories import Trajectory, fixed_length, no_u_turn
+from fgraph.inference.sampling.trajectories import Launch, Trajectory, fixed_length, no_u_turn
 
 ROUND = 20
 _SWAP_RATE = 0.4
@@ -100,8 +100,8 @@ class Kernel(MCMCKernel):
         scale = jnp.repeat(self._scale(tuning.stiffness), chains, axis=-1)
         # Steps of varied size get into the narrow parts, and never resonate.
         stride = jnp.repeat(jnp.exp(tuning.log_step), chains) * (1 - 0.6 * chance.stride) * scale
-        start = self.target.unconstrained(state.table), beta, stride
-        path = self._trajectory(chains, *start, chance.momentum * (scale > 0), chance.trajectory)
+        free, momentum = self.target.unconstrained(state.table), chance.momentum * (scale > 0)
+        path = self._trajectory(Launch(free, beta, stride, momentum, chance.trajectory), chains)
         table = jnp.where(scale > 0, self.target.constrained(path.free)[0], state.table)
         table = jump(self.target, self.batches, self.dim, table, beta, scale, number, chance.jumps)
         cold, hot = self.target.log_density(table)
@@ -120,13 +120,14 @@ class Kernel(MCMCKernel):
         stats = {name: each[:chains] for name, each in stats.items()}
         return Ensemble(table, tuning, number + 1, table[:, :, :chains], stats)
 
-    def _trajectory(self, chains: int, *start: jax.Array) -> Trajectory:
+    def _trajectory(self, launch: Launch, chains: int) -> Trajectory:
         if not self.nuts:
-            return fixed_length(self.target, *start, steps=self.length)
-        cold, hot = zip(*(jnp.split(each, [chains], axis=-1) for each in start), strict=True)
-        paths = [no_u_turn(self.target, *cold, depth=self.length)]
-        if hot[0].size:  # a tree for each hot replica would cost more than all the rest
-            paths.append(fixed_length(self.target, *hot, steps=_HOT_STEPS))
+            return fixed_length(self.target, launch, self.length)
+        cold = Launch(*(each[..., :chains] for each in launch))
+        hot = Launch(*(each[..., chains:] for each in launch))
+        paths = [no_u_turn(self.target, cold, self.length)]
+        if len(hot.beta):  # a tree for each hot replica would cost more than all the rest
+            paths.append(fixed_length(self.target, hot, _HOT_STEPS))
         return jax.tree.map(lambda *parts: jnp.concatenate(parts, axis=-1), *paths)
 
     def _scale(self, stiffness: jax.Array) -> jax.Array:

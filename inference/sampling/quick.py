@@ -55,8 +55,8 @@ class QuickSampler(Backend):
             "unmixed": unmixed,
             "divergences": int(stats["diverging"].sum()),
         }
-        fields = {"converged": agree, "warnings": [] if agree else [warning], "details": details}
-        return beliefs_from_draws(graph, values, joint=True, stats=stats, **fields)
+        beliefs = beliefs_from_draws(graph, values, joint=True, stats=stats, details=details)
+        return replace(beliefs, converged=agree, warnings=[] if agree else [warning])
 
 
 def _agree(rhat: np.ndarray) -> bool:

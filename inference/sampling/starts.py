@@ -63,9 +63,10 @@ def first_ensemble(
     table = np.asarray(_scattered(graph.derived(target), centre, scatter))
 
     gaps = np.full(temperatures - 1, min(2.5 / np.sqrt(graph.unknown.sum()), 1.5))
-    tuning = Tuning(np.dstack([stiffness] * temperatures), np.full(temperatures, -1.5), gaps)
+    tuning = np.dstack([stiffness] * temperatures), np.full(temperatures, -1.5), gaps
     stats = {name: np.zeros(chains, kind) for name, kind in _STATS.items()}
-    return jax.device_put(Ensemble(table, tuning, np.int64(0), table[:, :, :chains], stats))
+    first, *rest = jax.device_put((table, np.int64(0), table[:, :, :chains], stats))
+    return Ensemble(first, Tuning(*jax.device_put(tuning)), *rest)
 
 
 def _beside_links(graph: FlatGraph, groups: tuple[int, ...]) -> np.ndarray:

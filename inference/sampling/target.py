@@ -111,8 +111,8 @@ def target(graph: FlatGraph) -> Target:
         tuple(slot > 1 and len(end) > 1 and not np.ptp(end) for slot, end in enumerate(each))
         for each in ends
     )
-    parts = graph.arrays, noises, graph.prior_mean, variance, walls
-    return jax.device_put(Target(*parts, shared, mapped))
+    mean, variance, walls = jax.device_put((graph.prior_mean, variance, walls))
+    return Target(graph.arrays, noises, mean, variance, walls, shared, mapped)
 
 
 def mapped_rows(graph: FlatGraph) -> np.ndarray:
@@ -142,7 +142,7 @@ def log_factors(
     """Each factor's log density (factors, replicas), kept finite."""
 
     def of_row(both: tuple[Factors, Moments | None], vectors: list[jax.Array]) -> jax.Array:
-        (row, noise), outside = both, -_IMPOSSIBLE
+        (row, noise), outside = both, jnp.asarray(-_IMPOSSIBLE)
         if kind.isotropic:
             rest = [jnp.zeros(())] * (kind.sizes[0] - 1)
             vectors = [jnp.stack([vectors[0], *rest]), jnp.zeros(kind.sizes[0]), *vectors[2:]]

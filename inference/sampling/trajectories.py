@@ -17,6 +17,16 @@ _DIVERGENT = 1000.0
 _MOST_DEPTH = 10
 
 
+class Launch(NamedTuple):
+    """How each replica sets out. `stride` is the step size times each entry's scale."""
+
+    free: jax.Array
+    beta: jax.Array
+    stride: jax.Array
+    momentum: jax.Array
+    chance: jax.Array
+
+
 class Trajectory(NamedTuple):
     """Where each replica ended, the potential's gradient, and figures (replicas,) on the way."""
 
@@ -28,16 +38,9 @@ class Trajectory(NamedTuple):
     energy: jax.Array
 
 
-def fixed_length(
-    target: Target,
-    free: jax.Array,
-    beta: jax.Array,
-    stride: jax.Array,
-    momentum: jax.Array,
-    chance: jax.Array,
-    steps: jax.Array | int,
-) -> Trajectory:
-    """`steps` leapfrog steps. `stride` is the step size times each entry's scale."""
+def fixed_length(target: Target, launch: Launch, steps: jax.Array | int) -> Trajectory:
+    """`steps` leapfrog steps."""
+    free, beta, stride, momentum, chance = launch
     slope = jax.grad(lambda at: target.potential(at, beta).sum())
 
     def leap(step: jax.Array, carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
@@ -67,15 +70,7 @@ def fixed_length(
     )
 
 
-def no_u_turn(
-    target: Target,
-    free: jax.Array,
-    beta: jax.Array,
-    stride: jax.Array,
-    momentum: jax.Array,
-    chance: jax.Array,
-    depth: jax.Array,
-) -> Trajectory:
+def no_u_turn(target: Target, launch: Launch, depth: jax.Array) -> Trajectory:
     """One tree of NumPyro's NUTS for each replica, of at most `depth` doublings."""
 
     def grow(task: list[jax.Array]) -> Trajectory:
@@ -106,7 +101,7 @@ def no_u_turn(
         figures = acceptance, tree.diverging, tree.num_proposals, tree.z_proposal_energy
         return Trajectory(place(tree.z_proposal), gradient, *figures)
 
-    tasks = [jnp.moveaxis(each, -1, 0) for each in (free, beta, stride, momentum, chance)]
+    tasks = [jnp.moveaxis(each, -1, 0) for each in launch]
     # In turn: under `vmap`, every replica would wait for the deepest tree.
     grown = jax.lax.map(grow, tasks)
     return jax.tree.map(lambda each: jnp.moveaxis(each, 0, -1), grown)

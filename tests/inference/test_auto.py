@@ -84,6 +84,7 @@ def test_a_ring_a_fold_and_a_lost_group_are_each_told_apart():
     assert set(posterior.diagnostics.unconstrained) == set("ouv")
     assert posterior.mean("x") == pytest.approx(at["x"], abs=0.02)
     assert [mode.weight for mode in posterior.modes("r")] == pytest.approx([0.5, 0.5], abs=0.06)
+    assert np.diag(posterior.cov("u")).min() > 10**2
     assert posterior.cov("o") == pytest.approx(8 * np.eye(2), abs=0.8)
 
 
