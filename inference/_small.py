@@ -12,7 +12,7 @@ import jax.numpy as jnp
 
 _MOST_UNROLLED = 6
 # Relative to a diagonal entry: a pivot below this is rounding error.
-_LEAST_PIVOT = 1e-14
+LEAST_PIVOT = 1e-14
 
 
 def total(terms: Iterable[jax.Array]) -> jax.Array:
@@ -47,10 +47,10 @@ def cholesky(a: jax.Array) -> jax.Array:
     low = [[zero] * size for _ in range(size)]
     for j in range(size):
         pivot = total([a[j, j], *(-(low[j][k] ** 2) for k in range(j))])
-        low[j][j] = jnp.sqrt(jnp.maximum(pivot, _LEAST_PIVOT * jnp.abs(a[j, j])))
+        low[j][j] = jnp.sqrt(jnp.maximum(pivot, LEAST_PIVOT * jnp.abs(a[j, j])))
         for i in range(j + 1, size):
             entry = total([a[i, j], *(-low[i][k] * low[j][k] for k in range(j))])
-            low[i][j] = entry * _reciprocal(low[j][j])
+            low[i][j] = entry * reciprocal(low[j][j])
     return jnp.stack([jnp.stack(row) for row in low])
 
 
@@ -63,7 +63,7 @@ def solve(a: jax.Array, b: jax.Array) -> jax.Array:
     entries = [[a[i, j] for j in range(size)] for i in range(size)]
     rows, scales = list(b), []
     for k in range(size):
-        scales.append(_reciprocal(jnp.maximum(entries[k][k], _LEAST_PIVOT * jnp.abs(a[k, k]))))
+        scales.append(reciprocal(jnp.maximum(entries[k][k], LEAST_PIVOT * jnp.abs(a[k, k]))))
         for i in range(k + 1, size):
             ratio = entries[k][i] * scales[k]
             rows[i] = rows[i] - ratio * rows[k]
@@ -79,9 +79,10 @@ def inverse(a: jax.Array) -> jax.Array:
     return solve(a, jnp.eye(len(a)))
 
 
-def _reciprocal(x: jax.Array) -> jax.Array:
+def reciprocal(x: jax.Array) -> jax.Array:
+    """`1 / x`, and 0 at 0."""
     return jnp.where(x == 0, 0.0, 1 / x)
 
 
 def _lifted(a: jax.Array) -> jax.Array:
-    return a + jnp.diag(_LEAST_PIVOT * jnp.diag(a) + 1e-200)
+    return a + jnp.diag(LEAST_PIVOT * jnp.diag(a) + 1e-200)

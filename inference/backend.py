@@ -72,6 +72,21 @@ class Backend(ABC):
     def finish(self, graph: FlatGraph, state: Any) -> Beliefs:
         """The answer."""
 
+    def steps(
+        self, graph: FlatGraph, state: Any, most: int, tolerance: float
+    ) -> tuple[Any, list[float], np.ndarray]:
+        """From one step to `most`: the state, each step's largest change, and each row's last.
+
+        A backend whose steps are quick may loop here in compiled code, until it has converged.
+        """
+        state, change = self.step(graph, state)
+        change = np.where(graph.free, change, 0.0)
+        return state, [float(change.max())], change
+
+    def stragglers(self, graph: FlatGraph) -> int:
+        """How many variables may still change when the run counts as converged."""
+        return 0
+
     def moments(self, graph: FlatGraph, state: Any) -> tuple[Any, Any]:
         """The means and covariances so far, for the history."""
         beliefs = self.finish(graph, state)

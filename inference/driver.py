@@ -41,21 +41,23 @@ def infer(
     limit = backend.iteration_limit(flat)
     tolerance = backend.default_tolerance(flat) if backend.tolerance is None else backend.tolerance
     state = backend.init(flat, _key(seed))
-    changes, snapshots = [], []
-    for _ in range(limit):
-        state, change = backend.step(flat, state)
-        change = np.where(flat.free, change, 0.0)
-        changes.append(float(change.max()))
+    changes: list[float] = []
+    snapshots, spare = [], backend.stragglers(flat)
+    while len(changes) < limit:
+        most = 1 if history or progress else limit - len(changes)
+        state, largest, change = backend.steps(flat, state, most, tolerance)
+        changes += largest
         if history:
             snapshots.append([np.asarray(each)[flat.free] for each in backend.moments(flat, state)])
         if progress:
             progress(len(changes), limit)
-        if changes[-1] < tolerance or np.isnan(changes[-1]):
+        if np.count_nonzero(change >= tolerance) <= spare or np.isnan(changes[-1]):
             break
     beliefs = backend.finish(flat, state)
     if beliefs.converged is None:
         # A tolerance of 0 asks for every iteration, and does not call the last one a failure.
-        beliefs = _judged(beliefs, flat, change, tolerance or backend.default_tolerance(flat))
+        enough = tolerance or backend.default_tolerance(flat)
+        beliefs = _judged(beliefs, flat, change, enough, spare)
     _require_finite(beliefs, flat, backend)
     diagnostics = _diagnostics(beliefs, flat, backend, changes, time.perf_counter() - began)
     kept = None
@@ -85,17 +87,25 @@ def _checked(graph: FactorGraph, backend: Backend) -> FlatGraph:
     return flat
 
 
-def _judged(beliefs: Beliefs, flat: FlatGraph, change: np.ndarray, tolerance: float) -> Beliefs:
+def _judged(
+    beliefs: Beliefs, flat: FlatGraph, change: np.ndarray, tolerance: float, spare: int
+) -> Beliefs:
     moving = ~(change < tolerance)
     if beliefs.unconstrained is not None:  # free to drift, and flagged already
         moving &= ~beliefs.unconstrained
     if not (names := flat.names_of(moving)):
         return dataclasses.replace(beliefs, converged=True)
-    warning = (
-        f"did not converge: {name_some(names)} still changed by up to {change[moving].max():.2g} "
-        f"in the last iteration (tolerance {tolerance:g}). Allow more iterations or add damping"
+    converged = len(names) <= spare
+    verdict = f"converged but for {len(names):,} variables" if converged else "did not converge"
+    advice = (
+        "Set a tolerance to wait for all" if converged else "Allow more iterations or add damping"
     )
-    return dataclasses.replace(beliefs, converged=False, warnings=[*beliefs.warnings, warning])
+    warning = (
+        f"{verdict}: {name_some(names)} still changed by up to {change[moving].max():.2g} "
+        f"in the last iteration (tolerance {tolerance:g}). {advice}"
+    )
+    details, warnings = beliefs.details | {"unsettled": names}, [*beliefs.warnings, warning]
+    return dataclasses.replace(beliefs, converged=converged, warnings=warnings, details=details)
 
 
 def _require_finite(beliefs: Beliefs, flat: FlatGraph, backend: Backend) -> None:

@@ -9,12 +9,13 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse import csgraph
 
+from fgraph._compiling import quick_jit
 from fgraph._moments import Moments
 from fgraph.factors import Factors
 from fgraph.flat import FlatGraph
 from fgraph.inference import _small
-from fgraph.inference.gaussian.engine import information_of
 from fgraph.inference.gaussian.linearization import Around, Quadratic, linearized
+from fgraph.inference.gaussian.sweeps import information_of
 from fgraph.inference.memory import require_memory
 
 _LEAST_BLOCK = 96
@@ -149,7 +150,7 @@ def _information(graph: FlatGraph, table: np.ndarray, group: int) -> np.ndarray:
     return np.asarray(blocks)[: len(graph.factor_numbers(group))]
 
 
-@jax.jit
+@quick_jit
 def _blocks(
     group: Factors, noise: Moments | None, table: jax.Array, unknown: jax.Array
 ) -> jax.Array:

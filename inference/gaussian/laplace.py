@@ -1,7 +1,7 @@
 """One joint Gaussian at the posterior's peak, as nonlinear least-squares libraries give it."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,12 +14,13 @@ from fgraph.factors import Factors
 from fgraph.flat import FlatGraph
 from fgraph.inference import _small
 from fgraph.inference.backend import Beliefs
-from fgraph.inference.gaussian.engine import GaussianBackend, Problem, problem
+from fgraph.inference.gaussian.engine import GaussianBackend
 from fgraph.inference.gaussian.information import (
     information_matrix,
     marginal_covs,
     normal_equations,
 )
+from fgraph.inference.gaussian.sweeps import information_of
 from fgraph.inference.geometry.layout import starting_beliefs
 
 _MOST_TRIES = 12
@@ -48,7 +49,7 @@ class Laplace(GaussianBackend):
     def init(self, graph: FlatGraph, key: jax.Array) -> Descent:
         offsets = np.zeros_like(graph.prior_mean)
         damping = _LEAST_DAMPING if graph.is_linear else 1e-4
-        return Descent(offsets, float(_cost(graph.derived(problem), offsets)), damping)
+        return Descent(offsets, _cost(graph, offsets), damping)
 
     def step(self, graph: FlatGraph, state: Descent) -> tuple[Descent, np.ndarray]:
         table = graph.derived(starting_beliefs)[0] + state.offsets
@@ -59,7 +60,7 @@ class Laplace(GaussianBackend):
             damped = (matrix + sparse.diags_array(damping * stiffness)).tocsc()
             factors = sparse_linalg.splu(damped, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0)
             move[graph.unknown] = factors.solve(gradient)
-            cost = float(_cost(graph.derived(problem), state.offsets + move))
+            cost = _cost(graph, state.offsets + move)
             if cost <= state.cost + 1e-12 * abs(state.cost):
                 change[graph.unknown] = np.abs(move[graph.unknown]) * np.sqrt(stiffness)
                 state = Descent(state.offsets + move, cost, max(damping / 5, _LEAST_DAMPING))
@@ -75,8 +76,14 @@ class Laplace(GaussianBackend):
         return self.concluded(graph, state)
 
 
+def _cost(graph: FlatGraph, offsets: np.ndarray) -> float:
+    origin = graph.derived(starting_beliefs)[0]
+    prior = information_of(graph.prior_mean - origin, graph.prior_cov)
+    return float(_misfit(graph.arrays.factors, graph.noise_moments, origin, prior, offsets))
+
+
 @jax.jit
-def _cost(problem: Problem, offsets: jax.Array) -> jax.Array:
+def _misfit(groups: Any, noises: Any, origin: Any, prior: Any, offsets: Any) -> jax.Array:
     """Minus the log density of the Gaussian and Student-t stand-ins, up to a constant."""
 
     def of_factor(factor: Factors, noise: Moments | None, vectors: list[jax.Array]) -> jax.Array:
@@ -89,9 +96,9 @@ def _cost(problem: Problem, offsets: jax.Array) -> jax.Array:
         student = degrees**2 / (degrees + 2) * jnp.log1p(squared / noise.degrees)
         return jnp.where(jnp.isfinite(degrees), student, squared) / 2
 
-    precision, pull = problem.prior[:, :, :-1], problem.prior[:, :, -1]
+    precision, pull = prior[:, :, :-1], prior[:, :, -1]
     cost = jnp.sum(offsets * (jax.vmap(_small.matvec)(precision, offsets) / 2 - pull))
-    for group, noise in zip(problem.arrays.factors, problem.noises, strict=True):
-        terms = jax.vmap(of_factor)(group, noise, group.gather(problem.origin + offsets))
+    for group, noise in zip(groups, noises, strict=True):
+        terms = jax.vmap(of_factor)(group, noise, group.gather(origin + offsets))
         cost += jnp.where(group.active, terms, 0.0).sum()
     return jnp.nan_to_num(cost, nan=jnp.inf, posinf=jnp.inf)

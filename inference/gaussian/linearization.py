@@ -6,7 +6,7 @@ so far-off coordinates cost no digits. Every function here takes one factor and 
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,9 @@ from fgraph.factors import Factors
 from fgraph.inference import _small
 from fgraph.inference._small import matmul, matvec, total
 from fgraph.inference.gaussian.rules import RuleName, sigma_points
+
+# Taking a message out of a belief leaves rounding error of about this share of the belief.
+ROUNDING = 1e-15
 
 
 class Around(NamedTuple):
@@ -74,6 +77,11 @@ class Quadratic(NamedTuple):
         return messages
 
 
+def without(belief: jax.Array, message: jax.Array) -> jax.Array:
+    """A cavity (equation 9): the prior times every message but this one."""
+    return belief * (1 + ROUNDING * np.eye(*belief.shape[-2:])) - message
+
+
 def linearized(
     factor: Factors,
     noise: Moments | None,
@@ -110,7 +118,7 @@ def robust_weight(
     return weight if huber is None else weight * jnp.minimum(1.0, huber * jax.lax.rsqrt(squared))
 
 
-def centres(factor: Factors, slots: Sequence[Around]) -> list[jax.Array]:
+def centres(factor: Factors, slots: Sequence[Any]) -> list[jax.Array]:
     """The variables' means; moved near 0 together, where only their difference matters."""
     means = [slot.origin + slot.offset for slot in slots]
     if factor.kind.of_difference:

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from fgraph.flat import FlatGraph
 from fgraph.inference.gaussian.engine import RelinearizedBP
 from fgraph.inference.gaussian.rules import RULES, RuleName
 
@@ -25,6 +26,9 @@ class PLBP(RelinearizedBP):
     def __post_init__(self) -> None:
         super().__post_init__()
         self.require("rule", self.rule in RULES, f"one of {', '.join(RULES)}")
+
+    def default_tolerance(self, graph: FlatGraph) -> float:
+        return super().default_tolerance(graph) if graph.is_linear else 0.05
 
     @property
     def linearization(self) -> RuleName:

@@ -16,6 +16,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from fgraph._compiling import quick_jit
 from fgraph._moments import Moments
 from fgraph.errors import name_some
 from fgraph.factors import Factors
@@ -25,14 +26,9 @@ from fgraph.inference._small import matmul, total
 from fgraph.inference.backend import Beliefs
 from fgraph.inference.directions import answered
 from fgraph.inference.gaussian.approximations import matched_factors, matched_priors
-from fgraph.inference.gaussian.engine import (
-    GaussianBackend,
-    change_between,
-    information_of,
-    unicast_traffic,
-    without,
-)
-from fgraph.inference.gaussian.linearization import Around, centres, linearized
+from fgraph.inference.gaussian.engine import GaussianBackend, unicast_traffic
+from fgraph.inference.gaussian.linearization import Around, centres, linearized, without
+from fgraph.inference.gaussian.sweeps import change_between, information_of
 from fgraph.inference.traffic import Traffic, gaussian_scalars
 
 # The scaled transform with alpha = 1, beta = 2 and kappa = 3 - J puts the points this many sds out,
@@ -102,7 +98,7 @@ class SPBP(GaussianBackend):
         return self.concluded(graph, state, approximations=approximations, **fields)
 
 
-@jax.jit
+@quick_jit
 def _iterate(
     groups: Sequence[Factors],
     noises: Sequence[Moments | None],

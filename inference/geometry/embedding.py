@@ -158,7 +158,7 @@ def _two_hops(links: LinkGraph, rng: np.random.Generator) -> Pairs:
 
 def _afloat(links: LinkGraph, rng: np.random.Generator) -> np.ndarray:
     """The shape of a large component. Held to its few anchors too soon, it would tear there."""
-    count, unbounded = len(links.points), np.full_like(links.mean, np.inf)
+    unbounded = np.full_like(links.mean, np.inf)
     links = dataclasses.replace(
         links, variance=unbounded, low=-unbounded, high=unbounded, spread=unbounded[:, 0]
     )

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from fgraph._compiling import quick_jit
 from fgraph._grouping import bucket
 from fgraph._precision import in_float64
 from fgraph.factors import add_rows, take_rows
@@ -69,7 +70,7 @@ def _padded(array: np.ndarray, rows: int) -> np.ndarray:
     return padded
 
 
-@jax.jit
+@quick_jit
 def _descend(
     tables: list[jax.Array], pairs: list[jax.Array], chunks: int, steps: int, settled: float
 ) -> jax.Array:

@@ -1,0 +1,17 @@
+"""Compiling sooner."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+# XLA's older code generator for the CPU takes half as long, and its loops run as fast.
+_OPTIONS = {"xla_cpu_use_fusion_emitters": False}
+_TRIED_WITH = ((0, 10),)
+
+
+def quick_jit(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
+    """`jax.jit` for a function that no compiled code calls."""
+    if jax.__version_info__[:2] in _TRIED_WITH:
+        options["compiler_options"] = _OPTIONS
+    return jax.jit(function, **options)
