@@ -82,7 +82,7 @@ class Potentials:
         nodes = self._slots[group][:, rows].T
         roles = np.where(nodes == own[:, None], _OWN, np.where(nodes == NOBODY, _CONSTANT, _OTHER))
         leaves, structure = self._flattened[group]
-        return structure.unflatten([leaf[rows] for leaf in leaves])._replace(roles=roles)
+        return jax.tree.unflatten(structure, [leaf[rows] for leaf in leaves])._replace(roles=roles)
 
     def log_sum(
         self, terms: Terms, sites: np.ndarray, own: np.ndarray, other: np.ndarray | None = None
