@@ -8,10 +8,8 @@ import pandas as pd
 from fgraph.workflows.estimates import mahalanobis
 from fgraph.workflows.tracking.fitting import Fit, filtered_path
 from fgraph.workflows.tracking.search import AMBIGUOUS, OK, UNCONSTRAINED, Found
-from fgraph.workflows.tracking.visits import is_folded
+from fgraph.workflows.tracking.visits import is_folded, is_loose
 
-# A position is unconstrained if its sd exceeds this share of a typical range and the noise too.
-_LOOSE = 0.3
 _FAR_SDS = 5.0
 
 
@@ -51,8 +49,7 @@ def positions(fitted: Fit, smooth: bool) -> Positions:
     own_cov = np.where(replaced[:, None, None], found.best_cov, cov)
     cov = np.where(replaced[:, None, None], found.cov, cov)
 
-    limit = max(_LOOSE * group.length, 3 * fitted.noise.sd[0])
-    status[own_cov.trace(0, 1, 2) > limit**2] = UNCONSTRAINED
+    status[is_loose(fitted.joint, fitted.noise, own_cov)] = UNCONSTRAINED
     if is_folded(fitted.joint, fitted.noise):
         point, normal, _ = group.plane
         off = ((mean - point) @ normal * moves)[:, None] * normal

@@ -174,9 +174,9 @@ def _with_repeats(
 
 
 def _change(old: Noise, was: Path, new: Noise, now: Path) -> float:
-    """The largest change: of the noise by its ratio, and of most positions in their sds."""
-    moves = ((now.means - was.means)[:, 0] ** 2).sum(axis=1) / now.covs[:, 0].trace(0, 1, 2)
+    """The largest change: of the noise by its ratio, and of the positions in their sds."""
+    moves = ((now.means - was.means) ** 2).sum(axis=(1, 2)) / now.covs.trace(0, 2, 3).sum(axis=1)
     # A position's error goes with the eighth root of the density.
     ratios = [new.sd / old.sd, (new.density / old.density) ** 0.4, new.repeats / old.repeats]
     learning = max(np.abs(np.log(each)).max() for each in ratios)
-    return float(max(learning, np.sqrt(np.quantile(moves, 0.98)) / 4))
+    return float(max(learning, np.sqrt(np.quantile(moves, 0.98)) / 4, np.sqrt(moves.max()) / 60))

@@ -123,7 +123,7 @@ def with_range_noise(
     error, doubt, shape, kind = (x[group.usable] for x in (error, doubt, noise.shape, group.nlos))
     error, sd, excess = error + noise.excess[kind], noise.sd.copy(), noise.excess.copy()
     # Noise far below the doubt leaves no trace, and must not be taken for none.
-    least = max(_LEAST_SD * group.length, 0.15 * float(np.median(np.sqrt(doubt) / shape)))
+    least = max(_LEAST_SD * group.length, 0.25 * float(np.median(np.sqrt(doubt) / shape)))
     if afresh:
         own = (sd[kind] * shape) ** 2
         size, say = (

@@ -5,9 +5,15 @@ import pandas as pd
 
 from fgraph.workflows.tracking.joint import Joint, Path
 from fgraph.workflows.tracking.noise import Noise
-from fgraph.workflows.tracking.search import OK, Found, Setting, Visit, search
+from fgraph.workflows.tracking.search import OK, UNCONSTRAINED, Found, Setting, Visit, search
 
 _NEARBY_VISITS = 21
+# A position is unconstrained if its sd exceeds this share of a typical range, and the noise too.
+_LOOSE = 0.3
+
+
+def is_loose(joint: Joint, noise: Noise, covs: np.ndarray) -> np.ndarray:
+    return covs.trace(0, 1, 2) > max(_LOOSE * joint.group.length, 3 * noise.sd[0]) ** 2
 
 
 def is_folded(joint: Joint, noise: Noise) -> bool:
@@ -52,6 +58,8 @@ def searched(joint: Joint, noise: Noise, path: Path, way: int) -> Found:
     setting = Setting(noise.density, anywhere, share, upward, tail, *plane)
     found = search(visits, means, variances[:, None] * np.eye(2 * group.dim), setting)
 
+    found.status[is_loose(joint, noise, found.best_cov)] = UNCONSTRAINED
+
     def by_row(values: np.ndarray) -> np.ndarray:
         table = np.zeros((*group.ends.shape, *values.shape[1:]), values.dtype)
         table[row, end] = values
@@ -69,7 +77,8 @@ def two_way_path(joint: Joint, path: Path, forward: Found, backward: Found) -> P
         nearby = fits.rolling(_NEARBY_VISITS, min_periods=1, center=True).mean()
         return nearby.droplevel(0).sort_index().to_numpy().reshape(-1, 2) + (found.status == OK)
 
-    later = merit(backward) > merit(forward) + 0.1
+    is_tighter = 9 * backward.best_cov.trace(0, 2, 3) < forward.best_cov.trace(0, 2, 3)
+    later = merit(backward) > merit(forward) + np.where(is_tighter, -0.1, 0.1)
     means = np.where(later[..., None], backward.best, forward.best)
     covs = np.where(later[..., None, None], backward.best_cov, forward.best_cov)
     means = np.where(group.moving[..., None], means, path.means)

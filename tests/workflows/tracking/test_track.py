@@ -95,10 +95,11 @@ def test_units_origin_and_order_do_not_matter(unit, pace, seed):
 
 
 def test_a_node_that_hears_one_anchor_is_placed_by_its_neighbours():
-    log = simulated_log(3, movers=3, together=True, rate=3, seconds=60)
+    log = simulated_log(3, movers=3, rate=30, seconds=60)
     deaf = (log.ranges["a"] == "T0") & log.ranges["b"].isin(["A1", "A2", "A3"])
     result, score = scored(log._replace(ranges=log.ranges[~deaf]), smooth=True)
-    assert len(result.table) == 3 * 180
+    assert result.table["id"].value_counts().to_dict() == {"T0": 360, "T1": 720, "T2": 720}
+    assert score.nodes["error"].max() < 0.7
     assert score.rmse < 0.15 and score.coverage > 0.88
 
 

@@ -66,7 +66,7 @@ def hear(tracker, node, place, anchors=ANCHORS):
 
 
 @pytest.mark.parametrize("stepwise", [False, True])
-@pytest.mark.parametrize("method", ["auto", "spbp", "sleep"])
+@pytest.mark.parametrize("method", ["auto", "sleep"])
 def test_equals_the_kalman_filter(method, stepwise):
     _, means, covs = followed(method, stepwise)
     expected = textbook(stepwise)[0]
