@@ -15,11 +15,12 @@ from fgraph.inference.geometry.links import link_graph
 from fgraph.inference.sampling.chains import Plan, usual_temperatures
 from fgraph.inference.sampling.patches import PatchedBP
 from fgraph.inference.sampling.quick import QuickSampler
+from fgraph.inference.sampling.target import hard_edges
 
 MOST_SAMPLED = 30_000
 _MOST_FACTORIZED = 100_000
 _MOST_FOR_NUTS = 2_000
-_MOST_FOR_LONG_RUNS = 4_000
+_MOST_ADJUSTED, _MOST_FOR_LONG_RUNS = 1_000, 4_000
 
 
 class Route(NamedTuple):
@@ -113,6 +114,10 @@ def _plan(graph: FlatGraph, learns: bool) -> Plan:
     if usual_temperatures(graph) > 1:
         plan = replace(plan, warmup=160, draws=1000, temperatures=6, length=8, sweeps=2)
         return replace(plan, draws=600, temperatures=4, length=16) if learns else plan
+    # One acceptance test for thousands of unknowns fails on their summed error, however little
+    # each of them errs. Without it the variances come out a few percent too wide.
+    if graph.unknown.sum() > _MOST_ADJUSTED and not any(graph.derived(hard_edges)):
+        plan = replace(plan, unadjusted_from=10)
     if graph.unknown.sum() > _MOST_FOR_LONG_RUNS:
         return replace(plan, draws=80, length=16) if learns else replace(plan, warmup=40, draws=60)
     if learns:

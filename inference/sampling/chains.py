@@ -34,6 +34,7 @@ class Plan:
     length: int
     sweeps: int
     acceptance: float = 0.8
+    unadjusted_from: float = math.inf
 
     @property
     def rounds(self) -> int:
@@ -94,6 +95,7 @@ def begin(graph: FlatGraph, plan: Plan, key: jax.Array, method: str) -> Run:
         plan.warmup,
         plan.length,
         plan.acceptance,
+        float(plan.unadjusted_from),
         nuts=plan.nuts,
         dim=0 if links is None else links.dim,
     )

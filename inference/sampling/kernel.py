@@ -18,6 +18,7 @@ _SWAP_RATE = 0.4
 _GAP_RANGE = (0.01, 2.5)
 _STEP_RANGE = (0.004, 1.2)
 _HOT_STEPS = 6
+_UNADJUSTED_STEP = 0.5
 
 
 class Tuning(NamedTuple):
@@ -68,6 +69,7 @@ class Kernel(MCMCKernel):
         points: (rows,), true for positions, whose axes get much the same scale.
         first_beta: warm-up anneals from this inverse temperature.
         length: of a trajectory: the most doublings with `nuts`, and else its leapfrog steps.
+        unadjusted_from: the iteration from which every trajectory is accepted.
         dim: of the positions; 0 without any.
     """
 
@@ -80,6 +82,7 @@ class Kernel(MCMCKernel):
     warmup: Any
     length: Any
     acceptance: Any
+    unadjusted_from: Any
     nuts: bool = field(metadata={"static": True})
     dim: int = field(metadata={"static": True})
 
@@ -99,9 +102,12 @@ class Kernel(MCMCKernel):
         beta = jnp.repeat(ladder, chains)
         scale = jnp.repeat(self._scale(tuning.stiffness), chains, axis=-1)
         # Steps of varied size get into the narrow parts, and never resonate.
-        stride = jnp.repeat(jnp.exp(tuning.log_step), chains) * (1 - 0.6 * chance.stride) * scale
+        adjusted = number < self.unadjusted_from
+        step = jnp.where(adjusted, jnp.exp(tuning.log_step), _UNADJUSTED_STEP)
+        stride = jnp.repeat(step, chains) * (1 - 0.6 * chance.stride) * scale
         free, momentum = self.target.unconstrained(state.table), chance.momentum * (scale > 0)
-        path = self._trajectory(Launch(free, beta, stride, momentum, chance.trajectory), chains)
+        launch = Launch(free, beta, stride, momentum, jnp.where(adjusted, chance.trajectory, -1.0))
+        path = self._trajectory(launch, chains)
         table = jnp.where(scale > 0, self.target.constrained(path.free)[0], state.table)
         table = jump(self.target, self.batches, self.dim, table, beta, scale, number, chance.jumps)
         cold, hot = self.target.log_density(table)

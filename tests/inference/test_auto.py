@@ -132,7 +132,9 @@ def test_the_noise_is_learned_without_labels():
     for name, truth in truths.items():
         estimate, sd = location.noise[name]
         assert abs(estimate - truth) < 3.5 * sd < truth
-    assert np.mean(errors_and_levels(location.posterior, scenario.truth)[0] < 1) > 0.93
+    errors, levels = errors_and_levels(location.posterior, scenario.truth)
+    assert np.median(errors) < 0.35
+    assert np.mean(levels < 0.95) > 0.88
 
 
 def test_a_large_graph_is_sampled_only_around_its_doubtful_nodes(monkeypatch):
