@@ -1,5 +1,6 @@
 """Checking one call of `observe` or `factor`, and keeping what it declared as rows."""
 
+import sys
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -16,6 +17,9 @@ from fgraph.measurement import LearnedNoise, Measurement
 from fgraph.variables import Shape, Variable, VariableArray, VariableTable
 
 Handle = Variable | VariableArray
+
+# A user's function may read a value that changes between graphs; fgraph's own do not.
+_BUILT_IN_TRACES: dict[Hashable, tuple[Trace, Family | None, Any]] = {}
 
 
 @dataclass(frozen=True)
@@ -156,9 +160,22 @@ class Declarer:
         key = (id(function), noise, *arguments)
         if key not in self._traces:
             # Keeping the function alive keeps its id from being used again.
-            self._traces[key] = (*_traced(function, arguments, what, noise), function)
+            made = _BUILT_IN_TRACES.get(key) or (
+                *_traced(function, arguments, what, noise),
+                function,
+            )
+            self._traces[key] = made
+            if _is_built_in(function):
+                _BUILT_IN_TRACES[key] = made
         traced, family, _ = self._traces[key]
         return Call(traced, shapes, tuple(map(_indices, handles)), arrays), family
+
+
+def _is_built_in(function: Any) -> bool:
+    plain = function.function if isinstance(function, Measurement) else None
+    module = sys.modules.get(getattr(plain, "__module__", ""))
+    is_ours = module is not None and module.__name__.startswith("fgraph.")
+    return is_ours and getattr(module, getattr(plain, "__name__", ""), None) is function
 
 
 def _traced(

@@ -70,7 +70,7 @@ class FlatGraph:
             factors.append(group)
             self._numbers.append(numbers)
         parts = constants, self.unknown, tuple(priors), tuple(factors)
-        self.arrays = GraphArrays(*jax.device_put(parts))
+        self.arrays = GraphArrays(*_on_device(parts))
 
     @property
     def width(self) -> int:
@@ -173,6 +173,17 @@ class FlatGraph:
     @cached_property
     def _declaration_ends(self) -> np.ndarray:
         return np.cumsum([each.rows for each in self._declarations])
+
+
+def _on_device(arrays: Any) -> Any:
+    leaves, structure = jax.tree.flatten(arrays)
+    return structure.unflatten(_handed_over(leaves))
+
+
+@jax.jit
+def _handed_over(arrays: list[Any]) -> list[jax.Array]:
+    """For many small arrays, several times as quick as `jax.device_put`."""
+    return arrays
 
 
 def _prior_moments(priors: Sequence[Priors], constants: np.ndarray) -> tuple[np.ndarray, ...]:

@@ -1,6 +1,7 @@
 """The one loop that runs every backend."""
 
 import dataclasses
+import functools
 import time
 from collections.abc import Callable
 from typing import Any
@@ -69,7 +70,13 @@ def infer(
 def _key(seed: Any) -> jax.Array:
     if not isinstance(seed, int | np.integer) or not -(2**63) <= seed < 2**63:
         raise ModelError(f"the seed must be a whole number of 64 bits at most, not {seed!r}")
-    return jax.random.key(seed)
+    return _key_of(int(seed), jax.config.values["jax_default_prng_impl"])
+
+
+@functools.lru_cache(maxsize=64)
+def _key_of(seed: int, generator: str) -> jax.Array:
+    """Making a key takes as long as two iterations on a small graph."""
+    return jax.random.key(seed, impl=generator)
 
 
 def _checked(graph: FactorGraph, backend: Backend) -> FlatGraph:

@@ -103,12 +103,15 @@ def faulty_rows(network: "Network", allowance: np.ndarray | float = 0.0) -> dict
 
 def _slack(network: "Network") -> float:
     """What noise may do to any range: a tenth of a usual one, though a short link fills the log."""
-    rows = network.rows[["a", "b", "value"]]
-    rows = rows[(rows["value"] > 0) & (rows["value"] < np.inf)]
+    a, b, value = (network.rows[name].to_numpy() for name in ("a", "b", "value"))
+    rows = np.flatnonzero((value > 0) & (value < np.inf))
     if len(rows) > _ENOUGH_ROWS:
-        rows = rows.sample(_ENOUGH_ROWS, random_state=0)
-    of_links = _lower_median(rows.groupby(["a", "b"])["value"].median().to_numpy())
-    return 0.1 * max(_lower_median(rows["value"].to_numpy()), min(of_links, _extent(network)))
+        rows = np.random.default_rng(0).choice(rows, _ENOUGH_ROWS, replace=False)
+    link, value = a[rows].astype(np.int64) * (len(network.ids) + 1) + b[rows], value[rows]
+    order = np.lexsort([value, link])
+    _, first, count = np.unique(link[order], return_index=True, return_counts=True)
+    medians = (value[order[first + (count - 1) // 2]] + value[order[first + count // 2]]) / 2
+    return 0.1 * max(_lower_median(value), min(_lower_median(medians), _extent(network)))
 
 
 def _extent(network: "Network") -> float:
@@ -168,4 +171,5 @@ def _medians(link: np.ndarray, value: np.ndarray, sd: np.ndarray) -> tuple[np.nd
 
 
 def _lower_median(values: np.ndarray) -> float:
-    return float(np.quantile(values, 0.5, method="lower")) if len(values) else 0.0
+    middle = (len(values) - 1) // 2
+    return float(np.partition(values, middle)[middle]) if len(values) else 0.0

@@ -113,7 +113,6 @@ def _iterate(
     for index, (group, noise, sent) in enumerate(zip(groups, noises, state.sent, strict=True)):
         origins, priors = group.gather(mean), group.gather(cov)
         heard = [Around(origin, *each) for origin, each in zip(origins, sent, strict=True)]
-        terms.append([])
         for slot, end in enumerate(group.ends):
             slots = list(heard)
             slots[slot] = Around(origins[slot], jnp.zeros_like(origins[slot]), priors[slot])
@@ -122,15 +121,18 @@ def _iterate(
             term = jnp.where(used[:, None, None], term, 0.0)
             composite = composite.at[end].add(term)
             variances = variances.at[end].add(jnp.where(used[:, None], parts, 0.0))
-            terms[-1].append(term)
-    offsets, covs = _marginal(composite, cov)
-
-    def message(end: jax.Array, term: jax.Array) -> tuple[jax.Array, jax.Array]:
-        if skipped is not None:
-            return offsets[end], covs[end]
-        return _marginal(without(composite[end], term), cov[end])
-
-    sent = [list(map(message, group.ends, each)) for group, each in zip(groups, terms, strict=True)]
+            terms.append(term)
+    ends = [end for group in groups for end in group.ends]
+    if skipped is None and ends:  # beliefs and messages in one call, which then compiles once
+        cavities = [without(composite[end], term) for end, term in zip(ends, terms, strict=True)]
+        priors = [cov, *(cov[end] for end in ends)]
+        found = _marginal(jnp.concatenate([composite, *cavities]), jnp.concatenate(priors))
+        cuts = np.cumsum([len(each) for each in priors[:-1]])
+        (offsets, covs), *messages = zip(*(jnp.split(each, cuts) for each in found), strict=True)
+    else:
+        offsets, covs = _marginal(composite, cov)
+        messages = [(offsets[end], covs[end]) for end in ends]
+    sent = jax.tree.unflatten(jax.tree.structure(state.sent), jax.tree.leaves(messages))
     straight, curved, noise_size = variances.T
     too_wide = (curved > _MOST_CURVATURE * (straight + curved)) & (curved > noise_size)
     new = State(offsets, covs, sent, too_wide, state.iterations + 1)

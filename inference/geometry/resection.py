@@ -10,7 +10,7 @@ from fgraph.inference.geometry.links import LinkGraph, entries_of
 
 # Links count as Student-t here, so that one wild range cannot decide between two places.
 DEGREES = 8.0
-_STEPS = 8
+_STEPS, _SETTLED = 8, 0.01
 _ROWS_AT_ONCE = 1024
 # Where the links fit, a second optimum needs a flatness of 8/9; the rest is a margin.
 _FLAT = 0.7
@@ -109,7 +109,10 @@ class _Stars:
         """For points listed twice over: moves (2, points, dim), their costs, and that between."""
         place = self._within_limits(self._either_side())
         for _ in range(_STEPS):
-            place = self._within_limits(place + self._step(place))
+            step, gain = self._step(place)
+            place = self._within_limits(place + step)
+            if gain.max() < _SETTLED:
+                break
         sides = place.T.reshape(2, -1, len(place))
         middle = np.tile((sides[0] + sides[1]).T / 2, 2)
         costs, between = (self._cost(at, self._fit(at)[-1]) for at in (place, middle))
@@ -127,14 +130,16 @@ class _Stars:
         side = np.repeat([1.0, -1.0], len(offset) // 2)
         return (offset + side * np.sqrt(np.maximum(squared, offset**2))) * normal
 
-    def _step(self, place: np.ndarray) -> np.ndarray:
-        """A damped Gauss-Newton step."""
+    def _step(self, place: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """A damped Gauss-Newton step, and about what it gains, in nats."""
         unit, length, error, weight, _ = self._fit(place)
         # The misfit adds curvature across a link, without which steps near the line overshoot.
         across = self._sum(weight * (np.abs(error) / np.maximum(length, self.distance) + 1e-9))
         pulls = weight * unit
         curvature = self._sum(pulls * unit[:, None]) + (across + self.precision) * self.eye
-        return _solve(curvature, self._sum(error * pulls) + self.precision * (self.mean - place))
+        slope = self._sum(error * pulls) + self.precision * (self.mean - place)
+        step = _solve(curvature, slope)
+        return step, _dot(step, slope) / 2
 
     def _fit(self, place: np.ndarray) -> tuple[np.ndarray, ...]:
         """Each link's direction, length, error, robust weight and squared error in sds."""
@@ -160,5 +165,8 @@ def _dot(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 
 
 def _solve(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    if len(vectors) == 2:  # LAPACK's overhead is several times this
+        (a, b), (_, d), (x, y) = *matrices, vectors
+        return np.array([d * x - b * y, a * y - b * x]) / np.maximum(a * d - b * b, 1e-200)
     lifted = matrices.T + 1e-200 * np.eye(len(vectors))  # a point may sit on all its neighbours
     return np.linalg.solve(lifted, vectors.T[:, :, None])[:, :, 0].T

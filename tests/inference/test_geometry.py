@@ -1,0 +1,71 @@
+"""The starting layout, second places and folds."""
+
+import dataclasses
+
+import jax
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from fgraph.inference.geometry import resection
+from fgraph.inference.geometry.folds import find_folds
+from fgraph.inference.geometry.layout import layout
+from fgraph.inference.geometry.links import link_graph
+from fgraph.inference.ordering import places_in, stable_order
+from fgraph.models import cooperative_scenario
+
+
+def laid_out(scenario):
+    """The links, the layout and the truth, by row."""
+    with jax.enable_x64():
+        flat = scenario.graph().flatten()
+        links, truth = flat.derived(link_graph), flat.prior_mean.copy()
+        truth[: len(flat.names)] = scenario.truth.set_index("id").loc[flat.names]
+        return links, layout(flat), truth
+
+
+@pytest.mark.parametrize(("tiles", "anchors"), [(1, 13), (7, 637), (7, 6)])
+def test_the_layout_needs_no_guess_at_any_size(tiles, anchors):
+    scenario = cooperative_scenario(1, tiles=tiles)
+    kept = scenario.anchors.sample(anchors, random_state=0)
+    links, found, truth = laid_out(dataclasses.replace(scenario, anchors=kept))
+    errors = np.linalg.norm(found - truth, axis=1)[links.movable]
+    assert np.mean(errors < 1) >= 0.98 and np.mean(errors > 5) < 0.003
+
+
+@settings(max_examples=6)
+@given(seed=st.integers(0, 1000), sigma=st.sampled_from([0.25, 1.0]))
+def test_screening_misses_no_plausible_second_place(seed, sigma):
+    links, at, _ = laid_out(cooperative_scenario(seed, sigma=sigma, radio_range=18.0))
+    covs = links.movable[:, None, None] * sigma**2 / 4 * np.eye(2)
+    screened = resection.Resection(links)(at, covs)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(resection, "_FLAT", -1.0)
+        every = resection.Resection(links)(at, covs)
+    worst = every.costs.max(axis=0)
+    two = (np.ptp(every.costs, axis=0) < 5) & (every.between > worst + 1)
+    np.testing.assert_allclose(screened.positions[:, two], every.positions[:, two])
+    assert (screened.positions == at).all(axis=(0, 2))[links.movable].mean() > 0.3
+
+
+def test_a_fold_about_two_nodes_keeps_every_distance():
+    links, _, truth = laid_out(cooperative_scenario(2, radio_range=14.0))
+    hinged = [fold for fold in find_folds(links) if len(fold.hinge) == 2]
+    assert hinged
+
+    def lengths(at):
+        return np.linalg.norm(at[links.first] - at[links.second], axis=1)
+
+    for fold in hinged:
+        folded = truth.copy()
+        folded[fold.group] = fold.mirrored(truth)
+        assert np.abs(folded - truth).max() > 0.1
+        np.testing.assert_allclose(lengths(folded), lengths(truth))
+
+
+@given(st.lists(st.integers(0, 2**31 - 1), min_size=1))
+def test_stable_order_is_a_stable_argsort(rows):
+    order = stable_order(np.array(rows))
+    np.testing.assert_array_equal(order, np.argsort(rows, kind="stable"))
+    np.testing.assert_array_equal(order[places_in(order)], np.arange(len(rows)))
