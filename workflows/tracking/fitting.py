@@ -161,7 +161,9 @@ def _with_calibration(noise: Noise, guess: Noise, joint: Joint, path: Path) -> N
         energy = (path.last[0][joint.own_offsets] ** 2).sum() + 0.5 * variances[2]
         variances[2] = energy / (known.sum() + 0.5)
     least = (0.05 * noise.sd[0]) ** 2 * np.array([joint.group.length**-2, 1.0, 1.0])
-    most = guess.calibration * [4.0, 100.0, 25.0]
+    # With no more links than coordinates, a calibration fits anything.
+    is_checked = len(np.unique(joint.group.link)) > joint.positions
+    most = guess.calibration * ([4.0, 100.0, 25.0] if is_checked else [0.04, 1.0, 1.0])
     return replace(noise, calibration=np.clip(variances, least, most))
 
 

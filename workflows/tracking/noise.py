@@ -16,7 +16,11 @@ _OUTLIER_SHARES = (0.002, 0.6)
 _CAUTION = 1.0
 # In degrees of freedom: the stretch that sets an agility, and the pull of that toward 1.
 _STRETCH, _STEADINESS = 6.0, 2.0
+# Without a limit, a track would chase a burst of garbage.
+_MOST_AGILITY = 6.0
 _EM_STEPS = 4
+# Where no link repeats, a node is taken to need this many seconds for a typical range.
+_LEAST_CROSSING = 10.0
 
 
 @dataclass(frozen=True)
@@ -70,7 +74,7 @@ def first_guess(group: Group) -> Noise:
     sd = float(np.hypot(min(jitter, 0.3 * length), _UNCALIBRATED * length))
 
     steady, lag = ndimage.median_filter(value, 5, mode="nearest"), 1
-    speed = length / (np.ptp(time) or 1.0)
+    speed = length / max(np.ptp(time), _LEAST_CROSSING)
     while (paired := (link[lag:] == link[:-lag])).any():
         change = np.quantile(np.abs(steady[lag:] - steady[:-lag])[paired], 0.9)
         if (took := np.median((time[lag:] - time[:-lag])[paired])) > 0:
@@ -124,6 +128,7 @@ def with_range_noise(
     error, sd, excess = error + noise.excess[kind], noise.sd.copy(), noise.excess.copy()
     # Noise far below the doubt leaves no trace, and must not be taken for none.
     least = max(_LEAST_SD * group.length, 0.25 * float(np.median(np.sqrt(doubt) / shape)))
+    least = min(least, _UNCALIBRATED * group.length)
     if afresh:
         own = (sd[kind] * shape) ** 2
         size, say = (
@@ -184,8 +189,10 @@ def with_process_noise(
         high = np.searchsorted(reached, reached[1:] + _STRETCH / 2, side="right") - 1
         local = (spent[high] - spent[low]) / ratio + _STEADINESS
         agility[at] = local / (reached[high] - reached[low] + _STEADINESS)
-    density = np.clip(density, 1e-8 * guess.density, 1e2 * guess.density)
-    return replace(noise, density=density, agility=agility)
+    # A log that says next to nothing about the motion is no reason to exceed the guess.
+    most = guess.density * (1e2 if freedom.sum() > _STRETCH * group.movers else 1.0)
+    density = np.clip(density, 1e-8 * guess.density, most)
+    return replace(noise, density=density, agility=np.minimum(agility, _MOST_AGILITY))
 
 
 def _ratio(energy: float, freedom: float) -> float:
