@@ -12,6 +12,7 @@ from .measurement import LearnedNoise as LearnedNoise
 from .measurement import Measurement as Measurement
 from .modes import Mode as Mode
 from .modes import Region as Region
+from .posterior import Draws as Draws
 from .posterior import Posterior as Posterior
 from .variables import Variable as Variable
 from .variables import VariableArray as VariableArray

@@ -11,5 +11,9 @@ from .motion import random_walk as random_walk
 from .network import Network as Network
 from .noises import LosNlos as LosNlos
 from .noises import NlosExcess as NlosExcess
+from .papers.garcia import garcia_scenario as garcia_scenario
+from .papers.meyer import meyer_scenario as meyer_scenario
+from .papers.savic import savic_scenario as savic_scenario
+from .papers.van_de_velde import van_de_velde_scenario as van_de_velde_scenario
 from .scenarios import Scenario as Scenario
 from .scenarios import cooperative_scenario as cooperative_scenario
