@@ -40,7 +40,10 @@ _EXCHANGES_WITHOUT_WALLS = 8
 
 @dataclass(frozen=True)
 class _State:
-    """`updates`, `schedules` and `sites` have an item for each group of factors."""
+    """`updates`, `schedules` and `sites` have an item for each group of factors.
+
+    `announced` counts the messages of the first phase: one from each anchor that is a variable.
+    """
 
     updates: list[Updates]
     schedules: list[Schedule]
@@ -50,6 +53,7 @@ class _State:
     messages_each: np.ndarray
     walls_wait: bool
     anchor_schedules: list[Schedule] | None = None
+    announced: np.ndarray | int = 0
     exchanges: int = 0
 
 
@@ -98,13 +102,14 @@ class _ExpectationPropagation(Backend):
         links = graph.derived(link_graph)
         anchors = np.zeros_like(graph.free) if links is None else links.pinned & links.points
         first = self._schedules(graph, updates, anchors, rng)
-        return dataclasses.replace(state, anchor_schedules=first)
+        return dataclasses.replace(state, anchor_schedules=first, announced=anchors & graph.free)
 
     def step(self, graph: FlatGraph, state: _State) -> tuple[_State, jax.typing.ArrayLike]:
         if state.anchor_schedules is not None:
             # However little the anchors change, the neighbours have yet to be heard.
             return self._on_anchors(graph, state, state.anchor_schedules), np.ones(len(graph.free))
-        state, change = self._sweep(graph, state, state.schedules, self._damping(graph))
+        damping = self._damping(graph)
+        state, change = self._sweep(graph, state, state.schedules, state.nodes, damping)
         state = dataclasses.replace(state, exchanges=state.exchanges + 1)
         if state.walls_wait:
             settled = change.max() < self.default_tolerance(graph)
@@ -118,11 +123,12 @@ class _ExpectationPropagation(Backend):
 
     def finish(self, graph: FlatGraph, state: _State) -> Beliefs:
         sizes = graph.unknown.sum(axis=1)
+        messages = state.announced + state.exchanges * state.messages_each
         beliefs = Beliefs(
             *self.moments(graph, state),
             approximations=self._approximations(graph, state),
             details={"skipped_updates": int(np.sum(np.asarray(state.nodes.skipped)))},
-            traffic=Traffic.of(state.exchanges * state.messages_each, gaussian_scalars(sizes)),
+            traffic=Traffic.of(messages, gaussian_scalars(sizes)),
         )
         return flagged(graph, with_locked(graph, beliefs))
 
@@ -160,8 +166,9 @@ class _ExpectationPropagation(Backend):
     def _on_anchors(self, graph: FlatGraph, state: _State, schedules: list[Schedule]) -> _State:
         """Lines 1 to 4 of Algorithm 3. They run SLEEP, which needs its own, heavier damping."""
         damping = max(self._damping(graph), SLEEP()._damping(graph))
+        priors = state.nodes  # an anchor is heard once, however often a node goes over its links
         for _ in range(_MOST_ANCHOR_SWEEPS):
-            state, change = self._sweep(graph, state, schedules, damping)
+            state, change = self._sweep(graph, state, schedules, priors, damping)
             if change.max() < self.default_tolerance(graph) / 10:
                 break
         return dataclasses.replace(state, anchor_schedules=None)
@@ -172,12 +179,17 @@ class _ExpectationPropagation(Backend):
         return 0.0 if _is_gaussian(graph) else self._papers_damping
 
     def _sweep(
-        self, graph: FlatGraph, state: _State, schedules: list[Schedule], damping: float
+        self,
+        graph: FlatGraph,
+        state: _State,
+        schedules: list[Schedule],
+        heard: Nodes,
+        damping: float,
     ) -> tuple[_State, np.ndarray]:
         nodes, sites = state.nodes, []
         groups = zip(graph.derived(pairs_of), state.updates, schedules, state.sites, strict=True)
         for group in groups:
-            shared = nodes, state.nodes, graph.arrays.unknown, damping
+            shared = nodes, heard, graph.arrays.unknown, damping
             new, nodes = engine.sweep(*group, *shared, batch=self._batch(graph))
             sites.append(new)
         boxes = state.boxes

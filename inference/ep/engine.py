@@ -6,6 +6,7 @@ from typing import NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 
+from fgraph.factors import take_rows
 from fgraph.inference import _small
 from fgraph.inference.ep.pairs import Pairs
 from fgraph.inference.ep.projection import Natural, messages
@@ -96,7 +97,7 @@ def change(before: Natural, after: Natural) -> jax.Array:
 
 
 def _rows(tree: T, index: jax.Array) -> T:
-    return jax.tree.map(lambda leaf: leaf.at[index].get(mode="promise_in_bounds"), tree)
+    return jax.tree.map(lambda leaf: take_rows(leaf, index), tree)
 
 
 def _where(mask: jax.Array, chosen: Natural, otherwise: Natural) -> Natural:

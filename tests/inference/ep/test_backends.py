@@ -88,6 +88,16 @@ def test_asleep_hears_anchors_first_and_uses_its_own_measurements():
     assert both.mean("x")[0] < 2.97 and both.mean("y")[0] < 4.97
 
 
+def test_an_anchor_with_a_prior_is_heard_once_and_counted():
+    graph = FactorGraph()
+    x, y = graph.variables(["x", "y"], dist.Normal(np.array([[0.0, 0.0], [50.0, 0.0]]), 0.1))
+    graph.observe(distance, x, y, value=50.3, noise=dist.Normal(0.0, 0.1))
+    posterior = infer(graph, ASLEEP(iterations=1, tolerance=0))
+    # Against the other's prior alone, each end takes a third of the excess.
+    np.testing.assert_allclose(posterior.means[:, 0], [-0.1, 50.1], atol=0.003)
+    assert posterior.diagnostics["traffic"]["messages"] == 1
+
+
 @pytest.mark.parametrize("method", ["sleep", "asleep"])
 def test_offsets_units_and_tiny_noise_change_nothing(method):
     plain = infer(network(PAIR), method)
