@@ -58,7 +58,7 @@ def plot_map(location: "Location", score: Score | None, ax: Axes | None) -> Axes
         colour = COLOURS[status]
         regions = estimates.regions.take(estimates.status[estimates.regions.node] == status.value)
         if len(regions.node):
-            _draw_regions(ax, regions, colour, filled=status != Status.UNCONSTRAINED)
+            draw_regions(ax, regions, colour, filled=status != Status.UNCONSTRAINED)
             label = "estimate" if status == Status.OK else status.value
             is_best = np.diff(regions.node, prepend=-1) > 0
             points = np.where(is_best[:, None], estimates.best[regions.node], regions.mean)
@@ -95,7 +95,7 @@ def _draw_links(ax: Axes, location: "Location", shrink: float) -> None:
             ax.add_collection(lines)
 
 
-def _draw_regions(ax: Axes, regions: Ellipsoids, colour: str, filled: bool) -> None:
+def draw_regions(ax: Axes, regions: Ellipsoids, colour: str, filled: bool = True) -> None:
     long, short, angle = regions.outlines()
     ellipses = EllipseCollection(
         2 * long,

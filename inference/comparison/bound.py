@@ -17,7 +17,7 @@ from fgraph.errors import ModelError, name_some
 from fgraph.flat import FlatGraph
 from fgraph.graph import FactorGraph
 from fgraph.inference.comparison import fisher
-from fgraph.inference.comparison.simulation import factor_obstacle, flattened
+from fgraph.inference.comparison.simulation import factor_obstacle, flattened, require_seed
 from fgraph.inference.comparison.truth import Truth, true_values
 from fgraph.inference.gaussian.information import marginal_covs
 from fgraph.posterior import Posterior
@@ -77,10 +77,9 @@ def cramer_rao_bound(
     flat = flattened(graph, "cramer_rao_bound")
     if not isinstance(draws, int | np.integer) or draws < 1:
         raise ModelError(f"draws must be a whole number from 1 up, not {draws!r}")
-    names, shapes = (
-        flat.names_of(flat.free),
-        [flat.shapes[row] for row in np.flatnonzero(flat.free)],
-    )
+    require_seed(seed)
+    names = flat.names_of(flat.free)
+    shapes = [flat.shapes[row] for row in np.flatnonzero(flat.free)]
     smooth = _smooth_priors(flat)
     _refuse_obstacles(flat, smooth, over_priors=at is None)
     of_tables, of_priors, of_factors = jax.random.split(jax.random.key(seed), 3)

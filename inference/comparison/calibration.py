@@ -16,7 +16,7 @@ from fgraph.factors import Factors, GraphArrays
 from fgraph.graph import FactorGraph
 from fgraph.inference.backend import Backend
 from fgraph.inference.comparison.result import LEVEL
-from fgraph.inference.comparison.simulation import Simulator, simulator_of
+from fgraph.inference.comparison.simulation import Simulator, require_seed, simulator_of
 from fgraph.inference.comparison.truth import true_values
 from fgraph.inference.comparison.uniformity import FIT, overall_p_value, quantity_p_values
 from fgraph.inference.driver import infer
@@ -110,8 +110,7 @@ def check_calibration(
     backend = resolve(method)
     if not isinstance(runs, int | np.integer) or runs < _LEAST_RUNS:
         raise ModelError(f"runs must be a whole number from {_LEAST_RUNS} up, not {runs!r}")
-    if not isinstance(seed, int | np.integer):
-        raise ModelError(f"the seed must be a whole number, not {seed!r}")
+    require_seed(seed)
     simulate = model if callable(model) else simulator_of(model)
     rng = np.random.default_rng(int(seed) % 2**64)
     ranks, levels, unconverged, failures = {}, {}, [], {}

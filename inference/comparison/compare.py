@@ -15,7 +15,7 @@ from fgraph.graph import FactorGraph
 from fgraph.inference.backend import Backend
 from fgraph.inference.comparison.distances import Yardstick, scores
 from fgraph.inference.comparison.result import Comparison, summary
-from fgraph.inference.comparison.simulation import flattened
+from fgraph.inference.comparison.simulation import flattened, require_seed
 from fgraph.inference.comparison.truth import Truth, true_values
 from fgraph.inference.driver import infer
 from fgraph.inference.registry import resolve
@@ -57,8 +57,7 @@ def compare(
         labelled = {reference_label: reference} | labelled
     entrants = {label: _resolved(method) for label, method in labelled.items()}
     graph_of = _graphs(graph, graphs or {}, list(entrants))
-    if not isinstance(seed, int | np.integer):
-        raise ModelError(f"the seed must be a whole number, not {seed!r}")
+    require_seed(seed)
     flat = graph.flatten()
     shapes = [shape for shape, free in zip(flat.shapes, flat.free, strict=False) if free]
     known = {} if truth is None else true_values(truth, flat.names_of(flat.free), shapes)

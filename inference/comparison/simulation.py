@@ -25,6 +25,11 @@ def flattened(graph: FactorGraph, caller: str) -> FlatGraph:
     return graph.flatten()
 
 
+def require_seed(seed: object) -> None:
+    if not isinstance(seed, int | np.integer):
+        raise ModelError(f"the seed must be a whole number, not {seed!r}")
+
+
 def factor_obstacle(flat: FlatGraph) -> str | None:
     """The first factor whose value cannot be drawn, and why."""
     for index, group in enumerate(flat.arrays.factors):

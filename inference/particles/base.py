@@ -82,14 +82,12 @@ class ParticleBackend(Backend):
     rounds: int = 6
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         self.require_count("particles", least=_LEAST_PARTICLES)
         self.require_count("rounds")
-        if self.iterations is not None:
-            self.require_count("iterations")
         if self.kernels is not None:
             self.require_count("kernels", least=2)
             self.require("kernels", self.kernels <= self.particles, "at most `particles`")
-        self.require("tolerance", self.tolerance is None or self.tolerance >= 0, "0 or more")
         self.require("bandwidth", self.bandwidth in BANDWIDTHS, " or ".join(map(repr, BANDWIDTHS)))
 
     @abstractmethod

@@ -8,7 +8,7 @@ from scipy import special
 from fgraph.flat import FlatGraph
 from fgraph.inference.geometry.links import link_graph, link_graph_at
 from fgraph.inference.particles._batches import slices
-from fgraph.inference.particles.mixtures import VALUES_IN_A_BATCH, Mixtures
+from fgraph.inference.particles.mixtures import VALUES_IN_A_BATCH, Mixtures, squared_gaps
 from fgraph.inference.particles.pairwise import NOBODY, Pairwise
 from fgraph.inference.particles.priors import inside, log_uniform
 from fgraph.inference.particles.weights import IMPOSSIBLE
@@ -109,7 +109,7 @@ class Rings:
             centres, radii, sds = (x[rows[part]] for x in (self.centres, self.radii, self.sds))
             unit, origin = sds.mean(axis=1)[:, None, None], centres[:, :1]
             here, there = (points[part] - origin) / unit, (centres - origin) / unit
-            squares = _squared_distances(there[..., : self.dim], here[..., : self.dim])
+            squares = squared_gaps(there[..., : self.dim], here[..., : self.dim])
             lengths = np.sqrt(np.maximum(squares, 1e-12, dtype=np.float32))
             radii, sds = ((each[..., None] / unit).astype(np.float32) for each in (radii, sds))
             density = _ring_density(lengths, radii, sds, self.dim).mean(axis=1)
@@ -179,13 +179,6 @@ def _ring_density(lengths: np.ndarray, radii: np.ndarray, sds: np.ndarray, dim: 
 def _ring_constant(radii: np.ndarray, sds: np.ndarray, dim: int) -> np.ndarray:
     sphere = 2 * np.pi ** (dim / 2) / special.gamma(dim / 2)
     return float(sphere * np.sqrt(2 * np.pi)) * sds * special.ndtr(radii / sds)
-
-
-def _squared_distances(centres: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """(rows, centres, points)."""
-    first, second = (np.einsum("rni,rni->rn", each, each)[..., None] for each in (centres, points))
-    left = np.dstack([-2 * centres, first, np.ones_like(first)])
-    return left @ np.dstack([points, np.ones_like(second), second]).mT
 
 
 def _bounds(graph: FlatGraph) -> tuple[np.ndarray, np.ndarray]:

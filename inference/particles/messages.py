@@ -165,7 +165,7 @@ def _bandwidths(seen: np.ndarray, rule: str, potential: bool) -> np.ndarray:
     if rule == "rule-of-thumb":
         return np.tile(overall, sent)
     neighbour = min(round(0.8 * np.sqrt(sent)), sent - 1)
-    gaps = np.sort(squared_gaps(seen).astype(np.float32), axis=2)[..., neighbour]
+    gaps = np.sort(squared_gaps(seen, seen).astype(np.float32), axis=2)[..., neighbour]
     # Without the cap, a tail's wide kernels would fatten the tail at every hop.
     widths = np.minimum(np.sqrt(np.maximum(gaps, 0.0)), overall)
     typical = np.median(widths, axis=1, keepdims=True)

@@ -89,9 +89,8 @@ def local_covariances(centres: np.ndarray, neighbours: int) -> np.ndarray:
     unit = local_spread(centres)[:, None]
     scaled = (centres - centres[:, :1]) / np.where(unit > 0, unit, 1.0)
     for part in slices(rows, VALUES_IN_A_BATCH // kernels**2):
-        near = np.argpartition(squared_gaps(scaled[part]), neighbours, axis=2)[
-            ..., : neighbours + 1
-        ]
+        gaps = squared_gaps(scaled[part], scaled[part])
+        near = np.argpartition(gaps, neighbours, axis=2)[..., : neighbours + 1]
         offsets = take(centres[part], near.reshape(len(near), -1)).reshape(*near.shape, size)
         offsets -= centres[part, :, None]
         covs[part] = offsets.mT @ offsets / neighbours
@@ -105,12 +104,11 @@ def local_spread(points: np.ndarray) -> np.ndarray:
     return gaps * _MEDIAN_DENSITY * points.shape[1] / step
 
 
-def squared_gaps(points: np.ndarray) -> np.ndarray:
-    """(rows, count, count), between the points (rows, count, size) of each row."""
-    norms = np.einsum("rni,rni->rn", points, points)[..., None]
-    ones = np.ones_like(norms)
-    left, right = np.dstack([-2 * points, norms, ones]), np.dstack([points, ones, norms])
-    return left @ right.mT
+def squared_gaps(centres: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """(rows, centres, points), between each row's two sets of points (rows, count, size)."""
+    first, second = (np.einsum("rni,rni->rn", each, each)[..., None] for each in (centres, points))
+    left = np.dstack([-2 * centres, first, np.ones_like(first)])
+    return left @ np.dstack([points, np.ones_like(second), second]).mT
 
 
 def rule_of_thumb(size: np.ndarray | int, count: np.ndarray | int) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -61,24 +61,17 @@ def plot_beliefs(
     for name, row in zip(names, grid, strict=True):
         for label, ax in zip(labels, row, strict=True):
             posterior, truth = comparison.posteriors[label], comparison.truth.get(name)
+            panel = _Panel(ax, reference, posterior, name, truth, colors[label])
             if reference.mean(name).size == 1:
-                _draw_scalar(ax, reference, posterior, name, truth, colors[label])
+                _draw_scalar(panel)
             else:
-                _draw_plane(ax, reference, posterior, name, truth, colors[label], list(entries))
+                _draw_plane(panel, list(entries))
             ax.locator_params(nbins=4)
         row[0].set_ylabel(_text(name), fontweight="bold")
     for label, ax in zip(labels, grid[0], strict=True):
         ax.set_title(_text(label), color=colors[label])
-    keys = [
-        Line2D(
-            [],
-            [],
-            color=_GREY,
-            marker=".",
-            ls="",
-            label=_legend(comparison, comparison.reference_label),
-        )
-    ]
+    source = _legend(comparison, comparison.reference_label)
+    keys = [Line2D([], [], color=_GREY, marker=".", ls="", label=source)]
     keys += [Line2D([], [], color="k", marker="x", ls="", label="truth")] * bool(comparison.truth)
     figure.legend(handles=keys, loc="outside lower center", ncols=2, frameon=False)
     return figure
@@ -170,29 +163,27 @@ def plot_ranks(check: CalibrationCheck, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def _draw_scalar(
-    ax: Axes,
-    reference: Posterior,
-    posterior: Posterior,
-    name: str,
-    truth: np.ndarray | None,
-    color: str,
-) -> None:
+class _Panel(NamedTuple):
+    """One method's belief about one variable, and where to draw it."""
+
+    ax: Axes
+    reference: Posterior
+    posterior: Posterior
+    name: str
+    truth: np.ndarray | None
+    color: str
+
+
+def _draw_scalar(panel: _Panel) -> None:
+    ax, reference, posterior, name, truth, color = panel
     ax.hist(_draws(reference, name), "auto", density=True, color=_GREY, alpha=0.5)
     ax.hist(_draws(posterior, name), "auto", density=True, color=color, histtype="step", lw=1.5)
     if truth is not None:
         ax.plot(truth, [0], "kx", clip_on=False, zorder=3)
 
 
-def _draw_plane(
-    ax: Axes,
-    reference: Posterior,
-    posterior: Posterior,
-    name: str,
-    truth: np.ndarray | None,
-    color: str,
-    entries: list[int],
-) -> None:
+def _draw_plane(panel: _Panel, entries: list[int]) -> None:
+    ax, reference, posterior, name, truth, color = panel
     size = reference.mean(name).size
     if len(entries) != 2 or len(set(entries) & set(range(size))) != 2:
         raise ModelError(f"entries must be two of 0 to {size - 1} for {name!r}, not {entries}")
