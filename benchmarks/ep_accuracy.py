@@ -8,7 +8,7 @@ import pandas as pd
 from benchmarks.common import on_map, publish, scores
 from fgraph.inference import ASLEEP, SLEEP, Backend, infer
 
-PAGE = "expectation-propagation.md"
+PAGE = "reproduction.md"
 MAPS = range(1, 21)
 
 

@@ -16,7 +16,6 @@ from fgraph.models import distance
 from fgraph.models.papers.savic import savic_scenario
 from fgraph.workflows.fitting import graph_for
 
-PAGE = "particle-methods.md"
 MAPS = range(1, 21)
 TREE = [(0, 1), (1, 2), (2, 3)]
 TWO_TRIANGLES = [*TREE, (0, 2), (0, 3)]
@@ -147,7 +146,8 @@ def main() -> None:
     for name in sys.argv[1:] or tables:
         if name not in tables:
             raise SystemExit(f"choose from {', '.join(tables)}, not {name!r}")
-        publish(PAGE, name, tables[name]())
+        page = "particle-methods.md" if name == "convergence" else "reproduction.md"
+        publish(page, name, tables[name]())
 
 
 if __name__ == "__main__":
