@@ -44,6 +44,9 @@ class Auto(Backend):
     def default_tolerance(self, graph: FlatGraph) -> float:
         return graph.derived(route).backend.default_tolerance(graph)
 
+    def stragglers(self, graph: FlatGraph) -> int:
+        return graph.derived(route).backend.stragglers(graph)
+
     def init(self, graph: FlatGraph, key: jax.Array) -> Any:
         return graph.derived(route).backend.init(graph, key)
 
@@ -118,8 +121,10 @@ def _plan(graph: FlatGraph, learns: bool) -> Plan:
     # each of them errs. Without it the variances come out a few percent too wide.
     if graph.unknown.sum() > _MOST_ADJUSTED and not any(graph.derived(hard_edges)):
         plan = replace(plan, unadjusted_from=10)
+    if learns and graph.unknown.sum() > _MOST_ADJUSTED:
+        return replace(plan, draws=100, length=14)
     if graph.unknown.sum() > _MOST_FOR_LONG_RUNS:
-        return replace(plan, draws=80, length=16) if learns else replace(plan, warmup=40, draws=60)
+        return replace(plan, warmup=40, draws=60)
     if learns:
         return replace(plan, warmup=120, draws=400, length=32, sweeps=8)
     # One-sided noise and the edge of a radio's range shorten the steps, and add modes.

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpyro.infer
 from numpyro.infer.mcmc import MCMCKernel
 
+from fgraph._compiling import quick_jit
 from fgraph.inference.sampling.blocks import Batches
 from fgraph.inference.sampling.jumps import jump
 from fgraph.inference.sampling.target import Target
@@ -171,7 +172,7 @@ def _swapped(
     return jnp.arange(hot.size) + hot.shape[1] * shift.ravel(), jnp.nan_to_num(chance).mean(axis=1)
 
 
-@jax.jit
+@quick_jit
 def run_round(kernel: Kernel, state: Ensemble) -> tuple[Ensemble, jax.Array, dict[str, jax.Array]]:
     """`ROUND` iterations: the last state, draws (ROUND, rows, width, chains), and their figures."""
     mcmc = numpyro.infer.MCMC(kernel, num_warmup=0, num_samples=ROUND, progress_bar=False)

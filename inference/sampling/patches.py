@@ -34,6 +34,9 @@ class PatchedBP(Backend):
     def default_tolerance(self, graph: FlatGraph) -> float:
         return self.gaussian.default_tolerance(graph)
 
+    def stragglers(self, graph: FlatGraph) -> int:
+        return self.gaussian.stragglers(graph)
+
     def init(self, graph: FlatGraph, key: jax.Array) -> tuple[Any, jax.Array]:
         return self.gaussian.init(graph, key), key
 

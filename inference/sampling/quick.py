@@ -15,6 +15,7 @@ from fgraph.inference.sampling.mixing import split_rhat
 # The chains agree when this share of the variables has an R-hat below the limit.
 _MOST_RHAT, _AGREEING = 1.1, 0.95
 _MOST_STRETCH = 3
+_UNADJUSTED = "trajectories skip the Metropolis test, which widens variances by a few percent"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -56,7 +57,10 @@ class QuickSampler(Backend):
             "divergences": int(stats["diverging"].sum()),
         }
         beliefs = beliefs_from_draws(graph, values, joint=True, stats=stats, details=details)
-        return replace(beliefs, converged=agree, warnings=[] if agree else [warning])
+        notes = [_UNADJUSTED] if np.isfinite(self.plan.unadjusted_from) else []
+        return replace(
+            beliefs, converged=agree, warnings=[warning] * (not agree), approximations=notes
+        )
 
 
 def _agree(rhat: np.ndarray) -> bool:

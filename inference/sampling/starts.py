@@ -24,6 +24,8 @@ _STATS = {
 def first_beta(graph: FlatGraph) -> float:
     """Hot enough to undo a wrong flip, and not so hot that the layout folds."""
     links = graph.derived(link_graph)
+    if not np.isnan(graph.start[graph.unknown]).any():
+        return 1.0
     if links is None:
         return _GENERAL_FIRST_BETA
     return float(np.clip((np.median(links.sd) / (_MELTED * links.length)) ** 2, 1e-12, 1.0))
@@ -34,6 +36,8 @@ def least_stiffness(graph: FlatGraph) -> np.ndarray:
     with np.errstate(divide="ignore"):
         stiffness = 1 / np.einsum("nii->ni", graph.prior_cov)
     stiffness[graph.derived(mapped_rows)] = 0.1
+    if graph.derived(target).whitening is not None:
+        stiffness[:] = 1e-4
     return np.where(graph.unknown, stiffness, np.inf)
 
 
@@ -41,11 +45,8 @@ def first_ensemble(
     graph: FlatGraph, chains: int, temperatures: int, rng: np.random.Generator
 ) -> Ensemble:
     """Points are scattered about the layout, and other variables over their priors."""
-    links, centre, least = (
-        graph.derived(link_graph),
-        graph.prior_mean.copy(),
-        least_stiffness(graph),
-    )
+    links, least = graph.derived(link_graph), least_stiffness(graph)
+    centre = graph.prior_mean.copy()
     stiffness, given = np.where(graph.unknown, least, 0.0), ~np.isnan(graph.start)
     spread = np.minimum(least**-0.5, 1e3)
     spread[graph.derived(mapped_rows)] = 0.5
@@ -59,6 +60,9 @@ def first_ensemble(
         # A wild offset or noise level would wreck the layout before it settled.
         spread[~links.points & _beside_links(graph, links.groups)] *= 0.1
     centre[given], spread[given] = graph.start[given], 0.1 * spread[given]
+    if (white := graph.derived(target).whitening) is not None:
+        centre, spread = np.asarray(white.origin)[:, :, 0], 2.0 * graph.unknown
+        stiffness = first_beta(graph) * graph.unknown
     scatter = spread[:, :, None] * rng.normal(size=(*centre.shape, chains * temperatures))
     table = np.asarray(_scattered(graph.derived(target), centre, scatter))
 

@@ -21,6 +21,7 @@ from fgraph.factors import Factors, GraphArrays, Priors, shaped
 from fgraph.flat import FlatGraph
 from fgraph.inference import _small
 from fgraph.inference.geometry.links import link_graph
+from fgraph.inference.sampling.whitening import Whitening, whitening
 
 # What an impossible value costs in place of infinity. No cold replica pays it, yet a start or a
 # hot replica can, and then finds its way back.
@@ -34,6 +35,7 @@ class Target:
     noises: the moments of each group whose noise has a hard edge, and None for the others.
     mean, variance: (rows, width), of the priors.
     walls: the lowest and highest values (rows, width) at which a trajectory bounces, if any.
+    whitening: the trajectories' coordinates, if they are not the variables' own.
     shared: for each slot of each group of factors, whether one variable is in it throughout.
     mapped: for each group of priors, whether trajectories run in its unconstrained space.
     """
@@ -43,6 +45,7 @@ class Target:
     mean: jax.Array
     variance: jax.Array
     walls: tuple[jax.Array, jax.Array] | None
+    whitening: Whitening | None
     shared: tuple[tuple[bool, ...], ...] = field(metadata={"static": True})
     mapped: tuple[bool, ...] = field(metadata={"static": True})
 
@@ -70,6 +73,8 @@ class Target:
     def constrained(self, free: jax.Array) -> tuple[jax.Array, jax.Array]:
         """The table at a point of the trajectories' space, and the log Jacobian (replicas,)."""
         table, log_jacobian = free, jnp.zeros(free.shape[-1])
+        if self.whitening is not None:
+            table = self.whitening.table(free)
         if self.walls is not None:
             table = _bounced(free, *(each[:, :, None] for each in self.walls))
         for group in self._mapped_groups:
@@ -79,6 +84,8 @@ class Target:
         return table, log_jacobian
 
     def unconstrained(self, table: jax.Array) -> jax.Array:
+        if self.whitening is not None:
+            return self.whitening.free(table)
         for group in self._mapped_groups:
             table = _written(table, group, _each(_backward)(group, table[group.variables]))
         return table
@@ -112,7 +119,8 @@ def target(graph: FlatGraph) -> Target:
         for each in ends
     )
     mean, variance, walls = jax.device_put((graph.prior_mean, variance, walls))
-    return Target(graph.arrays, noises, mean, variance, walls, shared, mapped)
+    white = None if any(mapped) else whitening(graph)
+    return Target(graph.arrays, noises, mean, variance, walls, white, shared, mapped)
 
 
 def mapped_rows(graph: FlatGraph) -> np.ndarray:

@@ -14,6 +14,8 @@ from numpyro.infer.hmc_util import (
 from fgraph.inference.sampling.target import Target
 
 _DIVERGENT = 1000.0
+# Even a run without the Metropolis test, whose `chance` is below 0, rejects this error.
+_BROKEN = 2e4
 _MOST_DEPTH = 10
 
 
@@ -59,7 +61,7 @@ def fixed_length(target: Target, launch: Launch, steps: jax.Array | int) -> Traj
     before, after = jnp.split(energies, 2)
     error = jnp.nan_to_num(after - before, nan=jnp.inf)
     acceptance = jnp.exp(-jnp.maximum(error, 0.0))
-    accepted = chance < acceptance
+    accepted = (chance < acceptance) & (error < _BROKEN)
     return Trajectory(
         jnp.where(accepted, end, free),
         gradient,

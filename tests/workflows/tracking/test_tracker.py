@@ -104,6 +104,17 @@ def test_mcmc_and_compare_take_a_singular_process_noise():
     assert comparison.by_variable["mean_error"].max() < 0.2
 
 
+def test_the_default_reference_mixes_on_the_stiff_graph_itself():
+    tracker, (means, covs) = followed("auto", True)[0], textbook(True)[1]
+    comparison = compare(tracker.graph(), ["laplace"])
+    assert comparison.reference_trusted
+    sd = np.sqrt(np.einsum("nii->ni", covs))
+    assert np.abs((comparison.reference.mean("a") - means) / sd).max() < 0.1
+    np.testing.assert_allclose(
+        np.einsum("nii->ni", comparison.reference.cov("a")), sd**2, rtol=0.15
+    )
+
+
 def test_keeps_both_modes_until_a_third_anchor_is_heard():
     tracker, beliefs = among_anchors(), []
     tracker.add("a", dist.Normal(np.array([3.0, 0, 0, 0]), np.array([20, 20, 0.1, 0.1])))
