@@ -177,7 +177,7 @@ class FlatGraph:
 
 def _on_device(arrays: Any) -> Any:
     leaves, structure = jax.tree.flatten(arrays)
-    return structure.unflatten(_handed_over(leaves))
+    return jax.tree.unflatten(structure, _handed_over(leaves))
 
 
 @jax.jit

@@ -117,7 +117,7 @@ class Backend(ABC):
         for option in options:
             value = getattr(self, option)
             is_count = isinstance(value, int | np.integer) and least <= value < math.inf
-            self.require(option, is_count, f"a whole number from {least} up")
+            self.require(option, bool(is_count), f"a whole number from {least} up")
 
 
 def learned_noise_refusal(graph: FlatGraph) -> str | None:

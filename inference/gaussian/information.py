@@ -1,5 +1,6 @@
 """A whole graph's linearization as sparse matrices, and marginal covariances from them."""
 
+import itertools
 from collections.abc import Sequence
 from typing import Any
 
@@ -55,7 +56,7 @@ def information_matrix(graph: FlatGraph, table: np.ndarray) -> sparse.csr_array:
 
 
 def marginal_covs(graph: FlatGraph, matrix: sparse.sparray) -> np.ndarray:
-    """Each variable's block (rows, width, width) of the inverse of a precision over the unknowns."""
+    """Each variable's block (rows, width, width) of the inverse of a precision of the unknowns."""
     row, first, second = np.nonzero(graph.unknown[:, :, None] & graph.unknown[:, None, :])
     place = np.cumsum(graph.unknown).reshape(graph.unknown.shape) - 1
     covs = np.zeros_like(graph.prior_cov)
@@ -112,7 +113,7 @@ def _banded_inverse(
     """The inverse's entries (0 where `low` is -1), and the inverse times `right`."""
     spans = [slice(*each) for each in zip(edges, [*edges[1:], edges[-1]], strict=True)]
     steps, carried, right = [], 0.0, right.copy()
-    for here, following in zip(spans, spans[1:], strict=False):
+    for here, following in itertools.pairwise(spans):
         inverse = _inverse(matrix[here, here].toarray() - carried)
         coupling = matrix[following, here]
         gain = (coupling @ inverse).T

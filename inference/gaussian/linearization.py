@@ -79,7 +79,7 @@ class Quadratic(NamedTuple):
 
 def without(belief: jax.Array, message: jax.Array) -> jax.Array:
     """A cavity (equation 9): the prior times every message but this one."""
-    return belief * (1 + ROUNDING * np.eye(*belief.shape[-2:])) - message
+    return belief * (1 + ROUNDING * np.eye(belief.shape[-2], belief.shape[-1])) - message
 
 
 def linearized(

@@ -41,11 +41,11 @@ _MOST_CURVATURE = 0.1
 class State(NamedTuple):
     """Beliefs about `x - prior mean`, and for each slot the Gaussian that its variable sent."""
 
-    offsets: jax.Array
-    covs: jax.Array
+    offsets: Any
+    covs: Any
     sent: Any
-    too_wide: jax.Array
-    iterations: jax.Array
+    too_wide: Any
+    iterations: Any
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -135,7 +135,8 @@ def _iterate(
     sent = jax.tree.unflatten(jax.tree.structure(state.sent), jax.tree.leaves(messages))
     straight, curved, noise_size = variances.T
     too_wide = (curved > _MOST_CURVATURE * (straight + curved)) & (curved > noise_size)
-    new = State(offsets, covs, sent, too_wide, state.iterations + 1)
+    # It stays set, since beliefs that have run far off see straight ranges.
+    new = State(offsets, covs, sent, state.too_wide | too_wide, state.iterations + 1)
     return new, change_between(state, new)
 
 

@@ -149,8 +149,8 @@ def _swept(problem: Problem, state: State, schedule: Schedule, method: Method) -
         kept = jnp.where(state.iterations + number > 0, schedule.damping, 0.0)
         send = partial(_send, belief, kept if method.damped else None)
         product, sent = problem.prior, []
-        for rows in zip(problem.groups, stand_ins, messages, strict=True):
-            product, news = _in_chunks(send, product, rows)
+        for group, stand_in, olds in zip(problem.groups, stand_ins, messages, strict=True):
+            product, news = _sent_in_chunks(send, product, (group, stand_in), olds)
             sent.append(news)
         return product, sent
 
@@ -160,23 +160,25 @@ def _swept(problem: Problem, state: State, schedule: Schedule, method: Method) -
 def _stand_ins(problem: Problem, state: State, method: Method) -> list[Any]:
     tables = problem.origin, *state.around
 
-    def of_rows(_: None, rows: tuple[Factors, Any]) -> tuple[None, Any]:
+    def of_rows(rows: tuple[Factors, Any]) -> Any:
         group, noise = rows
         if _is_fast(group, problem.origin.shape[1], method):
-            return None, scalar.linearized(group, noise, state.table, method.rule, method.huber)
+            return scalar.linearized(group, noise, state.table, method.rule, method.huber)
         slots = [Around(*each) for each in zip(*map(group.gather, tables), strict=True)]
         of_row = partial(linearized, rule=method.rule, huber=method.huber)
-        return None, jax.vmap(of_row)(group, noise, slots)
+        return jax.vmap(of_row)(group, noise, slots)
 
     return [
-        _in_chunks(of_rows, None, rows)[1]
+        of_rows(rows) if rows[0].active.ndim == 1 else jax.lax.map(of_rows, rows)
         for rows in zip(problem.groups, problem.noises, strict=True)
     ]
 
 
-def _send(belief: jax.Array, kept: Any, product: jax.Array, rows: Any) -> tuple[jax.Array, Any]:
+def _send(
+    belief: jax.Array, kept: Any, product: jax.Array, rows: Any, olds: Any
+) -> tuple[jax.Array, Any]:
     """Some factors' new messages, and `product` with these multiplied in."""
-    group, stand_in, olds = rows
+    group, stand_in = rows
 
     def damped(old: jax.Array, new: jax.Array) -> jax.Array:
         return new if kept is None else kept * old + (1 - kept) * new
@@ -227,9 +229,21 @@ def chunked(rows: np.ndarray) -> np.ndarray:
     return rows if len(rows) <= _CHUNK else rows.reshape(-1, math.gcd(len(rows), _CHUNK))
 
 
-def _in_chunks(body: Callable[[Any, Any], Any], carry: Any, rows: Any) -> tuple[Any, Any]:
-    """`body(carry, rows)` for rows that begin with their group."""
-    return body(carry, rows) if rows[0].active.ndim == 1 else jax.lax.scan(body, carry, rows)
+def _sent_in_chunks(
+    send: Callable[..., Any], product: Any, rows: Any, olds: Any
+) -> tuple[Any, Any]:
+    """`send` for each chunk. Its messages overwrite the old ones, where `scan` would copy all."""
+    if rows[0].active.ndim == 1:
+        return send(product, rows, olds)
+
+    def of_chunk(chunk: jax.Array, carry: tuple[Any, Any]) -> tuple[Any, Any]:
+        product, messages = carry
+        product, news = send(product, *jax.tree.map(lambda each: each[chunk], (rows, messages)))
+        return product, jax.tree.map(
+            lambda old, new: jax.lax.dynamic_update_index_in_dim(old, new, chunk, 0), messages, news
+        )
+
+    return jax.lax.fori_loop(0, len(rows[0].active), of_chunk, (product, olds))
 
 
 def _information(offset: jax.Array, cov: jax.Array) -> jax.Array:

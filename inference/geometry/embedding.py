@@ -162,7 +162,8 @@ def _afloat(links: LinkGraph, rng: np.random.Generator) -> np.ndarray:
     links = dataclasses.replace(
         links, variance=unbounded, low=-unbounded, high=unbounded, spread=unbounded[:, 0]
     )
-    marks, paths, nearest = [], [], unbounded[:, 0]
+    marks: list[int] = []
+    paths, nearest = [], unbounded[:, 0]
     while len(marks) < _LANDMARKS:  # each time the point that is farthest from those chosen
         marks.append(int(nearest.argmax()))
         paths.append(csgraph.dijkstra(links.lengths, indices=marks[-1]))

@@ -1,6 +1,7 @@
 """Flagging the points that one Gaussian cannot describe."""
 
 import dataclasses
+import itertools
 
 import jax
 import jax.numpy as jnp
@@ -88,11 +89,13 @@ def _folded_groups(
         if gap < _PLAUSIBLE:
             waiting.append((fold.group, there, gap))
     while waiting:  # in rounds of groups that share no point
-        taken, apart, later = np.zeros_like(found), [], []
-        for each in waiting:
-            (later if taken[each[0]].any() else apart).append(each)
-            taken[each[0]] = True
-        waiting, (groups, places, gaps) = later, zip(*apart, strict=True)
+        taken, overlaps = np.zeros_like(found), []
+        for group, *_ in waiting:
+            overlaps.append(taken[group].any())
+            taken[group] = True
+        apart = itertools.compress(waiting, np.logical_not(overlaps))
+        groups, places, gaps = zip(*apart, strict=True)
+        waiting = list(itertools.compress(waiting, overlaps))
         rows, there = np.concatenate(groups), np.concatenate(places)
         labels = np.arange(len(groups)).repeat(list(map(len, groups)))
         costs = (gaps + _other_costs(graph, links, means, rows, there, labels))[labels]

@@ -108,5 +108,6 @@ def _descend(
     def unsettled(carry: tuple[jax.Array, ...]) -> jax.Array:
         return (carry[3] < steps) & (carry[4] > settled)
 
+    first: tuple[jax.Array, ...]
     first = start, jnp.zeros_like(start), jnp.zeros(()), jnp.zeros(()), jnp.full((), jnp.inf)
     return jax.lax.while_loop(unsettled, step, first)[0]
