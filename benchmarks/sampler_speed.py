@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from benchmarks.auto_accuracy import SCENARIOS, simulated
+from benchmarks.auto_accuracy import simulated
 from benchmarks.common import plain_nuts, publish, rmse, scores, seconds
 from fgraph import FactorGraph, Posterior
 from fgraph.inference import infer
@@ -46,7 +46,7 @@ def reference() -> None:
 
 def default() -> None:
     rows = []
-    for name in (name for name in SCENARIOS if "radio" not in name and "no sigma" not in name):
+    for name in ("Map 7, sd 1, prior sd 10", "sd 0.25, uniform prior", "30% NLOS"):
         scenario, told = simulated(name, 0)
         graph = scenario.network.graph(**told)
         first = seconds(partial(infer, graph))
