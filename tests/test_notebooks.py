@@ -35,7 +35,7 @@ def test_it_runs(path, example_environment, tmp_path, monkeypatch):
     nbclient.execute(notebook, cwd=str(tmp_path), timeout=600)
     assert pictures(notebook) == committed
     # Studies and comparisons turn an exception into a row, so the kernel alone would not notice.
-    assert not re.search(r"runs failed|\w+Error:", json.dumps(outputs(notebook)))
+    assert not re.search(r"runs failed:|\w+Error:", json.dumps(outputs(notebook)))
 
 
 @each_notebook

@@ -30,9 +30,10 @@ def client(tmp_path_factory):
 
 def test_workers_give_the_same_results(client):
     settings = {"parameters": {"prior_sd": [1.0, 10.0]}, "seeds": 2, "history": True}
-    here = study("garcia", ["plbp", "spbp"], **settings)
-    there = study("garcia", ["plbp", "spbp"], **settings, client=client)
-    assert there.table["failed"].tolist() == [0, 0, 0, 2]
+    scenarios = {"garcia": "garcia", "broken": lambda seed: 1 / 0}
+    here = study(scenarios, "plbp", **settings)
+    there = study(scenarios, "plbp", **settings, client=client)
+    assert there.table["failed"].tolist() == [0, 0, 2]
     for name in ("table", "runs", "errors", "history"):
         tables = (untimed(getattr(each, name)) for each in (here, there))
         pd.testing.assert_frame_equal(*tables, check_exact=True)
