@@ -17,7 +17,7 @@ from numpyro.distributions.mixtures import _MixtureBase
 
 from fgraph._distributions import unwrapped
 from fgraph._moments import Moments, core_kind
-from fgraph.factors import Factors, GraphArrays, Priors, shaped
+from fgraph.factors import Factors, GraphArrays, Priors, shaped, take_rows
 from fgraph.flat import FlatGraph
 from fgraph.inference import _small
 from fgraph.inference.geometry.links import link_graph
@@ -61,7 +61,7 @@ class Target:
 
     def log_priors(self, group: Priors, table: jax.Array) -> tuple[jax.Array, jax.Array]:
         """Each prior's cold and hot part. A mixture melts into its Gaussian; others stay cold."""
-        values = _rows(table[:, : group.size], group.variables)
+        values = take_rows(table[:, : group.size], group.variables)
         exact = cold = _each(Priors.log_density)(group, values)
         if issubclass(core_kind(group.family), _MixtureBase):
             entries = group.variables, slice(group.size), None
@@ -162,17 +162,13 @@ def log_factors(
 
     kind = group.kind
     vectors = [
-        table[end[0], :size] if is_shared else _rows(table[:, :size], end)
+        table[end[0], :size] if is_shared else take_rows(table[:, :size], end)
         for end, size, is_shared in zip(group.ends, kind.sizes, shared, strict=True)
     ]
     if kind.isotropic:
         vectors[:2] = [_lengths(table[:, : kind.sizes[0]], *group.ends[:2])] * 2
     rows = [None if each else 0 for each in shared]
     return jax.vmap(jax.vmap(of_row, (None, -1), -1), (0, rows))((group, noise), vectors)
-
-
-def _rows(table: jax.Array, rows: jax.Array) -> jax.Array:
-    return table.at[rows].get(mode="promise_in_bounds")
 
 
 @jax.custom_vjp
@@ -184,7 +180,7 @@ def _lengths(table: jax.Array, first: jax.Array, second: jax.Array) -> jax.Array
 def _lengths_forward(
     table: jax.Array, first: jax.Array, second: jax.Array
 ) -> tuple[jax.Array, Any]:
-    gaps = _rows(table, first) - _rows(table, second)
+    gaps = take_rows(table, first) - take_rows(table, second)
     lengths = jnp.sqrt(_small.total(gaps[:, axis] ** 2 for axis in range(gaps.shape[1])) + 1e-200)
     return lengths, (table, first, second, gaps, lengths)
 

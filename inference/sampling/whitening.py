@@ -31,16 +31,19 @@ class Whitening(NamedTuple):
 def whitening(graph: FlatGraph) -> Whitening | None:
     """None unless linear factors tie variables together, and the graph is small and unbounded.
 
+    The chains then begin near one point, so the graph must have one mode or be given its start.
     Linear factors have the same shape in every mode. The others add only to the diagonal.
     """
     groups = graph.arrays.factors
+    if not graph.is_linear and np.isnan(graph.start[graph.unknown]).any():
+        return None
     linear = [i for i, x in enumerate(groups) if x.kind.linear and x.kind.noise_program is None]
-    ties = any((sum(graph.free[end] * 1 for end in graph.ends(i)) > 1).any() for i in linear)
+    ties = any((graph.free[np.array(graph.ends(i))].sum(axis=0) > 1).any() for i in linear)
     if not ties or graph.unknown.size > _MOST_ENTRIES or np.isfinite(graph.prior_box).any():
         return None
     start, unknown = graph.derived(starting_beliefs)[0], np.flatnonzero(graph.unknown)
     slopes = (whitened_jacobian(graph, start, group)[:, unknown] for group in linear)
-    precision = sum((each.T @ each).toarray() for each in slopes)
+    precision = np.sum([(each.T @ each).toarray() for each in slopes], axis=0)
     information, gradient = normal_equations(graph, start)
     np.fill_diagonal(precision, information.diagonal() * (1 + 1e-13))
     try:
