@@ -1,5 +1,9 @@
 """`fgraph study`."""
 
+import logging
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated
 
@@ -66,7 +70,11 @@ def study(
     outputs = [path for path in (out, runs) if path not in in_new_folder]
     check_outputs(outputs, [folder, folder and folder / "study.json"])
 
-    with compile_cache(not no_cache), progress("Studying") as advance:
+    with (
+        compile_cache(not no_cache),
+        _logs_hidden(scheduler is not None),
+        progress("Studying") as advance,
+    ):
         result = study(
             simulators,
             backends,
@@ -89,3 +97,14 @@ def study(
         print_table(result._cells(), left=("scenario", "method"))
     if result.table["failed"].equals(result.table["runs"]):
         raise InferenceError("every run failed")
+
+
+@contextmanager
+def _logs_hidden(wanted: bool) -> Iterator[None]:
+    """Dask logs a traceback when it loses the scheduler, which the error says in a line."""
+    if wanted and not os.environ.get("FGRAPH_DEBUG"):
+        logging.disable(logging.ERROR)
+    try:
+        yield
+    finally:
+        logging.disable(logging.NOTSET)

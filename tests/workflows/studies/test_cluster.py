@@ -9,7 +9,7 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
-from fgraph.errors import InputError
+from fgraph.errors import InferenceError, InputError
 from fgraph.workflows import Study, study
 from tests.workflows.studies import cases
 from tests.workflows.studies.cases import Prior, guesses, untimed
@@ -73,6 +73,16 @@ def test_a_run_that_kills_its_workers_is_a_row_and_is_not_stored(client, tmp_pat
     result = study(fatal, Prior(), seeds=1, client=client, folder=tmp_path)
     assert "died" in result.table["reason"][0]
     assert Study.load(tmp_path).runs.empty
+
+
+def test_a_cancelled_study_keeps_its_finished_runs(client, tmp_path):
+    def cancel(done, total):
+        if done == 2:
+            client.cancel([distributed.Future(key, client) for key in list(client.futures)])
+
+    with pytest.raises(InferenceError, match="cancelled"):
+        study(guesses, Prior(pause=0.2), seeds=40, client=client, folder=tmp_path, progress=cancel)
+    assert 2 <= len(Study.load(tmp_path).runs) < 40
 
 
 def test_without_dask_the_message_says_what_to_install(monkeypatch):
