@@ -50,7 +50,9 @@ def _declare_nodes(
     if unknown.any():
         prior = _open_prior(scene, assumptions).expand([int(unknown.sum()), scene.dim])
         graph.variables(ids[unknown].tolist(), prior)
-    return graph[network.ids]
+    # Looking up a million names would take longer than all the rest.
+    declared = np.concatenate([np.flatnonzero(each) for each in (exact, rough, unknown)])
+    return VariableArray(np.argsort(declared, kind="stable"), (scene.dim,), graph._table)
 
 
 def _open_prior(scene: Scene, assumptions: Assumptions) -> dist.Distribution:
@@ -96,7 +98,7 @@ def _observe(
         else:
             noise = dist.Normal(0.0, sd[chosen])
         a, b = links.a[chosen], links.b[chosen]
-        data = [*(scene.is_rss and assumptions.channel or ()), *scene.rise(a, b)]
+        data = [*((scene.is_rss and assumptions.channel) or ()), *scene.rise(a, b)]
         graph.observe(
             function, nodes[a], nodes[b], *channel, value=value[chosen], noise=noise, data=data
         )

@@ -11,6 +11,8 @@ from fgraph.inference.geometry.resection import Resection
 from fgraph.inference.ordering import local_order, places_in
 
 _REPAIRS = 4
+# In a huge network some point is always mended; so small a share calls for no further round.
+_NEGLIGIBLE = 1e-4
 # How far off a layout is taken to be, as a share of a typical link.
 _LAYOUT_SD = 0.1
 
@@ -63,14 +65,14 @@ def layout_of(links: LinkGraph, folds: list[Fold], seed: int = 0) -> np.ndarray:
     pairs = Pairs.of_links(links, slack=0.005)
     for _ in range(_REPAIRS):
         positions = relaxed(links, positions, pairs, steps=600, settled=0.002)
-        if not _mended(links, positions, folds):
+        if _mended(links, positions, folds) <= _NEGLIGIBLE * links.movable.sum():
             break
     margin = 1e-6 * np.nan_to_num(links.high - links.low, posinf=links.length)
     return np.clip(positions, links.low + margin, links.high - margin)
 
 
-def _mended(links: LinkGraph, positions: np.ndarray, folds: list[Fold]) -> bool:
-    """Move points and groups to a side that fits clearly better; true if any moved."""
+def _mended(links: LinkGraph, positions: np.ndarray, folds: list[Fold]) -> int:
+    """Move points and groups to a side that fits clearly better, and count the points."""
     doubt = np.where(links.movable, (0.01 * links.length) ** 2, 0.0)
     places = Resection(links)(positions, doubt[:, None, None] * np.eye(links.dim))
     best, rows = places.costs.argmin(axis=0), np.arange(len(positions))
@@ -85,4 +87,4 @@ def _mended(links: LinkGraph, positions: np.ndarray, folds: list[Fold]) -> bool:
         here, there = positions[fold.group], fold.mirrored(positions)
         if fold.cost(links, positions, there, doubt) < fold.cost(links, positions, here, doubt) - 1:
             positions[fold.group], moved[fold.group] = there, True
-    return bool(moved.any())
+    return int(moved.sum())

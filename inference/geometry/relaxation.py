@@ -1,6 +1,6 @@
 """Moving points until the distances between pairs of them fit."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -93,7 +93,7 @@ def _descend(
 
         return jax.lax.fori_loop(0, chunks, add, jnp.zeros((len(at), dim + 1)))
 
-    def step(carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+    def step(carry: Any) -> Any:
         at, velocity, run, done, _ = carry
         ahead = at + run / (run + 3) * velocity
         sums = pulls(ahead)
@@ -105,9 +105,8 @@ def _descend(
         # A slow motion of the whole network takes about as long again as it has taken.
         return at + velocity, velocity, run, done + 1, jnp.sum(velocity**2) * (done + 10) ** 2
 
-    def unsettled(carry: tuple[jax.Array, ...]) -> jax.Array:
+    def unsettled(carry: Any) -> jax.Array:
         return (carry[3] < steps) & (carry[4] > settled)
 
-    first: tuple[jax.Array, ...]
     first = start, jnp.zeros_like(start), jnp.zeros(()), jnp.zeros(()), jnp.full((), jnp.inf)
     return jax.lax.while_loop(unsettled, step, first)[0]
