@@ -22,11 +22,8 @@ def tracked(scenario: MovingScenario, backend: Backend, seed: int) -> list[Poste
     for name, *position in scenario.anchors.itertuples(index=False):
         tracker.constant(name, np.array(position))
     tracker.step(0.0)
-    noise, shapes = (
-        dist.Normal(0.0, scenario.sigma),
-        [(scenario.motion.dim,)] * len(scenario.movers),
-    )
-    steps = []
+    noise, steps = dist.Normal(0.0, scenario.sigma), []
+    shapes: list[tuple[int, ...]] = [(scenario.motion.dim,)] * len(scenario.movers)
     for time, rows in scenario.ranges.groupby("time"):
         ends = rows["a"].tolist(), rows["b"].tolist()
         tracker.observe(distance, *ends, value=rows["range"].to_numpy(), noise=noise)

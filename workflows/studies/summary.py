@@ -42,13 +42,13 @@ def run_figures(record: dict[str, Any]) -> dict[str, Any]:
 def pooled_figures(records: Sequence[dict[str, Any]]) -> dict[str, Any]:
     """One method's figures on one case, over the runs that did not fail."""
     reasons = Counter(each["reason"] for each in records if "reason" in each)
-    figures = {"runs": len(records), "failed": reasons.total()}
+    figures: dict[str, Any] = {"runs": len(records), "failed": reasons.total()}
     figures |= {"reason": max(reasons, key=reasons.__getitem__, default="")}
     if not (done := [each for each in records if "reason" not in each]):
         return figures
     errors, covered, flagged = zip(*map(_variables, done), strict=True)
     counts, ones = np.array(list(map(len, errors))), np.ones(len(done))
-    intervals = {
+    intervals: dict[str, Any] = {
         "rmse": np.sqrt(positive_mean(np.array([each @ each for each in errors]), counts)),
         "coverage": share(np.array([each.sum() for each in covered]), counts),
         "seconds": positive_mean(np.array([each["seconds"] for each in done]), ones),

@@ -9,7 +9,7 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
-from fgraph.errors import InferenceError, InputError
+from fgraph.errors import InferenceError, InputError, ModelError
 from fgraph.workflows import Study, study
 from tests.workflows.studies import cases
 from tests.workflows.studies.cases import Prior, guesses, untimed
@@ -83,6 +83,11 @@ def test_a_cancelled_study_keeps_its_finished_runs(client, tmp_path):
     with pytest.raises(InferenceError, match="cancelled"):
         study(guesses, Prior(pause=0.2), seeds=40, client=client, folder=tmp_path, progress=cancel)
     assert 2 <= len(Study.load(tmp_path).runs) < 40
+
+
+def test_what_is_no_client_is_refused():
+    with pytest.raises(ModelError, match="client must be"):
+        study(guesses, Prior(), seeds=1, client=4)
 
 
 def test_without_dask_the_message_says_what_to_install(monkeypatch):

@@ -122,7 +122,6 @@ def test_assumptions_change_what_the_methods_are_told():
         ({"seeds": 0}, "seeds must be"),
         ({"seeds": [1, 1]}, "listed twice"),
         ({"assumptions": {"noise": 1}}, "unknown assumption"),
-        ({"client": 4}, "client must be"),
     ],
 )
 def test_mistakes_are_refused_before_any_run(changes, message):
