@@ -69,7 +69,9 @@ def _observe_ranges(
 
     offset = graph.variable("noise.offset", dist.StudentT(3.0, 0.0, 0.02 * scene.length))
     scale = graph.variable("noise.scale", dist.StudentT(3.0, 1.0, 0.01))
-    sigma, device_sd = size("sigma", 0.03, 1.3), size("device_sd", 0.005, 1.2)
+    # A link's lasting error and its repeats' scatter both grow as a radio's bandwidth shrinks.
+    scatter = np.median(links.sd * np.sqrt(links.count)) / scene.length
+    sigma, device_sd = size("sigma", max(0.03, 4 * scatter), 1.3), size("device_sd", 0.005, 1.2)
     if assumptions.nlos_mean is None:
         excess = size("nlos_mean", 0.1, 1.0)
     else:
