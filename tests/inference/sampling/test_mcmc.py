@@ -132,8 +132,6 @@ def without_geometry():
     graph = FactorGraph()
     root = graph.variable("root", dist.Normal(0.5, 2.0))
     graph.observe(lambda x: x**2, root, value=4.0, noise=dist.Normal(0.0, 0.05))
-    twin = graph.variable("twin", dist.Normal(0.0, 30.0))
-    graph.observe(lambda x, y: x - y, root, twin, value=0.0, noise=dist.Normal(0.0, 0.05))
     lumps = dist.Normal(np.array([-5.0, 5.0]), 0.05)
     graph.variable("lumpy", dist.MixtureSameFamily(dist.Categorical(np.array([0.3, 0.7])), lumps))
     graph.variable("shares", dist.Dirichlet(np.array([2.0, 3.0, 5.0])))

@@ -1,13 +1,16 @@
 import jax
 import numpy as np
+import numpyro.distributions as dist
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from fgraph import FactorGraph
 from fgraph.inference.sampling import jumps
 from fgraph.inference.sampling.blocks import BATCHES, batches
 from fgraph.inference.sampling.mixing import split_rhat
 from fgraph.inference.sampling.target import target
+from fgraph.inference.sampling.whitening import whitening
 from fgraph.models import cooperative_scenario
 
 propose = jax.jit(jumps._proposal, static_argnums=1)
@@ -52,6 +55,22 @@ def test_the_written_out_gradient_is_the_joint_densitys(network):
         theirs = jax.jit(jax.grad(lambda at, arrays: -arrays.log_density(at)))
         found, exact = ours(table, flat.derived(target)), theirs(table, flat.arrays)
     assert np.asarray(found) == pytest.approx(np.asarray(exact), abs=1e-8)
+
+
+@pytest.mark.parametrize("start", [None, 2.0])
+def test_a_graph_that_may_have_modes_is_whitened_only_from_a_given_start(start):
+    graph = FactorGraph()
+    x, y = (graph.variable(name, dist.Normal(0.0, 3.0), start=start) for name in "xy")
+    graph.observe(lambda x: x**2, x, value=4.0, noise=dist.Normal(0.0, 0.1))
+    graph.observe(lambda x, y: x - y, x, y, value=0.0, noise=dist.Normal(0.0, 0.01))
+    with jax.enable_x64():
+        found = whitening(graph.flatten())
+    if start is None:
+        assert found is None
+    else:
+        root = np.asarray(found.root)[:2, :2]
+        precision = np.eye(2) / 9 + np.diag([1600, 0]) + 1e4 * np.array([[1, -1], [-1, 1]])
+        assert root.T @ precision @ root == pytest.approx(np.eye(2), abs=1e-8)
 
 
 def test_split_rhat_sees_a_stray_chain_and_a_drift():
