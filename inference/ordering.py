@@ -39,3 +39,11 @@ def stable_order(rows: np.ndarray) -> np.ndarray:
     keys = rows.astype(np.int64) << 32 | np.arange(len(rows))
     keys.sort()
     return keys.astype(np.int32)
+
+
+def entries_of(starts: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The entries of some rows of a compressed table, and for each its row's place in `rows`."""
+    ends = starts[rows + 1]
+    counts = ends - starts[rows]
+    owner = np.arange(len(rows)).repeat(counts)
+    return np.arange(len(owner)) + (ends - counts.cumsum())[owner], owner

@@ -8,9 +8,9 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from fgraph.inference.geometry.links import LinkGraph, entries_of
+from fgraph.inference.geometry.links import LinkGraph
 from fgraph.inference.geometry.resection import link_cost
-from fgraph.inference.ordering import stable_order
+from fgraph.inference.ordering import entries_of, stable_order
 
 _LARGEST_GROWN = 24
 _FEW_SEEDS, _MOST_SEEDS = 200, 50_000

@@ -143,14 +143,6 @@ class LinkGraph:
         return part
 
 
-def entries_of(starts: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The entries of some rows of a compressed table, and for each its row's place in `rows`."""
-    ends = starts[rows + 1]
-    counts = ends - starts[rows]
-    owner = np.arange(len(rows)).repeat(counts)
-    return np.arange(len(owner)) + (ends - counts.cumsum())[owner], owner
-
-
 def link_graph(graph: FlatGraph) -> LinkGraph | None:
     """The links, or None without any. Use `graph.derived(link_graph)`."""
     return link_graph_at(graph, graph.prior_mean, graph.noise_moments)

@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from fgraph.inference.geometry.links import LinkGraph, entries_of
+from fgraph.inference.geometry.links import LinkGraph
+from fgraph.inference.ordering import entries_of
 
 # Links count as Student-t here, so that one wild range cannot decide between two places.
 DEGREES = 8.0

@@ -18,13 +18,6 @@ def padded_batches(items: np.ndarray, size: int) -> Iterator[tuple[np.ndarray, i
         yield items[part] if count == size else np.resize(items[part], size), count
 
 
-def members(starts: np.ndarray, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For runs that begin at `starts`: the members of the `chosen` runs, and whose they are."""
-    counts = starts[chosen + 1] - starts[chosen]
-    owners = np.repeat(np.arange(len(chosen)), counts)
-    return np.arange(len(owners)) + (starts[chosen] - np.cumsum(counts) + counts)[owners], owners
-
-
 def run_starts(sorted_owners: np.ndarray, count: int) -> np.ndarray:
     return np.searchsorted(sorted_owners, np.arange(count + 1))
 

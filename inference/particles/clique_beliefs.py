@@ -8,8 +8,9 @@ from scipy import special
 
 from fgraph.flat import FlatGraph
 from fgraph.inference.memory import require_memory
+from fgraph.inference.ordering import entries_of
 from fgraph.inference.particles import weights as wt
-from fgraph.inference.particles._batches import add_rows, members, run_starts
+from fgraph.inference.particles._batches import add_rows, run_starts
 from fgraph.inference.particles.base import (
     DRAWS_PER_PARTICLE,
     FINAL_ROUNDS,
@@ -205,7 +206,7 @@ class CliqueRun:
         total = np.zeros(points.shape[:2])
         if self._messages is None:
             return total
-        edges, owners = members(self._edges.starts, rows)
+        edges, owners = entries_of(self._edges.starts, rows)
         edges, owners = edges[self._live[edges]], owners[self._live[edges]]
         carried = values_of(self._cliques, rows[owners], self._carried[edges], points, owners)
         # A kernel's tail proves nothing impossible.

@@ -12,8 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from fgraph.flat import FlatGraph
+from fgraph.inference.ordering import entries_of
 from fgraph.inference.particles import weights as wt
-from fgraph.inference.particles._batches import members, padded_batches, run_starts, slices
+from fgraph.inference.particles._batches import padded_batches, run_starts, slices
 from fgraph.inference.particles.mixtures import VALUES_IN_A_BATCH, rule_of_thumb, squared_gaps
 from fgraph.inference.particles.pairwise import Pairwise
 from fgraph.inference.particles.potentials import Bound, Potentials
@@ -73,7 +74,7 @@ class Messages:
 
         # A layer holds at most one factor of each pair, and all of its factors are of one group.
         terms = nodes.terms(self.receiver, self.sender, directed=directed)
-        edge = members(terms.starts, np.arange(len(edges)))[1]
+        edge = entries_of(terms.starts, np.arange(len(edges)))[1]
         run = edge * len(self._potentials.groups) + terms.group
         rank = np.arange(len(run)) - np.searchsorted(run, run)
         layers, layer = np.unique(np.column_stack([terms.group, rank]), axis=0, return_inverse=True)

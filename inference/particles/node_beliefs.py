@@ -7,8 +7,9 @@ import numpy as np
 from fgraph.flat import FlatGraph
 from fgraph.inference.geometry.links import link_graph
 from fgraph.inference.memory import require_memory
+from fgraph.inference.ordering import entries_of
 from fgraph.inference.particles import weights as wt
-from fgraph.inference.particles._batches import add_rows, members, run_starts, slices
+from fgraph.inference.particles._batches import add_rows, run_starts, slices
 from fgraph.inference.particles.base import (
     DRAWS_PER_PARTICLE,
     FINAL_ROUNDS,
@@ -150,7 +151,7 @@ class NodeRun:
         total += self._priors.log_correction(nodes, points)
         if self._options.confined_to_boxes:
             total += self._boxes.log_indicator(nodes, points)
-        edges, owners = members(self._messages.starts, nodes)
+        edges, owners = entries_of(self._messages.starts, nodes)
         edges, owners = edges[self._live[edges]], owners[self._live[edges]]
         self._received[edges] = values = self._messages.log_values(edges, points, owners)
         add_rows(total, owners, values)

@@ -9,7 +9,8 @@ from scipy import sparse
 from fgraph.flat import FlatGraph
 from fgraph.inference.backend import learned_noise_refusal
 from fgraph.inference.directions import answered
-from fgraph.inference.particles._batches import members, run_starts
+from fgraph.inference.ordering import entries_of
+from fgraph.inference.particles._batches import run_starts
 
 NOBODY = -1
 
@@ -103,7 +104,7 @@ class Pairwise:
         kept = np.flatnonzero(~(self._foreign & directed))
         keys = self._key(own, other)
         bounds = np.searchsorted(self._site[kept], np.column_stack([keys, keys + 1]).ravel())
-        found, sites = members(bounds, 2 * np.arange(len(keys)))
+        found, sites = entries_of(bounds, 2 * np.arange(len(keys)))
         found = kept[found]
         starts = run_starts(sites, len(keys))
         return Terms(starts, self._group[found], self._row[found], self._own[found])

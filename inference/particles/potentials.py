@@ -11,7 +11,8 @@ import numpy as np
 from fgraph._distributions import log_density
 from fgraph.factors import Factors
 from fgraph.flat import FlatGraph
-from fgraph.inference.particles._batches import add_rows, members, padded_batches
+from fgraph.inference.ordering import entries_of
+from fgraph.inference.particles._batches import add_rows, padded_batches
 from fgraph.inference.particles.pairwise import NOBODY, Pairwise, Terms
 from fgraph.inference.particles.weights import IMPOSSIBLE
 
@@ -102,7 +103,7 @@ class Potentials:
     def _batches(
         self, terms: Terms, sites: np.ndarray, size: int
     ) -> Iterator[tuple[Bound, np.ndarray, int]]:
-        found, places = members(terms.starts, sites)
+        found, places = entries_of(terms.starts, sites)
         for group in np.unique(terms.group[found]):
             for batch, count in padded_batches(np.flatnonzero(terms.group[found] == group), size):
                 chosen = found[batch]

@@ -9,6 +9,7 @@ from scipy import sparse
 from fgraph._grouping import bucket
 from fgraph.flat import FlatGraph
 from fgraph.inference.geometry.links import LinkGraph, link_graph
+from fgraph.inference.ordering import entries_of
 from fgraph.inference.sampling.doubt import doubtful_groups, doubtful_points, ties
 from fgraph.inference.sampling.target import hard_edges, mapped_rows
 
@@ -134,10 +135,8 @@ def _independent_sets(
 
 def _entries(matrix: sparse.csr_array, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """`matrix[rows].nonzero()`, without the cost of building that matrix."""
-    counts = matrix.indptr[rows + 1] - matrix.indptr[rows]
-    place = np.repeat(np.arange(len(rows), dtype=np.int32), counts)
-    at = np.arange(len(place)) + (matrix.indptr[rows + 1] - np.cumsum(counts))[place]
-    return place, matrix.indices[at].astype(np.int32)
+    at, place = entries_of(matrix.indptr, rows)
+    return place.astype(np.int32), matrix.indices[at].astype(np.int32)
 
 
 def _stacked(arrays: Any, length: int, padding: int = 0) -> np.ndarray:
