@@ -9,7 +9,7 @@ import pandas as pd
 from benchmarks import rival
 from benchmarks.common import data_set, on_map, publish, rmse, scores
 from fgraph.models import Network, Scenario
-from fgraph.workflows.fitting import fit
+from fgraph.workflows.locating.fitting import fit
 
 _ROUGH = {"sigma": 1.0, "prior_sd": 10.0, "anchor_sd": 0.1}
 _HEARD = {"radio_range": 20.0}

@@ -6,7 +6,7 @@ import numpy as np
 
 from benchmarks.common import data_set, on_map, publish, rmse, scores
 from fgraph.inference import PLBP, SPBP, Backend, infer
-from fgraph.workflows.fitting import fit
+from fgraph.workflows.locating.fitting import fit
 
 RUNS = 100
 PAGE = "gaussian-methods.md"

@@ -14,7 +14,7 @@ from fgraph import FactorGraph, Posterior
 from fgraph.inference import MCMC, NBP, NBPTG, NGBPJT, NGBPPJT, SPAWN, Backend, infer
 from fgraph.models import distance
 from fgraph.models.papers.savic import savic_scenario
-from fgraph.workflows.fitting import graph_for
+from fgraph.workflows.locating.fitting import graph_for
 
 MAPS = range(1, 21)
 TREE = [(0, 1), (1, 2), (2, 3)]

@@ -6,7 +6,7 @@ from benchmarks.common import data_set, plain_nuts, publish, seconds
 from fgraph.inference import infer
 from fgraph.models import cooperative_scenario
 from fgraph.models.papers.savic import savic_scenario
-from fgraph.workflows.fitting import graph_for
+from fgraph.workflows.locating.fitting import graph_for
 
 METHODS = ("nbp", "spawn", "nbp-tg", "ngbp-pjt")
 

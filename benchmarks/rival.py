@@ -13,7 +13,7 @@ from scipy.sparse import csgraph
 from fgraph.models import Network
 from fgraph.models.assumptions import Assumptions
 from fgraph.models.scene import Scene, scene_of
-from fgraph.workflows.calibrating import calibrated
+from fgraph.workflows.locating.calibrating import calibrated
 
 HUBER = 1.345
 # An exact anchor gets a prior this narrow, as a share of the best link's sd.

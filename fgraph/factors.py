@@ -12,9 +12,9 @@ import jax
 import jax.numpy as jnp
 from numpyro.distributions import Distribution
 
-from fgraph._distributions import Family, log_density
-from fgraph._moments import is_heavy_tailed
-from fgraph._tracing import Program
+from fgraph.distributions import Family, log_density
+from fgraph.moments import is_heavy_tailed
+from fgraph.tracing import Program
 from fgraph.variables import Shape
 
 _BISECTION_STEPS = 64

@@ -10,13 +10,13 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from fgraph._declarations import Declaration
-from fgraph._grouping import bucket, group_factors, group_priors
-from fgraph._moments import Moments, closed_form_moments, is_gaussian, limits, quantile_moments
-from fgraph._precision import in_float64
-from fgraph._probing import with_found_abilities
+from fgraph.declarations import Declaration
 from fgraph.errors import ModelError
 from fgraph.factors import Factors, GraphArrays, Priors
+from fgraph.grouping import bucket, group_factors, group_priors
+from fgraph.moments import Moments, closed_form_moments, is_gaussian, limits, quantile_moments
+from fgraph.numerics.precision import in_float64
+from fgraph.probing import with_found_abilities
 from fgraph.variables import Shape, VariableTable
 
 T = TypeVar("T")

@@ -11,13 +11,13 @@ import jax
 import numpy as np
 from numpyro.distributions import Distribution
 
-from fgraph._declarations import Declaration, Declarer
-from fgraph._distributions import checked_parts, require_continuous
-from fgraph._precision import finite_array, in_float64
+from fgraph.declarations import Declaration, Declarer
+from fgraph.distributions import checked_parts, require_continuous
 from fgraph.errors import ModelError, name_some
 from fgraph.factors import GraphArrays
 from fgraph.flat import FlatGraph
 from fgraph.measurement import LearnedNoise
+from fgraph.numerics.precision import finite_array, in_float64
 from fgraph.variables import Block, Variable, VariableArray, VariableTable
 
 if TYPE_CHECKING:
@@ -135,7 +135,7 @@ class FactorGraph:
 
     def to_numpyro(self) -> Callable[[], None]:
         """An ordinary NumPyro model without arguments, with a site for each variable's name."""
-        from fgraph._export import model_of
+        from fgraph.numpyro_model import model_of
 
         return model_of(self.flatten())
 
@@ -144,13 +144,13 @@ class FactorGraph:
 
         Each node has a `kind`: "variable", "constant" or "factor".
         """
-        from fgraph._drawing import bipartite
+        from fgraph.drawing import bipartite
 
         return bipartite(self.flatten())
 
     def draw(self, ax: "Axes | None" = None) -> "Axes":
         """Draw variables as circles, constants as triangles and factors as squares."""
-        from fgraph._drawing import draw
+        from fgraph.drawing import draw
 
         return draw(self.to_networkx(), ax)
 

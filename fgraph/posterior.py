@@ -10,10 +10,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from fgraph._precision import finite_array
 from fgraph.diagnostics import Diagnostics, Status
 from fgraph.errors import ModelError
 from fgraph.modes import Mode, Region, credible_level, credible_region, find_modes
+from fgraph.numerics.precision import finite_array
 from fgraph.variables import VariableArray, unknown_name
 
 if TYPE_CHECKING:
@@ -154,20 +154,20 @@ class Posterior:
             pointwise: with a sampler's draws, add each measurement's log likelihood and
                 predictive draws. By default they are added where they take under 1 GB.
         """
-        from fgraph._arviz import to_arviz
+        from fgraph.arviz_data import to_arviz
 
         return to_arviz(self, self._rows_of(variables), draws, seed, pointwise)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a netCDF file. An existing file stays whole if this fails."""
-        from fgraph._storage import save
+        from fgraph.storage import save
 
         save(self, path)
 
     @staticmethod
     def load(path: str | os.PathLike[str]) -> "Posterior":
         """Read a file that `save` wrote."""
-        from fgraph._storage import load
+        from fgraph.storage import load
 
         return load(path)
 

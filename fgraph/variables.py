@@ -8,7 +8,7 @@ from typing import Any, overload
 
 import numpy as np
 
-from fgraph._distributions import Family
+from fgraph.distributions import Family
 from fgraph.errors import ModelError, name_some
 
 Shape = tuple[int, ...]

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from fgraph._moments import is_gaussian
 from fgraph.flat import FlatGraph
 from fgraph.inference.backend import Backend, Beliefs, learned_noise_refusal
 from fgraph.inference.gaussian.gbp import GBP
@@ -16,6 +15,7 @@ from fgraph.inference.sampling.chains import Plan, usual_temperatures
 from fgraph.inference.sampling.patches import PatchedBP
 from fgraph.inference.sampling.quick import QuickSampler
 from fgraph.inference.sampling.target import hard_edges
+from fgraph.moments import is_gaussian
 
 MOST_SAMPLED = 30_000
 _MOST_FACTORIZED = 100_000

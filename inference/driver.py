@@ -9,13 +9,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from fgraph._precision import in_float64
 from fgraph.diagnostics import Diagnostics
 from fgraph.errors import InferenceError, ModelError, UnsupportedError, name_some
 from fgraph.flat import FlatGraph
 from fgraph.graph import FactorGraph
 from fgraph.inference.backend import Backend, Beliefs
 from fgraph.inference.registry import methods, resolve
+from fgraph.numerics.precision import in_float64
 from fgraph.posterior import History, Posterior
 
 

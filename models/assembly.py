@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import numpyro.distributions as dist
 
-from fgraph._precision import in_float64
 from fgraph.errors import FGraphWarning
 from fgraph.graph import FactorGraph
 from fgraph.models.assumptions import Assumptions
@@ -16,6 +15,7 @@ from fgraph.models.learning import channel_variables, observe_with_learned_noise
 from fgraph.models.measurements import distance, rss, slant_distance, slant_rss
 from fgraph.models.noises import NlosExcess
 from fgraph.models.scene import Scene, scene_of
+from fgraph.numerics.precision import in_float64
 from fgraph.variables import VariableArray
 
 if TYPE_CHECKING:

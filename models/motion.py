@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from fgraph._precision import finite_array
 from fgraph.errors import ModelError
+from fgraph.numerics.precision import finite_array
 
 # In a correlation matrix, an eigenvalue below this is rounding error.
 _NO_VARIANCE = 1e-12

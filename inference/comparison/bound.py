@@ -10,8 +10,6 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from fgraph._precision import in_float64
-from fgraph._simulation import draw_variables
 from fgraph.diagnostics import Diagnostics
 from fgraph.errors import ModelError, name_some
 from fgraph.flat import FlatGraph
@@ -20,7 +18,9 @@ from fgraph.inference.comparison import fisher
 from fgraph.inference.comparison.simulation import factor_obstacle, flattened, require_seed
 from fgraph.inference.comparison.truth import Truth, true_values
 from fgraph.inference.gaussian.information import marginal_covs
+from fgraph.numerics.precision import in_float64
 from fgraph.posterior import Posterior
+from fgraph.simulation import draw_variables
 
 # A prior that counts as flat keeps this much of its precision, so that the matrix has an inverse.
 _FLAT = 1e-7

@@ -10,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from fgraph._precision import in_float64
 from fgraph.errors import InferenceError, ModelError, UnsupportedError
 from fgraph.factors import Factors, GraphArrays
 from fgraph.graph import FactorGraph
@@ -21,6 +20,7 @@ from fgraph.inference.comparison.truth import true_values
 from fgraph.inference.comparison.uniformity import FIT, overall_p_value, quantity_p_values
 from fgraph.inference.driver import infer
 from fgraph.inference.registry import resolve
+from fgraph.numerics.precision import in_float64
 from fgraph.posterior import Posterior
 
 # Few enough that draws picked from a sampler's chains are nearly independent.

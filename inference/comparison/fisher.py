@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpyro.distributions as dist
 from numpyro.distributions import Distribution
 
-from fgraph._distributions import log_density, unwrapped
-from fgraph._moments import Moments, closed_form_moments, is_gaussian, limits
-from fgraph._simulation import draw_noise, draw_prior
+from fgraph.distributions import log_density, unwrapped
 from fgraph.factors import Factors, Priors
-from fgraph.inference import _small
+from fgraph.moments import Moments, closed_form_moments, is_gaussian, limits
+from fgraph.numerics import small
+from fgraph.simulation import draw_noise, draw_prior
 from fgraph.variables import Shape
 
 # Simulations for a group of rows. Many rows get fewer each, since their errors average out.
@@ -35,7 +35,7 @@ def of_priors(group: Priors, key: jax.Array) -> jax.Array:
 def _of_priors(group: Priors, key: jax.Array) -> jax.Array:
     def of_row(row: Priors, key: jax.Array) -> jax.Array:
         if is_gaussian(row.family):
-            return _small.inverse(closed_form_moments(row.distribution(), row.shape).cov)
+            return small.inverse(closed_form_moments(row.distribution(), row.shape).cov)
         score = jax.grad(row.log_density)
         return _mean_outer(lambda key: score(draw_prior(row, key)), key, _simulations(group))
 
@@ -77,14 +77,14 @@ def _of_noise(row: Factors, key: jax.Array, count: int) -> jax.Array:
     """What a known noise tells about its location."""
     assert row.kind.noise is not None
     if is_gaussian(row.kind.noise):
-        return _small.inverse(closed_form_moments(row.noise(), row.kind.value_shape).cov)
+        return small.inverse(closed_form_moments(row.noise(), row.kind.value_shape).cov)
     score = jax.grad(lambda error: log_density(row.noise(), error))
     return _mean_outer(lambda key: score(draw_noise(row, (), key)).ravel(), key, count)
 
 
 def _through_slope(row: Factors, point: jax.Array, _: jax.Array, noise: jax.Array) -> jax.Array:
     slope = jax.jacfwd(lambda at: row.predict(list(at)))(point).reshape(len(noise), -1)
-    return _small.matmul(slope.T, _small.matmul(noise, slope))
+    return small.matmul(slope.T, small.matmul(noise, slope))
 
 
 def _score(row: Factors, point: jax.Array, key: jax.Array) -> jax.Array:

@@ -5,13 +5,13 @@ from collections.abc import Callable
 import jax
 import numpy as np
 
-from fgraph._precision import in_float64
-from fgraph._simulation import adds_its_noise, draw_prior, draw_values, draw_variables
 from fgraph.errors import ModelError
 from fgraph.factors import GraphArrays
 from fgraph.flat import FlatGraph
 from fgraph.graph import FactorGraph
 from fgraph.inference.comparison.truth import Truth
+from fgraph.numerics.precision import in_float64
+from fgraph.simulation import adds_its_noise, draw_prior, draw_values, draw_variables
 
 Simulator = Callable[[int], tuple[FactorGraph, Truth]]
 

@@ -7,8 +7,8 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from fgraph._precision import finite_array
 from fgraph.errors import ModelError, name_some
+from fgraph.numerics.precision import finite_array
 from fgraph.variables import Shape, VariableArray
 
 Truth: TypeAlias = Mapping[Any, Any] | pd.DataFrame

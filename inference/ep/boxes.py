@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 
-from fgraph._moments import core_kind
 from fgraph.flat import FlatGraph
 from fgraph.inference.ep.projection import Natural
 from fgraph.inference.ep.ring import legendre
+from fgraph.moments import core_kind
 
 # The share of a box's moment-matched precision that stays in the prior, to keep cavities proper.
 _KEPT = 1e-3

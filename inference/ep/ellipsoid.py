@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from fgraph.inference._small import dot, total
+from fgraph.numerics.small import dot, total
 
 # The windows end where the log density has fallen by this much.
 DROP = 11.0

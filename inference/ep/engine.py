@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 
 from fgraph.factors import take_rows
-from fgraph.inference import _small
 from fgraph.inference.ep.pairs import Pairs
 from fgraph.inference.ep.projection import Natural, messages
 from fgraph.inference.ep.schedule import Schedule, Updates
+from fgraph.numerics import small
 
 T = TypeVar("T")
 
@@ -88,8 +88,8 @@ def change(before: Natural, after: Natural) -> jax.Array:
 
     def of_row(before: Natural, after: Natural) -> jax.Array:
         (old_mean, old_cov), (mean, cov) = before.moments(), after.moments()
-        moved = _small.dot(mean - old_mean, _small.matvec(after.precision, mean - old_mean))
-        old, new = _small.diagonal(old_cov), _small.diagonal(cov)
+        moved = small.dot(mean - old_mean, small.matvec(after.precision, mean - old_mean))
+        old, new = small.diagonal(old_cov), small.diagonal(cov)
         grown = jnp.abs(jnp.log(jnp.where(new > 0, new / old, 1.0))) / 2
         return jnp.maximum(jnp.sqrt(jnp.abs(moved)), grown.max())
 

@@ -12,14 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import special
 
-from fgraph._distributions import log_density
-from fgraph._moments import Moments
+from fgraph.distributions import log_density
 from fgraph.errors import name_some
 from fgraph.factors import Factors
 from fgraph.flat import FlatGraph
-from fgraph.inference import _small
 from fgraph.inference.backend import Beliefs
 from fgraph.inference.geometry.links import link_graph
+from fgraph.moments import Moments
+from fgraph.numerics import small
 
 # How seldom chance alone may flag a variable whose belief is right.
 _FALSE_ALARMS = 1e-4
@@ -94,11 +94,11 @@ def _misfits(group: Factors, noise: Moments, means: jax.Array, covs: jax.Array) 
         spread = 1e-12 * noise.cov
         # Steps of one sd, since at the centre of a ring a slope would show no spread at all.
         for slot, cov in enumerate(covs):
-            steps = _small.cholesky(cov).T
+            steps = small.cholesky(cov).T
             moved = jax.vmap(partial(_change, factor, means, slot))(steps)
-            spread += _small.matmul(moved.T, moved)
+            spread += small.matmul(moved.T, moved)
         excess = factor.residual(means) - noise.mean
-        moving = _small.dot(excess, _small.matvec(_small.inverse(spread), excess))
+        moving = small.dot(excess, small.matvec(small.inverse(spread), excess))
 
         def cost(share: jax.Array) -> jax.Array:
             left = (noise.mean + (1 - share) * excess).reshape(factor.kind.value_shape)

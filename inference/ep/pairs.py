@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from fgraph._moments import is_gaussian
 from fgraph.factors import Factors
 from fgraph.flat import FlatGraph
-from fgraph.inference import _small
 from fgraph.inference.ep.ring import Ring, rings
+from fgraph.moments import is_gaussian
+from fgraph.numerics import small
 
 _LEAST_TRIALS = 256
 
@@ -49,7 +49,7 @@ class Pairs:
 
     def arguments(self, u: jax.Array) -> list[jax.Array]:
         return [
-            at + _small.matvec(along, u) for at, along in zip(self.origin, self.spread, strict=True)
+            at + small.matvec(along, u) for at, along in zip(self.origin, self.spread, strict=True)
         ]
 
 

@@ -6,13 +6,13 @@ import jax
 import jax.numpy as jnp
 from numpyro.distributions import constraints
 
-from fgraph._distributions import log_density
-from fgraph._moments import closed_form_moments, limits
-from fgraph.inference import _small
-from fgraph.inference._small import matmul, matvec
+from fgraph.distributions import log_density
 from fgraph.inference.ep.pairs import Pairs, Rule
 from fgraph.inference.ep.ring import ring_moments
 from fgraph.inference.ep.tempering import tempered_moments
+from fgraph.moments import closed_form_moments, limits
+from fgraph.numerics import small
+from fgraph.numerics.small import matmul, matvec
 
 # Outside a noise's support, its density falls off over this share of its sd.
 _SOFT_EDGE = 1e-6
@@ -25,13 +25,13 @@ class Natural(NamedTuple):
     shift: jax.Array
 
     def moments(self) -> tuple[jax.Array, jax.Array]:
-        cov = _small.inverse(self.precision)
+        cov = small.inverse(self.precision)
         return matvec(cov, self.shift), cov
 
     def is_proper(self, unknown: jax.Array) -> jax.Array:
         """Whether it is a Gaussian in the entries that `unknown` marks."""
-        pivots = _small.diagonal(_small.cholesky(self.precision)) ** 2
-        diagonal = _small.diagonal(self.precision)
+        pivots = small.diagonal(small.cholesky(self.precision)) ** 2
+        diagonal = small.diagonal(self.precision)
         positive = (diagonal > 0) & (pivots > 2e-14 * diagonal) & jnp.isfinite(self.shift)
         return jnp.all(positive | ~unknown)
 
@@ -70,7 +70,7 @@ def _cavity_of_coordinates(
     maps: jax.Array, means: jax.Array, covs: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
     mean = matvec(maps[0], means[0]) + matvec(maps[1], means[1])
-    return mean, _small.total(matmul(matmul(maps[end], covs[end]), maps[end].T) for end in (0, 1))
+    return mean, small.total(matmul(matmul(maps[end], covs[end]), maps[end].T) for end in (0, 1))
 
 
 def _on_ring(pair: Pairs, mean: jax.Array, cov: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -80,7 +80,7 @@ def _on_ring(pair: Pairs, mean: jax.Array, cov: jax.Array) -> tuple[jax.Array, j
 
 
 def _in_general(pair: Pairs, mean: jax.Array, cov: jax.Array) -> tuple[jax.Array, jax.Array]:
-    root, factor = _small.cholesky(cov), pair.factors
+    root, factor = small.cholesky(cov), pair.factors
 
     def log_likelihood(white: jax.Array) -> jax.Array:
         arguments = pair.arguments(mean + matvec(root, white))
@@ -95,7 +95,7 @@ def _in_general(pair: Pairs, mean: jax.Array, cov: jax.Array) -> tuple[jax.Array
         edge = jnp.where(jnp.isfinite(edge), edge, _SOFT_EDGE)
         low, high = limits(noise, shape)
         inside = jnp.clip(residual, low + edge, high - edge)
-        beyond = _small.total(((residual - inside) / edge) ** 2)
+        beyond = small.total(((residual - inside) / edge) ** 2)
         return log_density(noise, inside.reshape(shape)) - beyond
 
     shift, tilted = tempered_moments(log_likelihood, len(mean))
@@ -113,9 +113,9 @@ def _message(
 ) -> Natural:
     """One end's message. Given the coordinates, the factor leaves the variable as it was."""
     cross = matmul(reads, cov)
-    gain = _small.solve(before, cross).T
+    gain = small.solve(before, cross).T
     projected = cov - matmul(gain, cross) + matmul(matmul(gain, after), gain.T)
-    precision = _small.inverse(projected)
+    precision = small.inverse(projected)
     precision = (precision + precision.T) / 2
     return Natural(
         precision - cavity.precision, matvec(precision, mean + matvec(gain, shift)) - cavity.shift
@@ -130,7 +130,7 @@ def _exact_messages(pair: Pairs, cavities: Natural, unknown: jax.Array) -> Natur
 
     def to_end(reads: jax.Array, other: jax.Array, cavity: Natural) -> Natural:
         cross = matmul(other.T, own.precision)
-        gain = _small.solve(cavity.precision + matmul(cross, other), cross).T
+        gain = small.solve(cavity.precision + matmul(cross, other), cross).T
         precision = own.precision - matmul(gain, cross)
         shift = own.shift - matvec(gain, cavity.shift + matvec(other.T, own.shift))
         return Natural(matmul(matmul(reads.T, precision), reads), matvec(reads.T, shift))

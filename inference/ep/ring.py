@@ -11,11 +11,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from fgraph._distributions import log_density
-from fgraph._moments import Moments, is_gaussian, limits
+from fgraph.distributions import log_density
 from fgraph.factors import Factors
-from fgraph.inference._small import total
 from fgraph.inference.ep.ellipsoid import DROP, TINY, Ellipsoid, in_own_axes, other_leg
+from fgraph.moments import Moments, is_gaussian, limits
+from fgraph.numerics.small import total
 
 _ANGLES = _SLICES = 16
 _RADII_GAUSSIAN, _RADII_OTHER = 16, 32

@@ -15,7 +15,7 @@ import numpy as np
 from scipy.special import logsumexp, ndtri, softmax
 from scipy.stats import qmc
 
-from fgraph.inference import _small
+from fgraph.numerics import small
 
 _MOST_STAGES = 64
 # A posterior that is far from Gaussian takes this many times the points, for a few more stages.
@@ -72,9 +72,9 @@ def _adapt(
     identity = jnp.eye(size)
 
     def refit(stage: _Stage) -> _Stage:
-        root = _small.cholesky(stage.cov)
-        points = stage.mean[:, None] + _small.matmul(root, jnp.asarray(nodes))
-        base = log_weights - 0.5 * _small.total(points**2)
+        root = small.cholesky(stage.cov)
+        points = stage.mean[:, None] + small.matmul(root, jnp.asarray(nodes))
+        base = log_weights - 0.5 * small.total(points**2)
         fit = jax.vmap(log_likelihood, in_axes=1)(points)
         found = jnp.isfinite(fit).any()
         fit = jnp.where(jnp.isfinite(fit), fit, -jnp.inf)
@@ -95,8 +95,8 @@ def _adapt(
         spread += identity * jnp.maximum(1 / effective - 1 / (8 * size), 0.0) / 4
         moved = jnp.maximum(jnp.abs(shift).max(), jnp.abs(spread - identity).max())
         is_last = (log_power == 0) | (log_power < stage.log_power + 0.1)
-        mean = stage.mean + _small.matvec(root, shift)
-        cov = _small.matmul(_small.matmul(root, spread), root.T)
+        mean = stage.mean + small.matvec(root, shift)
+        cov = small.matmul(small.matmul(root, spread), root.T)
         done = found & is_last & (moved < _SETTLED) | ~found & (stage.number > 8)
         return _Stage(
             jnp.where(found, mean, stage.mean),

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from fgraph._moments import core_kind, is_gaussian
 from fgraph.errors import name_some
 from fgraph.flat import FlatGraph
+from fgraph.moments import core_kind, is_gaussian
 
 
 def matched_priors(graph: FlatGraph) -> list[str]:

@@ -10,14 +10,14 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse import csgraph
 
-from fgraph._compiling import quick_jit
-from fgraph._moments import Moments
 from fgraph.factors import Factors
 from fgraph.flat import FlatGraph
-from fgraph.inference import _small
 from fgraph.inference.gaussian.linearization import Around, Quadratic, linearized
 from fgraph.inference.gaussian.sweeps import information_of
 from fgraph.inference.memory import require_memory
+from fgraph.moments import Moments
+from fgraph.numerics import small
+from fgraph.numerics.compiling import quick_jit
 
 _LEAST_BLOCK = 96
 # A variable with this many times the usual number of neighbours would widen the band.
@@ -165,6 +165,6 @@ def _blocks(
             return stand_in.information
         slope = jnp.hstack(stand_in.slopes)
         wanted = jnp.column_stack([slope, stand_in.target])
-        return _small.matmul(slope.T, _small.solve(stand_in.cov, wanted))
+        return small.matmul(slope.T, small.solve(stand_in.cov, wanted))
 
     return jax.vmap(of_row)(group, noise, group.gather(table), group.gather(unknown))

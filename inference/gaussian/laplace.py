@@ -9,10 +9,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import linalg as sparse_linalg
 
-from fgraph._moments import Moments
 from fgraph.factors import Factors
 from fgraph.flat import FlatGraph
-from fgraph.inference import _small
 from fgraph.inference.backend import Beliefs
 from fgraph.inference.gaussian.engine import GaussianBackend
 from fgraph.inference.gaussian.information import (
@@ -22,6 +20,8 @@ from fgraph.inference.gaussian.information import (
 )
 from fgraph.inference.gaussian.sweeps import information_of
 from fgraph.inference.geometry.layout import starting_beliefs
+from fgraph.moments import Moments
+from fgraph.numerics import small
 
 _MOST_TRIES = 12
 _LEAST_DAMPING = 1e-15
@@ -90,14 +90,14 @@ def _misfit(groups: Any, noises: Any, origin: Any, prior: Any, offsets: Any) -> 
         if noise is None:
             return -factor.log_density(vectors)
         residual = factor.residual(vectors) - noise.mean
-        squared = _small.dot(residual, _small.solve(noise.cov, residual))
+        squared = small.dot(residual, small.solve(noise.cov, residual))
         degrees = noise.degrees + len(residual)
         # The integral of `robust_weight`.
         student = degrees**2 / (degrees + 2) * jnp.log1p(squared / noise.degrees)
         return jnp.where(jnp.isfinite(degrees), student, squared) / 2
 
     precision, pull = prior[:, :, :-1], prior[:, :, -1]
-    cost = jnp.sum(offsets * (jax.vmap(_small.matvec)(precision, offsets) / 2 - pull))
+    cost = jnp.sum(offsets * (jax.vmap(small.matvec)(precision, offsets) / 2 - pull))
     for group, noise in zip(groups, noises, strict=True):
         terms = jax.vmap(of_factor)(group, noise, group.gather(origin + offsets))
         cost += jnp.where(group.active, terms, 0.0).sum()

@@ -12,11 +12,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from fgraph._moments import Moments
 from fgraph.factors import Factors
-from fgraph.inference import _small
-from fgraph.inference._small import matmul, matvec, total
 from fgraph.inference.gaussian.rules import RuleName, sigma_points
+from fgraph.moments import Moments
+from fgraph.numerics import small
+from fgraph.numerics.small import matmul, matvec, total
 
 # Taking a message out of a belief leaves rounding error of about this share of the belief.
 ROUNDING = 1e-15
@@ -41,13 +41,13 @@ class Linear(NamedTuple):
         """The information for each slot, given the others' cavities (equations 10 to 13)."""
         seen = []
         for slope, cavity in zip(self.slopes, cavities, strict=True):
-            solved = _small.solve(cavity[:, :-1], jnp.column_stack([slope.T, cavity[:, -1]]))
+            solved = small.solve(cavity[:, :-1], jnp.column_stack([slope.T, cavity[:, -1]]))
             seen.append(matmul(slope, solved))  # the variance of slope @ x, then its mean
         messages = []
         for slot, slope in enumerate(self.slopes):
             others = total([jnp.zeros_like(seen[0]), *seen[:slot], *seen[slot + 1 :]])
             wanted = jnp.column_stack([slope, self.target - others[:, -1]])
-            messages.append(matmul(slope.T, _small.solve(self.cov + others[:, :-1], wanted)))
+            messages.append(matmul(slope.T, small.solve(self.cov + others[:, :-1], wanted)))
         return messages
 
 
@@ -69,7 +69,7 @@ class Quadratic(NamedTuple):
                 rows = self.information[rest]
                 precision = jax.scipy.linalg.block_diag(*(each[:, :-1] for each in others))
                 pull = rows[:, -1] + jnp.concatenate([each[:, -1] for each in others])
-                solved = _small.solve(
+                solved = small.solve(
                     rows[:, rest] + precision, jnp.column_stack([rows[:, own], pull])
                 )
                 message -= matmul(rows[:, own].T, solved)
@@ -96,13 +96,13 @@ def linearized(
     regress = _tangent if rule == "taylor" else _regression
     slopes, residual, misfit = regress(factor, slots, rule)
     residual, cov = residual - noise.mean, noise.cov + misfit
-    defined = factor.active & jnp.isfinite(total([*residual, *_small.diagonal(cov)]))
+    defined = factor.active & jnp.isfinite(total([*residual, *small.diagonal(cov)]))
     residual, cov = jnp.where(defined, residual, 0.0), jnp.where(defined, cov, noise.cov)
     slopes = [jnp.where(defined & jnp.isfinite(each), each, 0.0) for each in slopes]
     if huber is not None or factor.kind.is_heavy_tailed:
         # Allowing for the beliefs' own width keeps a poor start from discrediting every factor.
         spread = (matmul(matmul(a, x.cov), a.T) for a, x in zip(slopes, slots, strict=True))
-        squared = _small.dot(residual, _small.solve(total([cov, *spread]), residual))
+        squared = small.dot(residual, small.solve(total([cov, *spread]), residual))
         cov = cov / robust_weight(squared, len(residual), noise.degrees, huber)
     at = (matvec(slope, slot.offset) for slope, slot in zip(slopes, slots, strict=True))
     return Linear(tuple(slopes), total([residual, *at]), cov)
@@ -130,7 +130,7 @@ def _spread(factor: Factors, slots: Sequence[Around], points: np.ndarray) -> lis
     """For each slot, its part of the sigma points, as steps (count, width) from its mean."""
     parts = np.split(points, np.cumsum(factor.kind.sizes)[:-1], axis=1)
     return [
-        matmul(jnp.asarray(part), _small.cholesky(slot.cov)[:, : part.shape[1]].T)
+        matmul(jnp.asarray(part), small.cholesky(slot.cov)[:, : part.shape[1]].T)
         for part, slot in zip(parts, slots, strict=True)
     ]
 
@@ -154,7 +154,7 @@ def _regression(
     shift = matvec(values.T, jnp.asarray(weights))
     weighted = weights[:, None] * (values - shift)
     slopes = [
-        _small.solve(slot.cov, matmul(step.T, weighted)).T
+        small.solve(slot.cov, matmul(step.T, weighted)).T
         for slot, step in zip(slots, steps, strict=True)
     ]
     # What the line leaves over is a sum of squares, so rounding cannot make it negative.
@@ -172,7 +172,7 @@ def _expanded(factor: Factors, slots: Sequence[Around], rule: RuleName) -> Quadr
         jnp.tensordot(weights, jnp.where(jnp.isfinite(each), each, 0.0), 1)
         for each in (jax.vmap(gradient)(at), -jax.vmap(jax.jacfwd(gradient))(at))
     )
-    unknown = factor.active & jnp.concatenate([_small.diagonal(x.cov) > 0 for x in slots])
+    unknown = factor.active & jnp.concatenate([small.diagonal(x.cov) > 0 for x in slots])
     curvature = curvature * unknown * unknown[:, None]
     if not factor.kind.linear:  # where the potential is convex, it has no Gaussian
         values, axes = jnp.linalg.eigh(curvature)

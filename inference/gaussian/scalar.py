@@ -13,11 +13,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from fgraph._moments import Moments
 from fgraph.factors import Factors, add_rows, take_rows
-from fgraph.inference._small import LEAST_PIVOT, total
 from fgraph.inference.gaussian.linearization import ROUNDING, robust_weight
 from fgraph.inference.gaussian.rules import RuleName, sigma_points
+from fgraph.moments import Moments
+from fgraph.numerics.small import LEAST_PIVOT, total
 
 _WIDEST = 4
 _MOST_DIMENSIONS = 9

@@ -16,13 +16,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from fgraph._compiling import quick_jit
-from fgraph._moments import Moments
 from fgraph.errors import name_some
 from fgraph.factors import Factors
 from fgraph.flat import FlatGraph
-from fgraph.inference import _small
-from fgraph.inference._small import matmul, total
 from fgraph.inference.backend import Beliefs
 from fgraph.inference.directions import answered
 from fgraph.inference.gaussian.approximations import matched_factors, matched_priors
@@ -30,6 +26,10 @@ from fgraph.inference.gaussian.engine import GaussianBackend, unicast_traffic
 from fgraph.inference.gaussian.linearization import Around, centres, linearized, without
 from fgraph.inference.gaussian.sweeps import change_between, information_of
 from fgraph.inference.traffic import Traffic, gaussian_scalars
+from fgraph.moments import Moments
+from fgraph.numerics import small
+from fgraph.numerics.compiling import quick_jit
+from fgraph.numerics.small import matmul, total
 
 # The scaled transform with alpha = 1, beta = 2 and kappa = 3 - J puts the points this many sds out,
 # however many neighbours there are.
@@ -152,7 +152,7 @@ def _term(
     if noise is None:
         cavities = information_of(*(jnp.stack(each) for each in list(zip(*slots, strict=True))[1:]))
         message = linearized(factor, None, slots, "unscented").messages(list(cavities))[own]
-        root = jnp.pad(_small.cholesky(slots[own].cov), [(0, 0), (0, width + 1)])
+        root = jnp.pad(small.cholesky(slots[own].cov), [(0, 0), (0, width + 1)])
         whitened = jnp.column_stack([matmul(message[:, :-1], root), message[:, -1]])
         return matmul(root.T, whitened), jnp.zeros(3)
 
@@ -167,8 +167,8 @@ def _term(
         cov += matmul(spread, spread.T)
     design = jnp.column_stack([slopes[own], _REACH * bends[own], shift])
     residual = factor.subtract(factor.value, factor.predict(at) + shift) - noise.mean
-    term = matmul(design.T, _small.solve(cov, jnp.column_stack([design, residual])))
-    seen = _small.diagonal(matmul(design.T, _small.solve(noise.cov, design)))
+    term = matmul(design.T, small.solve(cov, jnp.column_stack([design, residual])))
+    seen = small.diagonal(matmul(design.T, small.solve(noise.cov, design)))
     return term, jnp.stack([seen[:width].sum(), seen[width:-1].sum(), len(residual)])
 
 
@@ -180,7 +180,7 @@ def _along_axes(
     def rise(step: jax.Array) -> jax.Array:
         return factor.predict([x + step if k == slot else x for k, x in enumerate(at)])
 
-    axes = _small.cholesky(slots[slot].cov)
+    axes = small.cholesky(slots[slot].cov)
     if factor.kind.linear:
         slope = matmul(jax.jacfwd(rise)(jnp.zeros(len(axes))), axes)
         return slope, jnp.zeros_like(slope)
@@ -192,7 +192,7 @@ def _along_axes(
 @jax.vmap
 def _marginal(composite: jax.Array, prior_cov: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The state's mean and covariance from the information about its unknowns (equation 16)."""
-    root, width = _small.cholesky(prior_cov), len(prior_cov)
+    root, width = small.cholesky(prior_cov), len(prior_cov)
     wanted = jnp.column_stack([jnp.eye(len(composite), width), composite[:, -1]])
-    solved = matmul(root, _small.solve(composite[:, :-1], wanted)[:width])
+    solved = matmul(root, small.solve(composite[:, :-1], wanted)[:width])
     return solved[:, -1], matmul(solved[:, :-1], root.T)

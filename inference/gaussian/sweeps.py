@@ -10,13 +10,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from fgraph._compiling import quick_jit
-from fgraph._moments import Moments
 from fgraph.factors import Factors, add_rows
-from fgraph.inference import _small
 from fgraph.inference.gaussian import scalar
 from fgraph.inference.gaussian.linearization import Around, linearized, without
 from fgraph.inference.gaussian.rules import RuleName
+from fgraph.moments import Moments
+from fgraph.numerics import small
+from fgraph.numerics.compiling import quick_jit
 
 MOST_AT_ONCE = 64
 # Factors are taken this many at a time, so that what is computed of them stays in the cache.
@@ -109,7 +109,7 @@ def _opening(origin: jax.Array, start: Gaussians) -> tuple[jax.Array, jax.Array]
 
 
 def _table(origin: jax.Array, around: Gaussians) -> jax.Array:
-    return jnp.dstack([jax.vmap(_small.cholesky)(around.covs), origin, around.offsets])
+    return jnp.dstack([jax.vmap(small.cholesky)(around.covs), origin, around.offsets])
 
 
 @partial(quick_jit, static_argnames="method")
@@ -200,7 +200,7 @@ def _no_wider(moments: Gaussians, start: jax.Array) -> Gaussians:
 
     No belief is wider than its prior, so this binds only a variable that starts from the layout.
     """
-    now, most = (_small.total(jax.vmap(_small.diagonal)(covs).T) for covs in (moments.covs, start))
+    now, most = (small.total(jax.vmap(small.diagonal)(covs).T) for covs in (moments.covs, start))
     scale = jnp.minimum(most / (now + 1e-300), 1.0)
     return Gaussians(moments.offsets, scale[:, None, None] * moments.covs)
 
@@ -209,9 +209,9 @@ def _followed(old: State, moments: Gaussians, steady: Any) -> tuple[Gaussians, A
     """Move the linearization toward the beliefs: all the way, unless a variable oscillates."""
     before, after = _sds(old.around), _sds(moments)
     gap = jnp.hstack([moments.offsets - old.around.offsets, after - before])
-    scale = jnp.tile(_small.reciprocal(before + after), 2)
+    scale = jnp.tile(small.reciprocal(before + after), 2)
     now, then = gap * scale, old.gap * scale
-    undone = -jax.vmap(_small.dot)(now, then) > _UNDONE * jax.vmap(_small.dot)(then, then)
+    undone = -jax.vmap(small.dot)(now, then) > _UNDONE * jax.vmap(small.dot)(then, then)
     slowed = steady & undone & (old.iterations >= _PATIENCE)
     pace = jnp.clip(old.pace * jnp.where(slowed, _SLOWING, _RECOVERY), _LEAST_PACE, 1.0)
     lag = (1 - pace)[:, None]
@@ -247,7 +247,7 @@ def _sent_in_chunks(
 
 
 def _information(offset: jax.Array, cov: jax.Array) -> jax.Array:
-    return _small.solve(cov, jnp.column_stack([jnp.eye(len(cov)), offset]))
+    return small.solve(cov, jnp.column_stack([jnp.eye(len(cov)), offset]))
 
 
 information_of = jax.jit(jax.vmap(_information))
@@ -256,7 +256,7 @@ information_of = jax.jit(jax.vmap(_information))
 @jax.vmap
 def moments_of(information: jax.Array) -> tuple[jax.Array, jax.Array]:
     wanted = jnp.column_stack([jnp.eye(len(information)), information[:, -1]])
-    solved = _small.solve(information[:, :-1], wanted)
+    solved = small.solve(information[:, :-1], wanted)
     return solved[:, -1], solved[:, :-1]
 
 
@@ -269,4 +269,4 @@ def change_between(old: Any, new: Any) -> jax.Array:
 
 
 def _sds(gaussians: Any) -> jax.Array:
-    return jnp.sqrt(jax.vmap(_small.diagonal)(gaussians.covs))
+    return jnp.sqrt(jax.vmap(small.diagonal)(gaussians.covs))

@@ -11,11 +11,11 @@ import numpy as np
 import numpyro.distributions as dist
 from scipy import sparse
 
-from fgraph._grouping import bucket
-from fgraph._moments import Moments, core_kind
 from fgraph.factors import Factors
 from fgraph.flat import FlatGraph
+from fgraph.grouping import bucket
 from fgraph.inference.ordering import stable_order
+from fgraph.moments import Moments, core_kind
 
 # A prior this narrow, as a share of a typical link, holds a point as an anchor does.
 _PINNING_SD = 0.15

@@ -6,13 +6,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from fgraph._compiling import quick_jit
-from fgraph._grouping import bucket
-from fgraph._precision import in_float64
 from fgraph.factors import add_rows, take_rows
-from fgraph.inference._small import total
+from fgraph.grouping import bucket
 from fgraph.inference.geometry.links import LinkGraph
 from fgraph.inference.geometry.resection import DEGREES
+from fgraph.numerics.compiling import quick_jit
+from fgraph.numerics.precision import in_float64
+from fgraph.numerics.small import total
 
 _CHUNK = 512
 # Small graphs are padded to one size, so that they share the compiled code.

@@ -10,13 +10,13 @@ from fgraph.flat import FlatGraph
 from fgraph.inference.memory import require_memory
 from fgraph.inference.ordering import entries_of
 from fgraph.inference.particles import weights as wt
-from fgraph.inference.particles._batches import add_rows, run_starts
 from fgraph.inference.particles.base import (
     DRAWS_PER_PARTICLE,
     FINAL_ROUNDS,
     Outcome,
     equally_weighted,
 )
+from fgraph.inference.particles.batches import add_rows, run_starts
 from fgraph.inference.particles.clique_proposals import Boxed, Cliques, JointMessages, WithAnchors
 from fgraph.inference.particles.messages import HeavyTails
 from fgraph.inference.particles.mixtures import (

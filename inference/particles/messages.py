@@ -14,7 +14,7 @@ import numpy as np
 from fgraph.flat import FlatGraph
 from fgraph.inference.ordering import entries_of
 from fgraph.inference.particles import weights as wt
-from fgraph.inference.particles._batches import padded_batches, run_starts, slices
+from fgraph.inference.particles.batches import padded_batches, run_starts, slices
 from fgraph.inference.particles.mixtures import VALUES_IN_A_BATCH, rule_of_thumb, squared_gaps
 from fgraph.inference.particles.pairwise import Pairwise
 from fgraph.inference.particles.potentials import Bound, Potentials

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fgraph.inference.particles._batches import slices
+from fgraph.inference.particles.batches import slices
 from fgraph.inference.particles.weights import moments, resample, take
 
 # Few enough to stay in the processor's cache.

@@ -9,7 +9,6 @@ from fgraph.inference.geometry.links import link_graph
 from fgraph.inference.memory import require_memory
 from fgraph.inference.ordering import entries_of
 from fgraph.inference.particles import weights as wt
-from fgraph.inference.particles._batches import add_rows, run_starts, slices
 from fgraph.inference.particles.base import (
     DRAWS_PER_PARTICLE,
     FINAL_ROUNDS,
@@ -17,6 +16,7 @@ from fgraph.inference.particles.base import (
     equally_weighted,
     hops_from,
 )
+from fgraph.inference.particles.batches import add_rows, run_starts, slices
 from fgraph.inference.particles.distances import Boxes, Distances, Rings
 from fgraph.inference.particles.messages import PROBES, Messages
 from fgraph.inference.particles.pairwise import Pairwise

@@ -10,7 +10,7 @@ from fgraph.flat import FlatGraph
 from fgraph.inference.backend import learned_noise_refusal
 from fgraph.inference.directions import answered
 from fgraph.inference.ordering import entries_of
-from fgraph.inference.particles._batches import run_starts
+from fgraph.inference.particles.batches import run_starts
 
 NOBODY = -1
 

@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from fgraph._distributions import log_density
+from fgraph.distributions import log_density
 from fgraph.factors import Factors
 from fgraph.flat import FlatGraph
 from fgraph.inference.ordering import entries_of
-from fgraph.inference.particles._batches import add_rows, padded_batches
+from fgraph.inference.particles.batches import add_rows, padded_batches
 from fgraph.inference.particles.pairwise import NOBODY, Pairwise, Terms
 from fgraph.inference.particles.weights import IMPOSSIBLE
 

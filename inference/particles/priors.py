@@ -7,14 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 
-from fgraph._distributions import unwrapped
-from fgraph._moments import core_kind, is_gaussian
+from fgraph.distributions import unwrapped
 from fgraph.factors import Priors
 from fgraph.flat import FlatGraph
-from fgraph.inference.particles._batches import padded_batches
+from fgraph.inference.particles.batches import padded_batches
 from fgraph.inference.particles.mixtures import Mixtures
 from fgraph.inference.particles.pairwise import Pairwise
 from fgraph.inference.particles.weights import IMPOSSIBLE, take
+from fgraph.moments import core_kind, is_gaussian
 
 # Small, since a prior of no known family can cost as much as a message.
 _PRIORS_IN_A_BATCH = 4

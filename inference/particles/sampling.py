@@ -7,7 +7,7 @@ from typing import Protocol
 import numpy as np
 
 from fgraph.inference.particles import weights as wt
-from fgraph.inference.particles._batches import slices
+from fgraph.inference.particles.batches import slices
 from fgraph.inference.particles.mixtures import Mixtures, covering
 
 _PARTICLES_IN_A_BATCH = 1 << 16

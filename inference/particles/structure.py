@@ -48,7 +48,7 @@ class CliqueTree:
 
     def draw(self, positions: Mapping[Any, Any] | None = None, ax: "Axes | None" = None) -> "Axes":
         """Draw the tree over its graph, each clique at the centre of its nodes' `positions`."""
-        from fgraph.inference.particles._drawing import draw_clique_tree
+        from fgraph.inference.particles.drawing import draw_clique_tree
 
         return draw_clique_tree(self, positions, ax)
 

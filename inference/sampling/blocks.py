@@ -6,8 +6,8 @@ import jax
 import numpy as np
 from scipy import sparse
 
-from fgraph._grouping import bucket
 from fgraph.flat import FlatGraph
+from fgraph.grouping import bucket
 from fgraph.inference.geometry.links import LinkGraph, link_graph
 from fgraph.inference.ordering import entries_of
 from fgraph.inference.sampling.doubt import doubtful_groups, doubtful_points, ties

@@ -11,10 +11,10 @@ import operator
 import jax
 import jax.numpy as jnp
 
-from fgraph.inference._small import total
 from fgraph.inference.geometry.resection import plane_normal
 from fgraph.inference.sampling.blocks import BATCHES, HINGES, Batches
 from fgraph.inference.sampling.target import Target, log_factors
+from fgraph.numerics.small import total
 
 # The shares of proposals that step, and that turn about one neighbour. The rest mirror.
 _STEPS, _TURNS = 0.25, 0.15

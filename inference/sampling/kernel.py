@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpyro.infer
 from numpyro.infer.mcmc import MCMCKernel
 
-from fgraph._compiling import quick_jit
 from fgraph.inference.sampling.blocks import Batches
 from fgraph.inference.sampling.jumps import jump
 from fgraph.inference.sampling.target import Target
 from fgraph.inference.sampling.trajectories import Launch, Trajectory, fixed_length, no_u_turn
+from fgraph.numerics.compiling import quick_jit
 
 ROUND = 20
 _SWAP_RATE = 0.4

@@ -8,8 +8,8 @@ import jax
 import numpy as np
 from numpyro import infer
 
-from fgraph._export import model_of, prior_sites
 from fgraph.flat import FlatGraph
+from fgraph.numpyro_model import model_of, prior_sites
 
 _STATS = {
     "potential_energy": "lp",

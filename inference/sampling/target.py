@@ -15,13 +15,13 @@ import numpy as np
 import numpyro.distributions as dist
 from numpyro.distributions.mixtures import _MixtureBase
 
-from fgraph._distributions import unwrapped
-from fgraph._moments import Moments, core_kind
+from fgraph.distributions import unwrapped
 from fgraph.factors import Factors, GraphArrays, Priors, shaped, take_rows
 from fgraph.flat import FlatGraph
-from fgraph.inference import _small
 from fgraph.inference.geometry.links import link_graph
 from fgraph.inference.sampling.whitening import Whitening, whitening
+from fgraph.moments import Moments, core_kind
+from fgraph.numerics import small
 
 # What an impossible value costs in place of infinity. No cold replica pays it, yet a start or a
 # hot replica can, and then finds its way back.
@@ -156,7 +156,7 @@ def log_factors(
             vectors = [jnp.stack([vectors[0], *rest]), jnp.zeros(kind.sizes[0]), *vectors[2:]]
         if noise is not None:  # a slope toward the noise's mean leads back over the edge
             error = row.residual(vectors) - noise.mean
-            outside -= jnp.nan_to_num(_small.dot(error, _small.solve(noise.cov, error)))
+            outside -= jnp.nan_to_num(small.dot(error, small.solve(noise.cov, error)))
         exact = row.log_density(vectors)
         return jnp.where(row.active, jnp.where(exact > -jnp.inf, exact, outside), 0.0)
 
@@ -181,7 +181,7 @@ def _lengths_forward(
     table: jax.Array, first: jax.Array, second: jax.Array
 ) -> tuple[jax.Array, Any]:
     gaps = take_rows(table, first) - take_rows(table, second)
-    lengths = jnp.sqrt(_small.total(gaps[:, axis] ** 2 for axis in range(gaps.shape[1])) + 1e-200)
+    lengths = jnp.sqrt(small.total(gaps[:, axis] ** 2 for axis in range(gaps.shape[1])) + 1e-200)
     return lengths, (table, first, second, gaps, lengths)
 
 

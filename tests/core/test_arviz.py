@@ -104,7 +104,7 @@ def test_measurements_have_values_likelihoods_and_predictions(posterior):
 
 
 def test_pointwise_groups_that_are_too_large_must_be_asked_for(posterior, monkeypatch):
-    monkeypatch.setattr("fgraph._arviz._MOST_POINTWISE_BYTES", 1000)
+    monkeypatch.setattr("fgraph.arviz_data._MOST_POINTWISE_BYTES", 1000)
     with pytest.warns(FGraphWarning, match="pointwise=True"):
         assert "log_likelihood" not in groups(posterior.to_arviz())
     assert "log_likelihood" in groups(posterior.to_arviz(pointwise=True))

@@ -14,7 +14,7 @@ from fgraph.models.assumptions import Assumptions
 from fgraph.posterior import Draws
 from fgraph.workflows import Location
 from fgraph.workflows.cli import main
-from fgraph.workflows.fitting import Fit
+from fgraph.workflows.locating.fitting import Fit
 
 ROOT = Path(__file__).resolve().parents[2]
 

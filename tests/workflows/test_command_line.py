@@ -8,8 +8,8 @@ import pandas as pd
 import pytest
 
 from fgraph import InferenceError
-from fgraph.workflows import locating
 from fgraph.workflows.cli import running
+from fgraph.workflows.locating import locate as locating
 
 ANCHORS = {"A": (0, 0), "B": (10, 0), "C": (0, 8)}
 NODES = {"007": (4, 3), "7": (8, 6), "1E3": (2, 6), "NA": (7, 2), "=1+1": (5, 7), "<b>": (1, 2)}

@@ -9,7 +9,7 @@ from html.parser import HTMLParser
 import numpy as np
 import pytest
 
-from fgraph.workflows.report import maps
+from fgraph.workflows.results.report import maps
 
 AWKWARD = "</script><img src=x onerror='document.title=1'>\"&amp;"
 LINKS = [(AWKWARD, "A", 5.0), (AWKWARD, "B", 5.0), ("007", "A", 4.0), ("007", "B", np.nan)]

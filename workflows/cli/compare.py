@@ -34,8 +34,8 @@ def compare(
     from fgraph.inference.comparison.compare import compare
     from fgraph.inference.registry import resolve
     from fgraph.models.files import write_csv
-    from fgraph.workflows import saving
-    from fgraph.workflows.fitting import graph_for
+    from fgraph.workflows.locating.fitting import graph_for
+    from fgraph.workflows.results import saving
 
     assumptions = model.assumptions()
     names = list(dict.fromkeys(name.strip() for name in methods.split(",") if name.strip()))
@@ -74,7 +74,7 @@ def compare(
     if out is not None:
         write_csv(by_method, out)
     if report is not None:
-        from fgraph.workflows.report.comparison import comparison_page
+        from fgraph.workflows.locating.comparison_report import comparison_page
 
         saving.write_text(comparison_page(comparison, network, assumptions, truths), report)
     if as_json:

@@ -22,9 +22,9 @@ def demo(
 ) -> None:
     """Simulate a network, locate it, print the error and draw a map."""
     from fgraph.models.scenarios import cooperative_scenario
-    from fgraph.workflows import saving
     from fgraph.workflows.cli import summary
-    from fgraph.workflows.locating import locate
+    from fgraph.workflows.locating.locate import locate
+    from fgraph.workflows.results import saving
 
     check_outputs([plot, report])
     saving.check_picture(plot)

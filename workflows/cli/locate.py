@@ -40,8 +40,9 @@ def locate(
     no_cache: NoCache = False,
 ) -> None:
     """Find positions and their uncertainty from ranges or signal strengths."""
-    from fgraph.workflows import locating, saving
     from fgraph.workflows.cli import summary
+    from fgraph.workflows.locating import locate as locating
+    from fgraph.workflows.results import saving
 
     assumptions = model.assumptions()
     check_outputs([out, report, plot], [inputs.ranges, inputs.anchors, truth])

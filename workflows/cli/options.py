@@ -75,7 +75,7 @@ class Inputs:
 
     def read(self, truth: Path | None) -> "tuple[Network, pd.DataFrame | None]":
         """The network and the true positions, after printing what reading them assumed."""
-        from fgraph.workflows.scoring import true_positions
+        from fgraph.workflows.results.scoring import true_positions
 
         network = self.network()
         truths = None if truth is None else true_positions(truth, network)

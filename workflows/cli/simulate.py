@@ -34,7 +34,7 @@ def simulate(
 ) -> None:
     """Write one draw of a scenario as the files that locate and track read."""
     from fgraph.models.files import write_csv
-    from fgraph.workflows.saving import write_text
+    from fgraph.workflows.results.saving import write_text
     from fgraph.workflows.studies.fingerprints import described
 
     parameters = specifications.single_values(settings, "--set")

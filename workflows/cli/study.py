@@ -51,7 +51,7 @@ def study(
 ) -> None:
     """Run methods on many draws of simulated scenarios, and print error, coverage and cost."""
     from fgraph.models.files import write_csv
-    from fgraph.workflows import saving
+    from fgraph.workflows.results import saving
     from fgraph.workflows.studies.running import study
 
     parameters = specifications.value_lists(settings, "--set")

@@ -1,9 +1,9 @@
 """A located network on the terminal."""
 
-from fgraph.workflows import advice
 from fgraph.workflows.cli.output import print_table, say
-from fgraph.workflows.location import Location
-from fgraph.workflows.scoring import Score
+from fgraph.workflows.locating import advice
+from fgraph.workflows.locating.location import Location
+from fgraph.workflows.results.scoring import Score
 
 _WHOLE_UP_TO = 200
 _WHEN_CUT = 20

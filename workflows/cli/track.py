@@ -53,7 +53,7 @@ def track(
     no_cache: NoCache = False,
 ) -> None:
     """Follow moving nodes through a log of ranges with times."""
-    from fgraph.workflows import saving
+    from fgraph.workflows.results import saving
     from fgraph.workflows.tracking import scoring, tracking, words
 
     check_outputs([out, report, plot], [inputs.ranges, inputs.anchors, truth])

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from fgraph.errors import FGraphWarning, InputError, name_some
-from fgraph.workflows.saving import json_text, write_text
+from fgraph.workflows.results.saving import json_text, write_text
 from fgraph.workflows.studies.plan import Run, runs_of
 
 FORMAT = 1

@@ -21,8 +21,8 @@ from fgraph.inference.driver import infer
 from fgraph.models.papers.meyer import MovingScenario
 from fgraph.models.scenarios import Scenario
 from fgraph.posterior import Posterior
-from fgraph.workflows.fitting import graph_for
-from fgraph.workflows.saving import json_values
+from fgraph.workflows.locating.fitting import graph_for
+from fgraph.workflows.results.saving import json_values
 from fgraph.workflows.studies.fingerprints import data_digest
 from fgraph.workflows.studies.moving import tracked
 from fgraph.workflows.studies.plan import Case

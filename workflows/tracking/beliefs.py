@@ -11,9 +11,9 @@ import numpyro.distributions as dist
 from scipy import special
 from scipy.cluster import vq
 
-from fgraph._grouping import bucket
 from fgraph.diagnostics import Status
 from fgraph.errors import InferenceError
+from fgraph.grouping import bucket
 from fgraph.inference.gaussian.rules import sigma_points
 from fgraph.models.motion import Motion, noise_covariance, square_root
 from fgraph.modes import find_modes, may_have_modes

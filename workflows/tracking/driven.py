@@ -15,14 +15,14 @@ import numpy as np
 import numpyro.distributions as dist
 from scipy import optimize
 
-from fgraph._distributions import checked_parts, log_density
-from fgraph._precision import in_float64
+from fgraph.distributions import checked_parts, log_density
 from fgraph.errors import UnsupportedError
 from fgraph.graph import FactorGraph
 from fgraph.inference.driver import infer
 from fgraph.inference.sampled import moments_of
 from fgraph.inference.sampling.mcmc import MCMC
 from fgraph.models.motion import square_root
+from fgraph.numerics.precision import in_float64
 from fgraph.posterior import Draws, Posterior
 from fgraph.workflows.tracking.history import EXACT_SLACK, History, Stay
 

@@ -12,8 +12,8 @@ from scipy import special
 
 from fgraph.diagnostics import Status
 from fgraph.models.network import AXES
-from fgraph.workflows.estimates import LEVEL, Ellipsoids
-from fgraph.workflows.map_plot import COLOURS
+from fgraph.workflows.locating.estimates import LEVEL, Ellipsoids
+from fgraph.workflows.locating.map_plot import COLOURS
 from fgraph.workflows.tracking.scoring import TrackScore, covariances
 
 if TYPE_CHECKING:

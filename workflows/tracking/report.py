@@ -8,11 +8,19 @@ from markupsafe import Markup
 
 from fgraph.diagnostics import Status
 from fgraph.models.network import AXES, Source
-from fgraph.workflows import advice
-from fgraph.workflows.map_plot import COLOURS
-from fgraph.workflows.report.location import input_facts
-from fgraph.workflows.report.maps import Layer, map_of, views
-from fgraph.workflows.report.page import Section, chart, chart_axes, facts, page, paragraph, table
+from fgraph.workflows.locating import advice
+from fgraph.workflows.locating.map_plot import COLOURS
+from fgraph.workflows.locating.report import input_facts
+from fgraph.workflows.results.report.maps import Layer, map_of, views
+from fgraph.workflows.results.report.page import (
+    Section,
+    chart,
+    chart_axes,
+    facts,
+    page,
+    paragraph,
+    table,
+)
 from fgraph.workflows.tracking import words
 from fgraph.workflows.tracking.plot import anchor_table, regions_of
 from fgraph.workflows.tracking.scoring import TrackScore

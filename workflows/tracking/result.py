@@ -10,8 +10,8 @@ import pandas as pd
 from fgraph.diagnostics import Status
 from fgraph.models.files import write_csv, write_geojson
 from fgraph.models.network import Network, Source
-from fgraph.workflows import saving
-from fgraph.workflows.advice import counted
+from fgraph.workflows.locating.advice import counted
+from fgraph.workflows.results import saving
 from fgraph.workflows.tracking.scoring import TrackScore, score
 
 if TYPE_CHECKING:
@@ -80,7 +80,7 @@ class Track:
 
             saving.write_text(track_page(self, truth), path)
         elif ending in saving.PICTURES:
-            from fgraph.workflows.map_plot import blank_figure
+            from fgraph.workflows.locating.map_plot import blank_figure
 
             figure = blank_figure()
             self.plot(truth, ax=figure.subplots())

@@ -9,8 +9,8 @@ from scipy import special
 from fgraph.errors import InputError, name_some
 from fgraph.models.files import read_truth
 from fgraph.models.network import AXES, Network, Source
-from fgraph.workflows.estimates import LEVEL, mahalanobis
-from fgraph.workflows.scoring import Score
+from fgraph.workflows.locating.estimates import LEVEL, mahalanobis
+from fgraph.workflows.results.scoring import Score
 
 
 @dataclass(frozen=True, repr=False, eq=False)

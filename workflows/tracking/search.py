@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from fgraph.inference._small import dot, matmul, matvec, solve
+from fgraph.numerics.small import dot, matmul, matvec, solve
 from fgraph.workflows.tracking.scans import chunks, compiled, joined
 
 OK, AMBIGUOUS, UNCONSTRAINED = range(3)

@@ -12,7 +12,6 @@ from typing import Any
 import numpy as np
 from numpyro.distributions import Distribution
 
-from fgraph._precision import finite_array, in_float64
 from fgraph.diagnostics import Diagnostics, Status
 from fgraph.errors import ModelError, name_some
 from fgraph.graph import FactorGraph
@@ -21,6 +20,7 @@ from fgraph.inference.driver import infer
 from fgraph.inference.registry import resolve
 from fgraph.measurement import LearnedNoise
 from fgraph.models.motion import Motion
+from fgraph.numerics.precision import finite_array, in_float64
 from fgraph.posterior import Draws, Posterior
 from fgraph.workflows.tracking import beliefs
 from fgraph.workflows.tracking.beliefs import Belief

@@ -8,12 +8,12 @@ from numbers import Real
 import numpy as np
 import pandas as pd
 
-from fgraph._precision import in_float64
 from fgraph.diagnostics import Status
 from fgraph.errors import InferenceError, ModelError, name_some
 from fgraph.models.assumptions import Assumptions
 from fgraph.models.network import Anchors, Network, Source
-from fgraph.workflows.tables import coordinate_columns, covariance_columns, degree_columns
+from fgraph.numerics.precision import in_float64
+from fgraph.workflows.results.tables import coordinate_columns, covariance_columns, degree_columns
 from fgraph.workflows.tracking.estimates import Positions, positions
 from fgraph.workflows.tracking.fitting import ITERATIONS, Fit, Stated, fit
 from fgraph.workflows.tracking.log import split

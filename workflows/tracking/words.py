@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from fgraph.models.network import AXES
-from fgraph.workflows import advice
+from fgraph.workflows.locating import advice
 
 if TYPE_CHECKING:
     from fgraph.workflows.tracking.result import Track

@@ -12,10 +12,10 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from fgraph import FactorGraph
-from fgraph._precision import in_float64
 from fgraph.inference.ep.pairs import Rule, pairs_of
 from fgraph.inference.ep.projection import tilted_moments
 from fgraph.models import distance
+from fgraph.numerics.precision import in_float64
 
 RANGE = 10.0
 # The noise, its twin in SciPy, and the errors that matter.

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 from fgraph.errors import InputError
-from fgraph.models.files import _limits, read_anchors, read_ranges
+from fgraph.models.files import limits, read_anchors, read_ranges
 
 LES = "1A2B[0.00,0.00,2.10]=3.41 0C3D[5.00,0.00,2.10]=2.87 le_us=2600 est[2.84,1.52,1.00,80]"
 LEC = "DIST,2,AN0,1A2B,0.00,0.00,2.10,3.41,AN1,0C3D,5.00,0.00,2.10,2.87,POS,2.84,1.52,1.00,80"
@@ -119,13 +119,13 @@ def test_an_archive_is_measured_before_it_is_unpacked(tmp_path, monkeypatch):
         archive.writestr("xl/sharedStrings.xml", bytes(1_000_000))
     with pytest.raises(InputError, match=r"not an \.xlsx workbook"):
         read_ranges(path)
-    monkeypatch.setattr(_limits, "MAX_WORKBOOK_BYTES", 999_999)
+    monkeypatch.setattr(limits, "MAX_WORKBOOK_BYTES", 999_999)
     with pytest.raises(InputError, match="too large"):
         read_ranges(path)
 
 
 @pytest.mark.parametrize("limit", ["MAX_FILE_BYTES", "MAX_ROWS", "MAX_COLUMNS", "MAX_CELLS"])
 def test_limits(saved, monkeypatch, limit):
-    monkeypatch.setattr(_limits, limit, 2)
+    monkeypatch.setattr(limits, limit, 2)
     with pytest.raises(InputError, match="too large"):
         read_ranges(saved("a,b,range\n" + "1,2,3\n" * 3))

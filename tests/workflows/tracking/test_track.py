@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from benchmarks.tracking_logs import CEILING, SQUARE, simulated_log
-from fgraph._precision import in_float64
+from fgraph.numerics.precision import in_float64
 from fgraph.workflows import track
 from fgraph.workflows.tracking import kalman
 

@@ -1,0 +1,248 @@
+"""Checking one call of `observe` or `factor`, and keeping what it declared as rows."""
+
+import sys
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from fgraph.distributions import Family, checked_parts, require_continuous, take_apart
+from fgraph.errors import ModelError
+from fgraph.measurement import LearnedNoise, Measurement
+from fgraph.numerics.precision import finite_array
+from fgraph.tracing import Trace, trace
+from fgraph.variables import Shape, Variable, VariableArray, VariableTable
+
+Handle = Variable | VariableArray
+
+# A user's function may read a value that changes between graphs; fgraph's own do not.
+_BUILT_IN_TRACES: dict[Hashable, tuple[Trace, Family | None, Any]] = {}
+
+
+@dataclass(frozen=True)
+class Call:
+    """A traced function with its arguments. Each array has `rows` rows, or one that all share."""
+
+    trace: Trace
+    shapes: tuple[Shape, ...]
+    ends: tuple[np.ndarray, ...]
+    data: tuple[np.ndarray, ...]
+
+
+@dataclass(frozen=True)
+class Declaration:
+    """The factors of one call. A log potential has no `value` and no noise."""
+
+    name: str
+    rows: int
+    call: Call
+    abilities: Measurement | None = None
+    value: np.ndarray | None = None
+    noise: Family | None = None
+    noise_parameters: Sequence[np.ndarray] = ()
+    noise_call: Call | None = None
+
+    @property
+    def likeness(self) -> Hashable:
+        """Equal for declarations that can run under one `vmap`."""
+        stated = self.abilities and replace(self.abilities, function=id)
+        learned = self.noise_call and (self.noise_call.trace, self.noise_call.shapes)
+        parameter_shapes = tuple(each.shape[1:] for each in self.noise_parameters)
+        return self.call.trace, self.call.shapes, stated, self.noise, parameter_shapes, learned
+
+
+class Declarer:
+    """Turns calls into declarations, tracing each function once for each set of shapes."""
+
+    def __init__(self, table: VariableTable) -> None:
+        self._table = table
+        self._traces: dict[Hashable, tuple[Trace, Family | None, Any]] = {}
+
+    def potential(
+        self, function: Any, variables: Sequence[Any], data: Sequence[Any], name: str | None
+    ) -> Declaration:
+        name, handles, rows, what = self._identify(function, variables, name)
+        call, _ = self._call(function, handles, data, rows, what)
+        if call.trace.output_shapes[0] != ():
+            raise ModelError(
+                f"{what} must return one number, the log potential, "
+                f"but returns shape {call.trace.output_shapes[0]}"
+            )
+        return Declaration(name, rows or 1, call)
+
+    def observation(
+        self,
+        function: Any,
+        variables: Sequence[Any],
+        data: Sequence[Any],
+        name: str | None,
+        *,
+        value: Any,
+        noise: Any,
+    ) -> Declaration:
+        name, handles, rows, what = self._identify(function, variables, name)
+        call, _ = self._call(function, handles, data, rows, what)
+        shape = call.trace.output_shapes[0]
+        values = finite_array(value, f"the value of {what}")
+        expected = shape if rows is None else (rows, *shape)
+        if values.shape != expected:
+            raise ModelError(
+                f"{what} returns shape {shape}, so its value needs shape {expected}, "
+                f"not {values.shape}"
+            )
+        declared = Declaration(
+            name,
+            rows or 1,
+            call,
+            abilities=function if isinstance(function, Measurement) else None,
+            value=values.reshape(rows or 1, *shape),
+        )
+        return self._with_noise(declared, noise, rows, f"the noise of {what}")
+
+    def _with_noise(
+        self, declared: Declaration, noise: Any, rows: int | None, what: str
+    ) -> Declaration:
+        shape = declared.call.trace.output_shapes[0]
+        if isinstance(noise, LearnedNoise):
+            handles = [self._table.find(each) for each in noise.variables]
+            if _row_count(handles, what) not in (None, rows):
+                raise ModelError(f"{what} has arrays of variables of another length")
+            call, family = self._call(noise.function, handles, noise.data, rows, what, noise=True)
+            assert family is not None
+            settings = dict(family.settings)
+            _check_noise_shape(settings["_batch_shape"] + settings["_event_shape"], shape, what)
+            return replace(declared, noise=family, noise_call=call)
+        require_continuous(noise, what)
+        has_rows = rows is not None and bool(noise.batch_shape) and len(noise.shape()) > len(shape)
+        if has_rows and noise.batch_shape[0] not in (1, rows):
+            raise ModelError(f"{what} has shape {noise.shape()}, but there are {rows} values")
+        _check_noise_shape(noise.shape()[has_rows:], shape, what)
+        family, parameters = checked_parts(noise, what, rows if has_rows else None)
+        return replace(declared, noise=family, noise_parameters=parameters)
+
+    def _identify(
+        self, function: Any, variables: Sequence[Any], name: str | None
+    ) -> tuple[str, list[Handle], int | None, str]:
+        if not callable(function):
+            raise ModelError(f"a factor's first argument is its function, not {function!r}")
+        plain = function.function if isinstance(function, Measurement) else function
+        name = name or str(getattr(plain, "__name__", type(plain).__name__))
+        if not variables:
+            raise ModelError(f"factor {name} needs at least one variable")
+        try:
+            handles = [self._table.find(each) for each in variables]
+        except ModelError as error:
+            raise ModelError(f"factor {name}: {error}") from None
+        shown = (each.name if isinstance(each, Variable) else "[...]" for each in handles)
+        what = f"factor {name}({', '.join(shown)})"
+        rows = _row_count(handles, what)
+        _refuse_repeats(handles, self._table.names, what)
+        return name, handles, rows, what
+
+    def _call(
+        self,
+        function: Callable[..., Any],
+        handles: Sequence[Handle],
+        data: Sequence[Any],
+        rows: int | None,
+        what: str,
+        noise: bool = False,
+    ) -> tuple[Call, Family | None]:
+        if not isinstance(data, list | tuple):
+            raise ModelError(f"the data of {what} must be a list, an item for each argument")
+        arrays = tuple(_data_rows(item, rows, f"the data of {what}") for item in data)
+        shapes = tuple(each.shape for each in handles)
+        arguments = [jax.ShapeDtypeStruct(shape, np.float64) for shape in shapes]
+        arguments += [jax.ShapeDtypeStruct(each.shape[1:], each.dtype) for each in arrays]
+        key = (id(function), noise, *arguments)
+        if key not in self._traces:
+            # Keeping the function alive keeps its id from being used again.
+            made = _BUILT_IN_TRACES.get(key) or (
+                *_traced(function, arguments, what, noise),
+                function,
+            )
+            self._traces[key] = made
+            if _is_built_in(function):
+                _BUILT_IN_TRACES[key] = made
+        traced, family, _ = self._traces[key]
+        return Call(traced, shapes, tuple(map(_indices, handles)), arrays), family
+
+
+def _is_built_in(function: Any) -> bool:
+    plain = function.function if isinstance(function, Measurement) else None
+    module = sys.modules.get(getattr(plain, "__module__", ""))
+    is_ours = module is not None and module.__name__.startswith("fgraph.")
+    return is_ours and getattr(module, getattr(plain, "__name__", ""), None) is function
+
+
+def _traced(
+    function: Callable[..., Any], arguments: list[jax.ShapeDtypeStruct], what: str, noise: bool
+) -> tuple[Trace, Family | None]:
+    family = None
+
+    def as_arrays(*values: jax.Array) -> list[jax.Array]:
+        nonlocal family
+        result = function(*values)
+        if not noise:
+            return [jnp.asarray(result, dtype=float)]
+        require_continuous(result, what)
+        family, parameters = take_apart(result)
+        return [jnp.asarray(each[0], dtype=float) for each in parameters]
+
+    try:
+        return trace(as_arrays, arguments), family
+    except ModelError:
+        raise
+    except Exception as error:
+        shapes = ", ".join(str(each.shape) for each in arguments)
+        hint = (
+            " Write it with jax.numpy, and with jnp.where in place of `if`."
+            if isinstance(error, jax.errors.JAXTypeError)
+            else ""
+        )
+        reason = str(error).partition("\n")[0]
+        raise ModelError(f"{what} fails on arguments of shape {shapes}: {reason}{hint}") from error
+
+
+def _indices(handle: Handle) -> np.ndarray:
+    indices = [handle._index] if isinstance(handle, Variable) else handle._indices
+    return np.asarray(indices, dtype=np.int32)
+
+
+def _row_count(handles: Sequence[Handle], what: str) -> int | None:
+    lengths = {len(each) for each in handles if isinstance(each, VariableArray)}
+    if len(lengths) > 1:
+        raise ModelError(f"{what} has arrays of variables of unequal lengths {sorted(lengths)}")
+    if 0 in lengths:
+        raise ModelError(f"{what} has an empty array of variables")
+    return lengths.pop() if lengths else None
+
+
+def _refuse_repeats(handles: Sequence[Handle], names: Sequence[str], what: str) -> None:
+    """Message passing would treat the two uses as two independent variables."""
+    ends = list(map(_indices, handles))
+    for position, first in enumerate(ends):
+        for second in ends[:position]:
+            if (same := first == second).any():
+                name = names[np.broadcast_to(first, same.shape)[same][0]]
+                raise ModelError(f"{what} takes {name!r} twice; pass it once")
+
+
+def _data_rows(item: Any, rows: int | None, what: str) -> np.ndarray:
+    array = finite_array(item, what)
+    if (given := np.asarray(item)).dtype.kind in "biu":
+        array = given.astype(bool if given.dtype == bool else np.int64)
+    if rows is None or array.ndim == 0:
+        return array[None]
+    if len(array) != rows:
+        raise ModelError(f"{what} has {len(array)} rows, but there are {rows} factors")
+    return array
+
+
+def _check_noise_shape(noise: Shape, value: Shape, what: str) -> None:
+    fits = all(n in (1, v) for n, v in zip(noise[::-1], value[::-1], strict=False))
+    if len(noise) > len(value) or not fits:
+        raise ModelError(f"{what} has shape {noise}, which does not fit a value of shape {value}")

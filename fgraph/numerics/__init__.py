@@ -1,0 +1,1 @@
+"""Numerics that every layer shares: precision, padding, small matrices and Gaussians."""

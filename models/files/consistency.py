@@ -1,0 +1,99 @@
+"""Checking that a ranges table and an anchors table belong together."""
+
+import re
+import unicodedata
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+
+from fgraph.errors import InputError, name_some
+from fgraph.models.files.scale import check_scale
+
+
+def check_consistency(ranges: pd.DataFrame, anchors: pd.DataFrame) -> list[str]:
+    """Compare the results of `read_ranges` and `read_anchors`, and return warnings.
+
+    Raises:
+        InputError: If no range uses any anchor, if the anchors are in degrees, or if the two
+            tables cannot be in the same unit.
+    """
+    if not len(anchors):
+        return []
+    names = (
+        str(ranges.attrs.get("source", "the ranges")),
+        str(anchors.attrs.get("source", "the anchors")),
+    )
+    ids, a, b = _coded_ids(ranges)
+    is_used = np.zeros(len(ids) + 1, bool)  # the spare last place takes the code -1
+    is_used[a] = is_used[b] = True
+    is_used[-1] = False
+    anchor_ids = pd.Index(anchors["id"].astype(str))
+    anchor_codes = ids.get_indexer(anchor_ids)
+    anchor_is_used = is_used[anchor_codes]
+
+    warnings = []
+    if not anchor_is_used.all():
+        unused = anchor_ids[~anchor_is_used].tolist()
+        is_used[anchor_codes] = False
+        others = ids[is_used[:-1]].tolist()
+        cause = _likely_cause(unused, others)
+        if not anchor_is_used.any():
+            raise InputError(
+                f"no range in {names[0]} uses an anchor of {names[1]}: "
+                + (cause or f"the anchors are {name_some(unused)}, the nodes {name_some(others)}")
+            )
+        warnings.append(
+            f"No range uses the anchor{'s' * (len(unused) > 1)} {name_some(unused)}: "
+            f"{cause or 'out of reach, or named otherwise in the ranges'}."
+        )
+    anchor_of_code = np.full(len(ids) + 1, -1, np.int32)
+    anchor_of_code[anchor_codes[anchor_is_used]] = np.flatnonzero(anchor_is_used)
+    return warnings + check_scale(ranges, anchors, (a, b), anchor_of_code, names)
+
+
+def _coded_ids(ranges: pd.DataFrame) -> tuple[pd.Index, np.ndarray, np.ndarray]:
+    a, b = pd.Categorical(ranges["a"]), pd.Categorical(ranges["b"])
+    if not a.categories.equals(b.categories):
+        shared = a.categories.union(b.categories, sort=False)
+        a, b = a.set_categories(shared), b.set_categories(shared)
+    return a.categories.astype(str), a.codes, b.codes
+
+
+def _as_number(text: str) -> object:
+    try:
+        return float(text)
+    except ValueError:
+        return re.sub(r"(?<![0-9])0+(?=[0-9])", "", text)
+
+
+def _bare(text: str) -> object:
+    letters = unicodedata.normalize("NFKD", text).casefold().removeprefix("0x")
+    return _as_number(re.sub(r"[^a-z0-9]", "", letters) or text)
+
+
+def _digits(text: str) -> object:
+    return _as_number(re.sub(r"^\D+(?=\d)", "", text))
+
+
+_DIFFERENCES: dict[str, Callable[[str], object]] = {
+    "letter case": str.casefold,
+    "leading zeros or number format, which spreadsheets change": _as_number,
+    "spelling": _bare,
+    "a prefix": _digits,
+}
+_IDS_COMPARED = 200_000
+
+
+def _likely_cause(unused: list[str], others: list[str]) -> str | None:
+    for difference, simplify in _DIFFERENCES.items():
+        anchor_like = {simplify(name): name for name in reversed(unused[:_IDS_COMPARED])}
+        for other in others[:_IDS_COMPARED]:
+            anchor = anchor_like.get(simplify(other))
+            # Anchor A1 and tag T1 differ in a prefix too, but on purpose.
+            if anchor and (simplify is not _digits or anchor.isdigit() or other.isdigit()):
+                return (
+                    f"the ranges have {other!r} where the anchors have {anchor!r}; "
+                    f"ids are text, and these differ in {difference}"
+                )
+    return None

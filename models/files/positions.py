@@ -1,0 +1,161 @@
+"""Reading anchors and true positions."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+
+from fgraph.models.files.headers import ANCHORS, TRUTH, Schema, split_unit
+from fgraph.models.files.ids import read_ids
+from fgraph.models.files.lengths import read_lengths
+from fgraph.models.files.local_frame import LocalFrame
+from fgraph.models.files.numbers import Floats, read_numbers
+from fgraph.models.files.sources import Source, load_table
+from fgraph.models.files.table import Table
+from fgraph.models.files.times import read_times
+from fgraph.models.files.units import length_unit
+
+_FARTHEST_METRES = 500_000  # from the origin, where a flat frame stretches distances by 0.1%
+_FLOAT32_STEP_METRES = 1e-3
+
+
+def read_anchors(
+    source: Source, *, columns: Mapping[str, str] | None = None, unit: str | None = None
+) -> pd.DataFrame:
+    """Read nodes whose position is known exactly (`sd` 0) or roughly.
+
+    `source`, `columns` and `unit` are as for `read_ranges`.
+
+    Returns:
+        `id`, `x`, `y`, `z` where given, and `sd`, in metres, one row for each id. `attrs` has
+        `source`, `notes` and, if the source gives latitude and longitude, the `local_frame`.
+
+    Raises:
+        InputError: Naming the place and the cause.
+    """
+    schema, unit = ANCHORS.stating(columns), length_unit(unit)
+    table = load_table(source, schema)
+    found = _locate(table, schema, prefer_degrees="lat" in schema.stated)
+    values = _read_coordinates(table, found, unit)
+    sd = values.pop("sd", np.zeros(len(table.rows)))
+    for name, coordinate in values.items():
+        table.refuse(~np.isfinite(coordinate), found[name], "is not a coordinate")
+    if "sd" in found:
+        wrong = (sd < 0) | np.isinf(sd)
+        table.refuse(wrong, found["sd"], "is not a standard deviation; use 0 for an exact position")
+    if "lat" in values and len(table.rows):
+        table.attrs["local_frame"] = LocalFrame.around(values["lat"], values["lon"])
+        values = _to_local(table, found, values, table.attrs["local_frame"])
+    elif "lat" in values:
+        raise table.error("there are no anchors")
+    return _one_row_each(table, found, values | {"sd": np.nan_to_num(sd)}, np.ones(len(sd), bool))
+
+
+def read_truth(
+    source: Source, *, local_frame: LocalFrame | None = None, unit: str | None = None
+) -> pd.DataFrame:
+    """Read true positions, to score a result with.
+
+    Latitude and longitude need the `local_frame` of the anchors. Rows without a position are left
+    out, with a note.
+
+    Returns:
+        `id`, `x`, `y`, and `z` and `time` where given, in metres and seconds. `attrs` has
+        `source`, `notes`, and `time_is_date` if there are times.
+
+    Raises:
+        InputError: Naming the place and the cause.
+    """
+    unit = length_unit(unit)
+    table = load_table(source, TRUTH)
+    found = _locate(table, TRUTH, prefer_degrees=local_frame is not None)
+    values = _read_coordinates(table, found, unit)
+    known = np.asarray(~np.isnan(list(values.values())).all(axis=0))
+    for name, coordinate in values.items():
+        table.refuse(known & ~np.isfinite(coordinate), found[name], "is not a coordinate")
+    if not known.any():
+        raise table.error("there is not one position")
+    if not known.all():
+        table.notes.append(f"Rows without a position were left out ({(~known).sum():,} in all).")
+    if "lat" in values:
+        if local_frame is None:
+            raise table.error("latitude and longitude need anchors that are given that way too")
+        values = _to_local(table, found, values, local_frame)
+    elif local_frame is not None:
+        table.notes.append("x and y were read as metres in the local frame of the anchors.")
+    if (times := read_times(table, found)) is not None:
+        column = found["time"] if "time" in found else found["date"]
+        table.refuse(known & np.isnan(times), column, "is not a time")
+        values["time"] = times
+    return _one_row_each(table, found, values, known)
+
+
+def _locate(table: Table, schema: Schema, prefer_degrees: bool) -> dict[str, int]:
+    """The columns, with only one of the pairs x, y and lat, lon."""
+    found = schema.locate(table.headers, table.name)
+    if not schema.is_complete(found):
+        raise schema.incomplete(table.headers, table.name)
+    table.forget_empty(found, "z", "time", "date")
+    has_metres, has_degrees = {"x", "y"} <= found.keys(), {"lat", "lon"} <= found.keys()
+    unused = ("x", "y") if has_degrees and (prefer_degrees or not has_metres) else ("lat", "lon")
+    if has_metres and has_degrees:
+        table.notes.append(f"Of the two kinds of position, {' and '.join(unused)} were not read.")
+    return {name: column for name, column in found.items() if name not in unused}
+
+
+def _read_coordinates(table: Table, found: dict[str, int], unit: str | None) -> dict[str, Floats]:
+    values = {}
+    for name, limit in (("lat", 90), ("lon", 360)):
+        if name in found:
+            if split_unit(table.headers[found[name]])[1] not in (None, "deg"):
+                raise table.error("latitude and longitude must be in decimal degrees", found[name])
+            values[name] = read_numbers(table, found[name], strict=True)
+            cause = f"is beyond {limit} degrees; are the columns swapped, or not in degrees?"
+            table.refuse(np.abs(values[name]) > limit, found[name], cause)
+    names = [name for name in ("x", "y", "z", "sd") if name in found]
+    lengths = read_lengths(table, [found[at] for at in names], unit, found.get("unit"), strict=True)
+    values |= zip(names, lengths, strict=True)
+    for name, coordinate in values.items():
+        if table.columns[found[name]].dtype == np.float32 and len(coordinate):
+            step = np.abs(coordinate).max() * 2.0**-24 * (111e3 if name in ("lat", "lon") else 1)
+            if step > _FLOAT32_STEP_METRES:
+                table.notes.append(f"{name} is float32, which rounds it by up to {step:.1g} m.")
+    return values
+
+
+def _to_local(
+    table: Table, found: dict[str, int], values: dict[str, Floats], frame: LocalFrame
+) -> dict[str, Floats]:
+    x, y = frame.to_local(values["lat"], values["lon"])
+    distances = np.where(np.isnan(values["lat"]), 0, np.hypot(x, y))
+    if distances.max() > _FARTHEST_METRES:
+        raise table.error(
+            f"this position is {distances.max() / 1000:,.0f} km from the middle of the anchors, "
+            "too far for a flat frame; is it left at 0, or are latitude and longitude swapped?",
+            found["lat"],
+            int(distances.argmax()),
+        )
+    table.notes.append(
+        "Latitude and longitude became metres east (x) and north (y) of "
+        f"{frame.latitude:.6f}, {frame.longitude:.6f}."
+    )
+    return {"x": x, "y": y} | {name: values[name] for name in values if name not in ("lat", "lon")}
+
+
+def _one_row_each(
+    table: Table, found: dict[str, int], values: dict[str, Floats], wanted: np.ndarray
+) -> pd.DataFrame:
+    """The wanted rows without exact repeats. Repeats that disagree are an error."""
+    ids = read_ids(table, found["id"])[0]
+    table.refuse(wanted & ids.isna(), found["id"], "is not an id")
+    frame = pd.DataFrame({"id": ids, **values})[wanted]
+    keys = [name for name in ("id", "time") if name in frame]
+    if frame.duplicated(keys).any():
+        frame = frame.drop_duplicates()
+        table.notes.append("Rows that repeat another were left out.")
+        if (clashes := frame.duplicated(keys)).any():
+            second = clashes.idxmax()
+            first = (frame[keys] == frame.loc[second, keys]).all(axis=1).idxmax()
+            cause = f"the id {ids[second]!r} has other values in row {table.rows[first]}"
+            raise table.error(cause, index=second)
+    return table.result(dict(frame.astype({"id": str}).reset_index(drop=True).items()))

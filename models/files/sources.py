@@ -1,0 +1,66 @@
+"""From whatever a caller passes to a Table."""
+
+import os
+from dataclasses import replace
+from pathlib import Path
+from typing import TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from fgraph.errors import InputError
+from fgraph.models.files.delimited import read_delimited
+from fgraph.models.files.dialect import SEPARATORS, first_lines, known_header, likely_header
+from fgraph.models.files.dwm1001 import is_log, read_log
+from fgraph.models.files.headers import Schema
+from fgraph.models.files.table import Table
+from fgraph.models.files.text import read_bytes, to_utf8
+from fgraph.models.files.workbook import is_workbook, sheet_as_csv
+
+Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame
+
+
+def load_table(source: Source, schema: Schema) -> Table:
+    if isinstance(source, pd.DataFrame):
+        return _from_frame(source, schema)
+    if not isinstance(source, str | os.PathLike):
+        kind = type(source).__name__
+        raise InputError(f"the {schema.kind} must be a path or a pandas DataFrame, not {kind}")
+    name = str(Path(source))
+    notes: list[str] = []
+    data = read_bytes(Path(source))
+    from_workbook = is_workbook(data)
+    data = sheet_as_csv(data, schema, name, notes) if from_workbook else to_utf8(data, name, notes)
+    separators = "," if from_workbook else SEPARATORS
+    lines = first_lines(data)
+    header = known_header(lines, schema, separators)
+    if header is None and is_log(lines):
+        return read_log(data, schema, name)
+    header = header or likely_header(lines, separators, name)
+    table = read_delimited(data, header, schema, name, notes)
+    if not len(table.rows):
+        if not schema.is_header(table.headers):
+            raise schema.incomplete(table.headers, name)
+        raise InputError(f"{name} has a header but no rows of data")
+    return replace(table, separator=None) if from_workbook else table
+
+
+def _from_frame(frame: pd.DataFrame, schema: Schema) -> Table:
+    headers = [str(label).strip() for label in frame.columns]
+    columns = [frame.iloc[:, at].reset_index(drop=True) for at in range(len(headers))]
+    index, is_complete = frame.index, schema.is_header(headers)
+    has_labels = not isinstance(index, pd.RangeIndex) or index.equals(frame.columns)
+    for level, label in enumerate(index.names):
+        if label is None and isinstance(index, pd.DatetimeIndex):
+            label = "timestamp"
+        elif label is None and has_labels and not is_complete and index.nlevels == 1:
+            if index.dtype.kind in "iu" and set(index) != set(frame.columns):
+                continue  # what is left of row numbers after filtering
+            label = "id" if "id" in schema.spellings else ""
+        if label is not None and str(label) not in headers:
+            headers.insert(level, str(label))
+            columns.insert(level, pd.Series(index.get_level_values(level)))
+    # So that a reader's own result can be read again.
+    kept = {key: frame.attrs[key] for key in ("local_frame", "time_is_date") if key in frame.attrs}
+    name = str(frame.attrs.get("source", f"the table of {schema.kind}"))
+    return Table(name, headers, columns, np.arange(len(frame)), attrs=kept)

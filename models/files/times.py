@@ -1,0 +1,162 @@
+"""Times as seconds, from numbers, clock times or dates."""
+
+import re
+import warnings
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+
+from fgraph.models.files.headers import header_key, split_unit
+from fgraph.models.files.numbers import Floats, is_unreadable, read_numbers, report_unreadable
+from fgraph.models.files.table import Table
+from fgraph.models.files.units import SECONDS_PER, scaled
+
+_CLOCK = re.compile(r"([0-9]{1,4}):([0-5][0-9]):([0-5][0-9](?:[.,][0-9]+)?) ?([AaPp][Mm])?")
+_YEAR_FIRST = re.compile(r"[0-9]{4}[-/.][0-9]{1,2}[-/.][0-9]{1,2}(?![0-9])|[0-9]{8}T")
+_YEAR_LAST = re.compile(r"([0-9]{1,2})([-/.])([0-9]{1,2})\2([0-9]{4}|[0-9]{2})(?![0-9.])")
+_MONTH_NAME = re.compile(
+    r"(?=.*\b[0-9]{4}\b).*(jan|feb|ma[ry]|apr|ju[nl]|aug|sep|oct|nov|dec)", re.I
+)
+_SPREADSHEET_DAYS = (36526, 73050)  # the years 2000 to 2099
+_EPOCH_SECONDS = (1.2e9, 2.6e9)  # the years 2008 to 2052
+
+
+def read_times(table: Table, found: Mapping[str, int]) -> Floats | None:
+    """Seconds, if the table has times. Dates count from 1970 in UTC and set `time_is_date`."""
+    column = found.get("time", found.get("date"))
+    if column is None:
+        return None
+    table.attrs.setdefault("time_is_date", False)
+    cells = table.columns[column]
+    if cells.dtype.kind == "m":
+        return cells.dt.total_seconds().to_numpy(np.float64, na_value=np.nan)
+    if cells.dtype.kind == "M":
+        table.attrs["time_is_date"] = True
+        return _since_epoch(pd.DatetimeIndex(pd.to_datetime(cells, utc=True)))
+    if cells.dtype.kind not in "iuf":
+        sample = [str(cell).strip() for cell in cells.dropna().iloc[:200]]
+        if 2 * sum(map(_is_date, sample)) > len(sample):
+            return _read_dates(table, column)
+        if 2 * sum(bool(_CLOCK.fullmatch(text)) for text in sample) > len(sample):
+            return _read_clock(table, column, found.get("date") if "time" in found else None)
+    return _read_counts(table, column)
+
+
+def _read_counts(table: Table, column: int) -> Floats:
+    values = read_numbers(table, column)
+    values[np.isinf(values)] = np.nan
+    unit = split_unit(table.headers[column])[1]
+    if unit in (None, "utc"):
+        unit = _unstated_unit(table, column, values)
+    elif unit not in SECONDS_PER:
+        choices = ", ".join(SECONDS_PER)
+        raise table.error(f"{unit!r} is not a unit of time; use one of {choices}", column)
+    elif unit != "s":
+        table.notes.append(f"Times in {unit} were converted to seconds.")
+    return scaled(values, SECONDS_PER[unit])
+
+
+def _unstated_unit(table: Table, column: int, values: Floats) -> str:
+    known = values[~np.isnan(values)]
+    if not len(known):
+        return "s"
+    for unit in ("ms", "us", "ns"):
+        if _EPOCH_SECONDS[0] < float(np.median(known)) * SECONDS_PER[unit] < _EPOCH_SECONDS[1]:
+            table.notes.append(f"Times were taken for {unit} since 1970, going by their size.")
+            return unit
+    in_reach = _SPREADSHEET_DAYS[0] < known.min() and known.max() < _SPREADSHEET_DAYS[1]
+    if in_reach and ("date" in header_key(table.headers[column]) or _ticks_like_days(known)):
+        raise table.error(
+            f"{known[0]} could be seconds or a spreadsheet's count of days; format the "
+            "cells as dates, or name the column time_s or time_days",
+            column,
+        )
+    return "s"
+
+
+def _ticks_like_days(values: Floats) -> bool:
+    """Whether they tick too fast for seconds, or in 86,400ths that no round decimal explains."""
+    distinct = np.unique(values[:10_000])
+    if len(distinct) > 1 and np.median(np.diff(distinct)) < 1e-3:
+        return True
+    seconds, decimals = distinct * 86_400, distinct * 10_000
+    return all(abs(seconds - seconds.round()) < 1e-3) and any(
+        abs(decimals - decimals.round()) > 0.01
+    )
+
+
+def _read_clock(table: Table, column: int, date_column: int | None) -> Floats:
+    codes, texts = table.distinct(column)
+    distinct = np.array([_clock_seconds(text) for text in texts])
+    seconds = distinct[codes]
+    report_unreadable(table, column, seconds, is_unreadable(distinct, texts)[codes], "time")
+    if date_column is not None:
+        return _read_dates(table, date_column) + seconds
+    table.refuse(
+        np.diff(seconds, prepend=np.nan) < -12 * 3600,
+        column,
+        "seems to be past midnight; add a date to the times",
+    )
+    table.notes.append("Clock times were read as seconds since midnight.")
+    return seconds
+
+
+def _clock_seconds(text: str) -> float:
+    if not (match := _CLOCK.fullmatch(text)):
+        return np.nan
+    hours = int(match[1])
+    if match[4]:
+        hours = hours % 12 + 12 * (match[4].lower() == "pm")
+    return 3600 * hours + 60 * int(match[2]) + float(match[3].replace(",", "."))
+
+
+def _is_date(text: str) -> bool:
+    patterns = (_YEAR_FIRST, _YEAR_LAST, _MONTH_NAME)
+    return len(text) < 60 and any(pattern.match(text) for pattern in patterns)
+
+
+def _read_dates(table: Table, column: int) -> Floats:
+    codes, texts = table.distinct(column)
+    dates = [text if _is_date(text) else "" for text in texts]
+    if any(map(_YEAR_LAST.match, dates)):
+        dates = _with_year_first(table, column, codes, dates)
+    distinct = _parse_dates(dates, "ISO8601")
+    if failed := [at for at in np.flatnonzero(np.isnan(distinct)) if dates[at]]:
+        distinct[failed] = _parse_dates([dates[at] for at in failed], "mixed")
+    report_unreadable(table, column, distinct[codes], is_unreadable(distinct, texts)[codes], "date")
+    table.attrs["time_is_date"] = True
+    table.notes.append("Dates became seconds since 1970; those without a time zone count as UTC.")
+    return distinct[codes]
+
+
+def _with_year_first(table: Table, column: int, codes: np.ndarray, dates: list[str]) -> list[str]:
+    """Rewrite 31/01/2024 or 1/31/2024 as 2024-01-31, in the one order that fits the column."""
+    matches = {at: match for at, text in enumerate(dates) if (match := _YEAR_LAST.match(text))}
+    day_first = any(int(match[1]) > 12 or match[2] == "." for match in matches.values())
+    month_first = any(int(match[3]) > 12 for match in matches.values())
+    doubtful = [at for at, match in matches.items() if int(match[1]) != int(match[3])]
+    if day_first == month_first:
+        cause = "could have the day or the month first; write dates as 2024-01-31"
+        table.refuse(np.isin(codes, doubtful), column, cause)
+    rewritten = list(dates)
+    for at, match in matches.items():
+        day, month = (match[1], match[3]) if day_first else (match[3], match[1])
+        year = match[4] if len(match[4]) == 4 else f"20{match[4]}"
+        rewritten[at] = f"{year}-{month:0>2}-{day:0>2}{dates[at][match.end() :]}"
+    return rewritten
+
+
+def _parse_dates(texts: list[str], layout: str) -> Floats:
+    with warnings.catch_warnings(action="ignore"):
+        try:
+            stamps = pd.to_datetime(texts, format=layout, utc=True, errors="coerce")
+        except (ValueError, OverflowError):
+            return np.full(len(texts), np.nan)
+    return _since_epoch(stamps)
+
+
+def _since_epoch(stamps: pd.DatetimeIndex) -> Floats:
+    whole, rest = np.divmod(stamps.asi8, SECONDS_PER[stamps.unit].denominator)
+    seconds = whole + rest / SECONDS_PER[stamps.unit].denominator
+    return np.where(stamps.isna(), np.nan, seconds)

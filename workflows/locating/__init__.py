@@ -1,0 +1,1 @@
+"""Nodes that stand still: `locate`, its result, and what it advises."""

@@ -1,0 +1,115 @@
+"""The report of `compare`."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from markupsafe import Markup
+
+from fgraph.inference.comparison.result import Comparison
+from fgraph.models.network import Network
+from fgraph.workflows.locating import advice
+from fgraph.workflows.locating.estimates import Estimates
+from fgraph.workflows.locating.report import diagnostics_parts, input_facts
+from fgraph.workflows.results import scoring
+from fgraph.workflows.results.report.maps import map_of, network_layer
+from fgraph.workflows.results.report.page import (
+    Section,
+    chart,
+    chart_axes,
+    facts,
+    page,
+    paragraph,
+    table,
+)
+
+_MOST_DOUBTFUL = 100
+_MEANINGS = {
+    "mean_error": "how far a method's means are from the reference's, in the reference's sds",
+    "spread_ratio": "its spread over the reference's; below 1 it is too sure",
+    "wasserstein": "how far its whole beliefs are from the reference's, in the same unit",
+    "floor": "the Wasserstein distance that sampling alone would give",
+    "missed_modes": "modes of the reference that it lacks",
+    "rmse": "root-mean-square distance from the truth, in metres",
+    "coverage": "the share of truths inside its 95% regions",
+    "nees": "squared error in units of its own covariance; near 1 if it is honest",
+    "seconds": "its run time, compiling included",
+}
+
+
+def comparison_page(
+    comparison: Comparison,
+    network: Network,
+    assumptions: Mapping[str, Any],
+    truth: pd.DataFrame | None = None,
+) -> str:
+    """`truth` is from `scoring.true_positions`."""
+    links, frame = network.links(**assumptions), network.local_frame
+    pairs = np.column_stack([links.a, links.b])
+    by_label = {
+        label: Estimates.of(network, posterior, assumptions.get("height"))
+        for label, posterior in comparison.posteriors.items()
+    }
+    layers = [
+        network_layer(
+            label, each, pairs, None, None if truth is None else scoring.score(each, truth), frame
+        )
+        for label, each in by_label.items()
+    ]
+    sections = [
+        Section("Methods", _methods(comparison)),
+        Section("Map", [map_of(layers)]),
+        Section("Node by node", [_curves(comparison, network)]),
+        Section("Doubtful nodes", _doubts(by_label)),
+        Section(
+            "Input", [facts(input_facts(network, assumptions)), *map(paragraph, network.notes)]
+        ),
+        *(
+            Section(f"Diagnostics of {label}", diagnostics_parts(posterior.diagnostics))
+            for label, posterior in comparison.posteriors.items()
+        ),
+    ]
+    methods = advice.counted(len(comparison.by_method), "method")
+    subtitle = f"{methods} on {advice.counted(len(network.agents), 'node')}."
+    return page("Methods compared", subtitle, sections, warnings=comparison.warnings)
+
+
+def _methods(comparison: Comparison) -> list[Markup | None]:
+    cells = comparison._cells()
+    columns = {"method": cells.index.tolist()}
+    columns |= {name.replace("_", " "): values.tolist() for name, values in cells.items()}
+    meanings = {name.replace("_", " "): text for name, text in _MEANINGS.items() if name in cells}
+    numbers = columns.keys() - {"method", "outcome"}
+    return [table(columns, numbers=numbers), *map(paragraph, comparison._notes()), facts(meanings)]
+
+
+def _curves(comparison: Comparison, network: Network) -> Markup | None:
+    rows = comparison.by_variable
+    rows = rows[rows.index.isin(network.agents, level="variable")]
+    labels = {"wasserstein": "Wasserstein distance from the reference", "error": "error (m)"}
+    drawn = [name for name in labels if name in rows and (rows[name] > 0).any()]
+    if not drawn:
+        return None
+    figure, axes = chart_axes(len(drawn))
+    for ax, name in zip(axes, drawn, strict=True):
+        for number, (label, own) in enumerate(rows[name].groupby(level="method", sort=False)):
+            if (own > 0).any():
+                ax.ecdf(own[own > 0], label=label, color=f"C{number}")
+        ax.set(xscale="log", xlabel=labels[name], ylabel="share of nodes")
+        ax.legend(frameon=False)
+    return chart(figure, "The share of nodes within each distance: further left is better.")
+
+
+def _doubts(by_label: Mapping[str, Estimates]) -> list[Markup | None]:
+    doubtful = pd.unique(np.concatenate([each.doubtful for each in by_label.values()]))
+    if not len(doubtful):
+        return [paragraph("None.")]
+    nodes = doubtful[:_MOST_DOUBTFUL]
+    ids = next(iter(by_label.values())).ids[nodes].tolist()
+    columns = {"node": ids} | {label: each.status[nodes] for label, each in by_label.items()}
+    text = (
+        f"{advice.counted(len(doubtful), 'node')} that some method doubts. "
+        "The report of fgraph locate says what to do about each."
+    )
+    return [paragraph(text), table(columns, nodes=[[id] for id in ids])]

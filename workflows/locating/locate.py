@@ -1,0 +1,47 @@
+"""From measurements and anchors to positions."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+from fgraph.errors import ModelError
+from fgraph.models.assumptions import Assumptions
+from fgraph.models.network import Anchors, Network, Source
+from fgraph.workflows.locating.fitting import fit
+from fgraph.workflows.locating.location import Location
+
+if TYPE_CHECKING:
+    from fgraph.inference.backend import Backend
+
+
+def locate(
+    ranges: Source | Network,
+    anchors: Anchors | None = None,
+    *,
+    method: "str | Backend" = "auto",
+    seed: int = 0,
+    progress: Callable[[int, int], None] | None = None,
+    **assumptions: Any,
+) -> Location:
+    """Find where the nodes are, and how sure that is. No initial guess is needed.
+
+    Args:
+        ranges: a file or a DataFrame of measurements, or a `Network`.
+        anchors: a file, a DataFrame, or a mapping from ids to positions.
+        method, seed, progress: as for `fgraph.inference.infer`.
+        assumptions: `sigma`, `area`, `height`, `radio_range` and the other arguments of
+            `Network.graph`. Without `sigma` the noise is learned.
+    """
+    if unknown := assumptions.keys() - Assumptions.__dataclass_fields__.keys():
+        known = ", ".join(Assumptions.__dataclass_fields__)
+        raise ModelError(f"locate has no option {min(unknown)!r}; the assumptions are {known}")
+    stated = Assumptions(**assumptions)
+    if isinstance(ranges, Network) and anchors is not None:
+        raise ModelError("a Network holds its anchors already; do not give them again")
+    network = ranges if isinstance(ranges, Network) else Network.from_files(ranges, anchors)
+    if not network.sd.any():
+        raise ModelError(
+            "every node is an exact anchor, so there is nothing to locate. "
+            "Leave a node out of the anchors, or give it an sd above 0"
+        )
+    fitted = fit(network, method, seed=seed, progress=progress, **assumptions)
+    return Location(network, fitted, stated)

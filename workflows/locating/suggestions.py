@@ -1,0 +1,156 @@
+"""Which further measurement would tell most about each doubtful node."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from scipy.spatial import KDTree
+
+from fgraph.diagnostics import Status
+from fgraph.models.assumptions import Assumptions
+from fgraph.models.scene import USUAL_EXPONENT
+from fgraph.workflows.locating.estimates import Estimates
+from fgraph.workflows.results.tables import coordinate_columns
+
+if TYPE_CHECKING:
+    from fgraph.workflows.locating.fitting import Fit
+
+_DRAWS = 160
+_PARTNERS = 12
+_NEW_SPOTS = 8
+# A node in place is suggested before a new anchor if it removes this share of the variance.
+_ENOUGH = 0.25
+_LEAST_CHANCE = 0.1
+# A mirror image fits if it changes no link by more than this many sds.
+_FITTING = 4.0
+
+
+class Gain(NamedTuple):
+    """The bits that a try should bring, the sd left if it gives a reading, and that chance."""
+
+    bits: float
+    sd_after: float
+    chance: float
+
+
+@dataclass(frozen=True)
+class Radio:
+    """How far a new link may reach, its usual length, and the sd of its error.
+
+    Where the error `is_relative`, as that of signal strength is, it is in the log of the distance.
+    """
+
+    reach: float
+    length: float
+    sd: float
+    is_relative: bool = False
+
+    @staticmethod
+    def of(estimates: Estimates, fit: "Fit", kind: str, assumptions: Assumptions) -> "Radio":
+        links, best = fit.links, estimates.best
+        trusted = fit.outlier_probability <= max(0.5, fit.outlier_probability.min())
+        sd, lengths = float(np.median(fit.link_sd[trusted])), np.abs(links.value[trusted])
+        if kind == "rss":
+            lengths = np.linalg.norm(best[links.a] - best[links.b], axis=1)[trusted]
+            exponent = fit.noise.get("exponent", (USUAL_EXPONENT,))[0]
+            sd *= np.log(10) / (10 * (assumptions.channel or (0, exponent))[1])
+        elif (clear := links.nlos[trusted] != 1).any():
+            lengths = lengths[clear]
+        # The longest of a few links says little about the reach; the longest of many is near it.
+        reach = assumptions.radio_range or np.quantile(lengths, 0.99) * (1 + 3 / len(lengths))
+        if assumptions.radio_range and assumptions.detection == "gaussian":
+            reach *= np.sqrt(2 * np.log(2))  # where half of the pairs are linked
+        return Radio(float(reach), float(np.median(lengths)), sd, kind == "rss")
+
+    def gain(self, own: np.ndarray, other: np.ndarray, errors: np.ndarray) -> Gain:
+        """For draws (count, dim) of the two ends, and standard normal `errors` (count,).
+
+        Each draw in turn plays the truth, and its simulated reading weighs all the draws. The
+        information is the mean divergence of those weights from equal ones. A pair that is out
+        of reach gives no reading, and so changes nothing.
+        """
+        distances = np.linalg.norm(own - other, axis=1)
+        heard = distances <= self.reach
+        values = (np.log(distances + 1e-300) if self.is_relative else distances) / self.sd
+        readings = (values + errors)[heard]
+        weights = np.exp(-0.5 * np.minimum((readings[:, None] - values) ** 2, 100))
+        weights /= weights.sum(axis=1, keepdims=True)
+        bits = (weights * np.log2(weights * len(own))).sum() / len(own)
+        centred = own - own.mean(axis=0)
+        variances = weights @ (centred**2).sum(axis=1) - ((weights @ centred) ** 2).sum(axis=1)
+        left = variances.mean() if heard.any() else own.var(axis=0).sum()
+        return Gain(float(bits), float(np.sqrt(max(left, 0))), float(heard.mean()))
+
+
+def suggest(
+    estimates: Estimates, neighbours: sparse.csr_array, radio: Radio, nodes: np.ndarray
+) -> pd.DataFrame:
+    """A row for each of `nodes`: see `Location.suggestions`."""
+    fixed = np.flatnonzero(estimates.status == Status.OK.value)
+    tree = KDTree(estimates.means[fixed if len(nodes) else []], balanced_tree=False)
+    partners, spots, gains = [], [], []
+    for node in nodes:
+        rng, linked = np.random.default_rng(0), neighbours[[node]].indices
+        own, errors = _belief(estimates, node, linked, radio, rng), rng.normal(size=_DRAWS)
+        found = tree.query(own, k=_PARTNERS + len(linked), distance_upper_bound=radio.reach)[1]
+        options = {
+            other: radio.gain(own, estimates.draws(other, _DRAWS), errors)
+            for other in _commonest(fixed[found[found < tree.n]], linked)
+        }
+        enough = (1 - _ENOUGH) * own.var(axis=0).sum()
+        likely = {other: gain for other, gain in options.items() if gain.chance >= _LEAST_CHANCE}
+        if useful := [other for other, gain in likely.items() if gain.sd_after**2 < enough]:
+            other = max(useful, key=lambda each: options[each].bits)
+            partner, spot, gain = estimates.ids[other], estimates.means[other], options[other]
+        else:
+            new = _new_spots(own, radio.length, estimates.free_dim, rng)
+            tried = [(radio.gain(own, each, errors), each) for each in new]
+            partner, (gain, spot) = None, max(tried, key=lambda each: each[0].bits)
+        partners.append(partner)
+        spots.append(spot)
+        gains.append(gain._replace(sd_after=min(gain.sd_after, estimates.sd[node])))
+    columns = {
+        "id": estimates.ids[nodes],
+        "measure_to": pd.Series(partners, dtype=object),
+        **coordinate_columns(np.reshape(spots, (len(nodes), estimates.dim))),
+        "sd_now": estimates.sd[nodes],
+    }
+    return pd.DataFrame(columns).join(pd.DataFrame(gains, columns=Gain._fields, dtype=float))
+
+
+def _belief(
+    estimates: Estimates, node: int, linked: np.ndarray, radio: Radio, rng: np.random.Generator
+) -> np.ndarray:
+    """Draws of a node. A Gaussian cannot show a mirror image, so one that fits is added here."""
+    size, here = estimates.free_dim, estimates.means[node]
+    is_plain = estimates.sampled[node] or estimates.status[node] != Status.AMBIGUOUS
+    if is_plain or len(linked) < size or radio.is_relative:
+        return estimates.draws(node, _DRAWS)
+    around = estimates.best[linked]
+    centre, normal = around.mean(axis=0), np.zeros_like(here)
+    normal[:size] = np.linalg.eigh(np.cov(around[:, :size].T))[1][:, 0]
+    places = np.array([here, here - 2 * normal * (normal @ (here - centre))])
+    distances = np.linalg.norm(places[:, None] - around, axis=2)
+    is_apart = np.linalg.norm(places[0] - places[1]) > estimates.sd[node]
+    if not is_apart or np.ptp(distances, axis=0).max() > _FITTING * radio.sd:
+        return estimates.draws(node, _DRAWS)
+    draws = np.resize(places, (_DRAWS, len(here)))
+    draws[:, :size] += rng.normal(0, radio.sd, (_DRAWS, size))
+    return draws
+
+
+def _commonest(nodes: np.ndarray, but: np.ndarray) -> np.ndarray:
+    values, counts = np.unique(nodes[~np.isin(nodes, but)], return_counts=True)
+    return values[np.argsort(-counts, kind="stable")[:_PARTNERS]]
+
+
+def _new_spots(own: np.ndarray, length: float, size: int, rng: np.random.Generator) -> np.ndarray:
+    """Places for a new anchor, about a link's length from the belief, along and across it."""
+    axes = np.linalg.eigh(np.cov(own[:, :size].T))[1].T
+    directions = np.vstack([axes, -axes, rng.normal(size=(_NEW_SPOTS - 2 * size, size))])
+    directions /= np.linalg.norm(directions, axis=1, keepdims=True)
+    edges = own[(own[:, :size] @ directions.T).argmax(axis=0)]
+    edges[:, :size] += length / 2 * directions
+    return edges

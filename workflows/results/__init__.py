@@ -1,0 +1,1 @@
+"""What every job does with its estimates: regions, scores, tables, files, plots and reports."""

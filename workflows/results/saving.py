@@ -1,0 +1,116 @@
+"""Writing results in the form that a file's ending asks for."""
+
+import json
+import math
+import os
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from fgraph.atomic import atomic_path
+from fgraph.errors import InputError
+from fgraph.models.files import LocalFrame, write_csv, write_geojson
+from fgraph.models.network import Source
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from fgraph.workflows.locating.location import Location
+
+PICTURES = (".png", ".svg", ".pdf")
+_UNWRITTEN = (".xlsx", ".xls", ".ods", ".parquet", ".jpg", ".jpeg", ".gz", ".zip", ".kml")
+Destination = str | os.PathLike[str]
+
+
+def save_location(location: "Location", path: Destination, truth: Source | None) -> None:
+    ending = check_ending(path, location.network.local_frame)
+    if ending == ".geojson":
+        write_geojson(location.table, location.network.local_frame, path)
+    elif ending == ".json":
+        write_text(json_text(location.to_dict(truth)), path)
+    elif ending in (".html", ".htm"):
+        write_report(location, path, truth)
+    elif ending in PICTURES:
+        write_picture(location, path, truth)
+    elif ending == ".nc":
+        location.posterior.save(path)
+    else:
+        write_csv(location.table, path)
+
+
+def check_ending(path: Destination, frame: LocalFrame | None) -> str:
+    """The ending of `path` in lower case, unless it asks for what cannot be written."""
+    ending = Path(path).suffix.lower()
+    if ending in _UNWRITTEN:
+        raise InputError(f"cannot write {path}: fgraph writes no {ending} files; use .csv")
+    if ending == ".geojson" and frame is None:
+        raise InputError(
+            f"cannot write {path}: GeoJSON needs anchors that are given as latitude and longitude"
+        )
+    return ending
+
+
+def write_report(location: "Location", path: Destination, truth: Source | None) -> None:
+    from fgraph.workflows.locating.report import location_page
+
+    write_text(location_page(location, truth), path)
+
+
+def write_picture(location: "Location", path: Destination, truth: Source | None) -> None:
+    from fgraph.workflows.locating.map_plot import blank_figure
+
+    figure = blank_figure()
+    location.plot(truth, ax=figure.subplots())
+    write_figure(figure, path)
+
+
+def write_figure(figure: "Figure", path: Destination) -> None:
+    check_picture(path)
+    with _replacing(path) as scratch:
+        figure.savefig(scratch, dpi=150, format=Path(path).suffix.lower()[1:])
+
+
+def check_picture(path: Destination) -> None:
+    if Path(path).suffix.lower() not in PICTURES:
+        raise InputError(f"cannot draw {path}: its name must end in one of {', '.join(PICTURES)}")
+
+
+def write_text(text: str, path: Destination) -> None:
+    with _replacing(path) as scratch:
+        scratch.write_text(text, encoding="utf-8")
+
+
+def json_text(values: Any) -> str:
+    """`values` are from `json_values`."""
+    return json.dumps(values, allow_nan=False) + "\n"
+
+
+def json_values(value: Any) -> Any:
+    """Tables become lists of rows, arrays become lists, and what is not finite becomes None."""
+    if isinstance(value, pd.DataFrame):
+        columns = [json_values(column.to_numpy()) for _, column in value.items()]
+        names = [str(name) for name in value.columns]
+        return [dict(zip(names, row, strict=True)) for row in zip(*columns, strict=True)]
+    if isinstance(value, np.ndarray | np.generic):
+        is_plain = value.dtype.kind in "biuf" and np.isfinite(value).all()
+        return value.tolist() if is_plain else json_values(value.tolist())
+    if isinstance(value, Mapping):
+        return {str(key): json_values(each) for key, each in value.items()}
+    if isinstance(value, list | tuple):
+        return [json_values(each) for each in value]
+    is_missing = value is pd.NA or (isinstance(value, float) and not math.isfinite(value))
+    return None if is_missing else value
+
+
+@contextmanager
+def _replacing(path: Destination) -> Iterator[Path]:
+    try:
+        with atomic_path(path) as scratch:
+            yield scratch
+    except OSError as error:
+        message = f"cannot write {path}: {error.strerror}" if error.strerror else str(error)
+        raise InputError(message) from error
