@@ -13,8 +13,9 @@ import numpy as np
 from fgraph.declarations import Declaration
 from fgraph.errors import ModelError
 from fgraph.factors import Factors, GraphArrays, Priors
-from fgraph.grouping import bucket, group_factors, group_priors
+from fgraph.grouping import group_factors, group_priors
 from fgraph.moments import Moments, closed_form_moments, is_gaussian, limits, quantile_moments
+from fgraph.numerics.padding import bucket
 from fgraph.numerics.precision import in_float64
 from fgraph.probing import with_found_abilities
 from fgraph.variables import Shape, VariableTable

@@ -1,6 +1,5 @@
 """Stacking declarations into padded groups of like priors and like factors."""
 
-import math
 from collections import Counter, defaultdict
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from typing import Any, TypeVar
@@ -10,6 +9,7 @@ import numpy as np
 from fgraph.declarations import Call, Declaration
 from fgraph.errors import ModelError
 from fgraph.factors import FactorKind, Factors, Priors
+from fgraph.numerics.padding import active_rows, bucket
 from fgraph.tracing import Program, merge
 from fgraph.variables import Block
 
@@ -17,16 +17,6 @@ T = TypeVar("T")
 
 # Each kind adds its own code to compile, about a quarter of a second of it.
 MOST_KINDS = 64
-
-
-def bucket(count: int) -> int:
-    """The padded length for `count` rows: few lengths, so that a changed graph rarely recompiles.
-
-    Small arrays double. Large ones, whose padding costs real time, grow by a quarter at most.
-    """
-    power = 1 << max(count - 1, 15).bit_length()
-    step = power if power <= 512 else power // (4 if power <= 4096 else 8)
-    return max(math.ceil(count / step), 1) * step
 
 
 def group_priors(blocks: Sequence[Block]) -> list[Priors]:
@@ -40,7 +30,9 @@ def group_priors(blocks: Sequence[Block]) -> list[Priors]:
         indices = [[block.first + np.arange(block.count, dtype=np.int32)] for block in like]
         (variables,) = _stack(indices, counts)
         parameters = _stack([block.parameters for block in like], counts)
-        groups.append(Priors(family, like[0].shape, variables, parameters, _active(counts)))
+        groups.append(
+            Priors(family, like[0].shape, variables, parameters, active_rows(sum(counts)))
+        )
     return groups
 
 
@@ -92,7 +84,9 @@ def _factors(like: Sequence[Declaration]) -> Factors:
         [np.empty((1, 0)) if each.value is None else each.value.reshape(each.rows, -1)]
         for each in like
     ]
-    return Factors(kind, ends, _stack(values, counts)[0], data, noise_data, _active(counts))
+    return Factors(
+        kind, ends, _stack(values, counts)[0], data, noise_data, active_rows(sum(counts))
+    )
 
 
 def _stack_calls(
@@ -125,7 +119,3 @@ def _stack(parts: Sequence[Sequence[np.ndarray]], counts: Sequence[int]) -> tupl
         joined[row:] = joined[row - 1]
         columns.append(joined)
     return tuple(columns)
-
-
-def _active(counts: Sequence[int]) -> Any:
-    return np.arange(bucket(sum(counts))) < sum(counts)

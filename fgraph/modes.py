@@ -7,6 +7,7 @@ import numpy as np
 from scipy import ndimage, special
 
 from fgraph.errors import ModelError
+from fgraph.numerics.gaussians import draw_moments, nonsingular, squared_mahalanobis
 
 # A mode must hold this share of the draws, and at least this many of them.
 LEAST_WEIGHT = 0.02
@@ -39,7 +40,7 @@ def find_modes(draws: np.ndarray) -> list[Mode]:
         else:
             pending += [part[side], part[~side]]
     parts.sort(key=len, reverse=True)
-    return [Mode(len(part) / len(draws), part.mean(axis=0), _cov(part)) for part in parts]
+    return [Mode(len(part) / len(draws), *draw_moments(part)) for part in parts]
 
 
 def may_have_modes(draws: np.ndarray) -> np.ndarray:
@@ -54,20 +55,16 @@ def may_have_modes(draws: np.ndarray) -> np.ndarray:
     return (odd & spread).any(axis=1)
 
 
-def _cov(draws: np.ndarray) -> np.ndarray:
-    centred = draws - draws.mean(axis=0)
-    return centred.T @ centred / max(len(draws) - 1, 1)
-
-
 def _split(draws: np.ndarray, least: float) -> np.ndarray | None:
     """The side of the deepest valley that each draw is on, if any direction shows one."""
     if len(draws) < 2 * least:
         return None
-    variances, axes = np.linalg.eigh(_cov(draws))
+    mean, cov = draw_moments(draws)
+    variances, axes = np.linalg.eigh(cov)
     spread = variances > 1e-14 * variances.max()
     if not spread.any():
         return None
-    scores = (draws - draws.mean(axis=0)) @ (axes[:, spread] / np.sqrt(variances[spread]))
+    scores = (draws - mean) @ (axes[:, spread] / np.sqrt(variances[spread]))
     if scores.shape[1] > 1:  # the axes miss modes that sit on the corners of a square
         first, second = scores[:, -1], scores[:, -2]
         scores = np.column_stack([scores, first + second, first - second])
@@ -129,17 +126,11 @@ def credible_level(modes: list[Mode], point: np.ndarray, draws: np.ndarray | Non
 def _log_heights(modes: list[Mode], points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each mode's log peak density, and at each point the highest mode's log density."""
     peaks = np.array(
-        [np.log(mode.weight) - np.linalg.slogdet(_solid(mode))[1] / 2 for mode in modes]
+        [np.log(mode.weight) - np.linalg.slogdet(nonsingular(mode.cov))[1] / 2 for mode in modes]
     )
     falls = np.array([_squared_distance(points, mode) / 2 for mode in modes])
     return peaks, (peaks[:, None] - falls).max(axis=0)
 
 
-def _solid(mode: Mode) -> np.ndarray:
-    cov = np.reshape(mode.cov, (mode.mean.size, mode.mean.size))
-    return cov + np.diag(1e-12 * np.diag(cov) + 1e-100)
-
-
 def _squared_distance(points: np.ndarray, mode: Mode) -> np.ndarray:
-    offsets = points - mode.mean.ravel()
-    return np.einsum("ni,in->n", offsets, np.linalg.solve(_solid(mode), offsets.T))
+    return squared_mahalanobis(points - mode.mean.ravel(), mode.cov)

@@ -8,7 +8,7 @@ import numpy as np
 
 from fgraph.factors import GraphArrays
 from fgraph.flat import FlatGraph
-from fgraph.grouping import bucket
+from fgraph.numerics.padding import active_rows, padded
 from fgraph.numerics.precision import in_float64
 
 
@@ -38,14 +38,14 @@ def part_of(
             own = _rows_of(group, found)
             priors.append(dataclasses.replace(own, variables=place[own.variables]))
 
-    padded = np.resize(rows, bucket(len(rows)))
+    taken = padded(rows)
     part = object.__new__(FlatGraph)
     part.names = [graph.names[row] for row in rows]
     part.shapes = [graph.shapes[row] for row in rows]
-    part.free = moving[padded] & (np.arange(len(padded)) < len(rows))
-    part.unknown = graph.unknown[padded] & part.free[:, None]
-    part.prior_mean = np.where(part.unknown, graph.prior_mean[padded], table[padded])
-    part.prior_cov = graph.prior_cov[padded] * part.free[:, None, None]
+    part.free = moving[taken] & active_rows(len(rows))
+    part.unknown = graph.unknown[taken] & part.free[:, None]
+    part.prior_mean = np.where(part.unknown, graph.prior_mean[taken], table[taken])
+    part.prior_cov = graph.prior_cov[taken] * part.free[:, None, None]
     part.start = np.full(part.unknown.shape, np.nan)
     part._declarations, part._derived = graph._declarations, {}
     part._numbers = [graph.factor_numbers(i)[found] for i, found in touching.items()]
@@ -55,6 +55,6 @@ def part_of(
 
 
 def _rows_of(group: Any, rows: np.ndarray) -> Any:
-    padded = np.pad(rows, (0, bucket(len(rows)) - len(rows)), mode="edge")
-    chosen = jax.tree.map(lambda leaf: np.asarray(leaf)[padded], group)
-    return dataclasses.replace(chosen, active=np.arange(len(padded)) < len(rows))
+    taken = padded(rows)
+    chosen = jax.tree.map(lambda leaf: np.asarray(leaf)[taken], group)
+    return dataclasses.replace(chosen, active=active_rows(len(rows)))

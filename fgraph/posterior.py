@@ -13,6 +13,7 @@ import numpy as np
 from fgraph.diagnostics import Diagnostics, Status
 from fgraph.errors import ModelError
 from fgraph.modes import Mode, Region, credible_level, credible_region, find_modes
+from fgraph.numerics.gaussians import square_root
 from fgraph.numerics.precision import finite_array
 from fgraph.variables import VariableArray, unknown_name
 
@@ -248,11 +249,7 @@ class Posterior:
         rng = np.random.default_rng([seed, 0 if joint else row + 1])
         if draws is not None:
             return draws[np.resize(rng.permutation(len(draws)), count)]
-        cov = self.covs[row, :size, :size]
-        # Factoring the correlations keeps a narrow entry exact beside a wide one.
-        sd = np.sqrt(np.maximum(np.diag(cov), 1e-300))
-        variances, axes = np.linalg.eigh(cov / np.outer(sd, sd))
-        root = sd[:, None] * axes * np.sqrt(np.maximum(variances, 0.0))
+        root = square_root(self.covs[row, :size, :size])
         return self.means[row, :size] + rng.standard_normal((count, size)) @ root.T
 
     def _modes_of(self, row: int) -> list[Mode]:

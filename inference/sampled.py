@@ -8,6 +8,7 @@ from fgraph.flat import FlatGraph
 from fgraph.inference.backend import Beliefs
 from fgraph.inference.geometry.rigidity import unconstrained_rows
 from fgraph.modes import find_modes, may_have_modes
+from fgraph.numerics.gaussians import draw_moments
 from fgraph.posterior import Draws
 
 
@@ -32,7 +33,7 @@ def beliefs_from_draws(
     values = values * graph.unknown[rows]
     pooled = values.reshape(-1, len(rows), graph.width)
     means, covs = graph.prior_mean.copy(), graph.prior_cov.copy()
-    means[rows], covs[rows] = moments_of(pooled)
+    means[rows], covs[rows] = draw_moments(pooled)
     draws = Draws(values, rows, joint, stats or {})
     if not np.isfinite(covs).all():  # the driver names the variables
         return Beliefs(means, covs, draws, **fields)
@@ -42,11 +43,3 @@ def beliefs_from_draws(
     for column in np.flatnonzero(may_have_modes(pooled) & ~loose[rows]):
         ambiguous[rows[column]] = len(find_modes(pooled[:, column])) > 1
     return Beliefs(means, covs, draws, ambiguous, loose, **fields)
-
-
-def moments_of(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Means (rows, width) and covariances of draws (count, rows, width)."""
-    offsets = draws - draws[0]  # far-off coordinates keep their digits
-    shift = offsets.mean(axis=0)
-    centred = np.moveaxis(offsets - shift, 0, 1)
-    return draws[0] + shift, centred.mT @ centred / max(len(draws) - 1, 1)

@@ -9,6 +9,7 @@ import numpy as np
 from fgraph.flat import FlatGraph
 from fgraph.inference.directions import answered
 from fgraph.inference.ep.pairs import Pairs
+from fgraph.numerics.padding import padded
 
 
 class Updates(NamedTuple):
@@ -66,7 +67,7 @@ def schedule(
     assign = _coloured if receives.all(axis=1).any() else _dealt
     rounds = assign(receivers, batch)
     size, sizes = len(updates.factor), np.bincount(rounds)
-    order = np.pad(order[np.argsort(rounds, kind="stable")], (0, size - len(order)))
+    order = padded(order[np.argsort(rounds, kind="stable")], size, 0)
     return Schedule(order, np.pad(np.cumsum(sizes), (1, size - len(sizes))), np.array(len(sizes)))
 
 

@@ -16,6 +16,7 @@ from fgraph.inference.geometry.layout import exact_folds, resection
 from fgraph.inference.geometry.links import LinkGraph, link_graph
 from fgraph.inference.geometry.rigidity import unconstrained_rows
 from fgraph.modes import LEAST_WEIGHT
+from fgraph.numerics.gaussians import mahalanobis
 
 # In nats: how much worse a place may fit and still be a mode, and the ridge between two modes.
 _PLAUSIBLE = float(-np.log(LEAST_WEIGHT))
@@ -108,9 +109,7 @@ def _folded_groups(
 
 
 def _is_far(moves: np.ndarray, covs: np.ndarray) -> np.ndarray:
-    floor = (1e-12 * np.einsum("nii->n", covs) + 1e-200)[:, None, None] * np.eye(covs.shape[1])
-    scaled = np.linalg.solve(covs + floor, moves[:, :, None])[:, :, 0]
-    return np.einsum("ni,ni->n", moves, scaled) > _FAR**2
+    return mahalanobis(moves[:, None], covs)[:, 0] > _FAR
 
 
 def _swing(

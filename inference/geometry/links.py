@@ -13,9 +13,9 @@ from scipy import sparse
 
 from fgraph.factors import Factors
 from fgraph.flat import FlatGraph
-from fgraph.grouping import bucket
 from fgraph.inference.ordering import stable_order
 from fgraph.moments import Moments, core_kind
+from fgraph.numerics.padding import padded
 
 # A prior this narrow, as a share of a typical link, holds a point as an anchor does.
 _PINNING_SD = 0.15
@@ -113,11 +113,9 @@ class LinkGraph:
         Padding has infinite variance.
         """
         forth, back = chosen[self.first], chosen[self.second]
-        count = int(forth.sum() + back.sum())
 
         def both(one: np.ndarray, other: np.ndarray, padding: float) -> np.ndarray:
-            filler = np.full(bucket(count) - count, padding, one.dtype)
-            return np.concatenate([one[forth], other[back], filler])
+            return padded(np.concatenate([one[forth], other[back]]), fill=padding)
 
         variance = self.sd**2
         return (

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from fgraph.factors import add_rows, take_rows
-from fgraph.grouping import bucket
 from fgraph.inference.geometry.links import LinkGraph
 from fgraph.inference.geometry.resection import DEGREES
 from fgraph.numerics.compiling import quick_jit
+from fgraph.numerics.padding import bucket, padded
 from fgraph.numerics.precision import in_float64
 from fgraph.numerics.small import total
 
@@ -55,19 +55,13 @@ def relaxed(
     tables = positions, links.mean, precision, links.low, links.high, free
     columns = (*(end.astype(np.int32) for end in pairs[:2]), pairs.distance, pairs.sd**-2.0)
     found = _descend(
-        [_padded(table, rows) for table in tables],
-        [_padded(column, capacity).reshape(-1, _CHUNK) for column in columns],
+        [padded(table, rows, 0) for table in tables],
+        [padded(column, capacity, 0).reshape(-1, _CHUNK) for column in columns],
         -(-count // _CHUNK),
         steps,
         float((settled * links.length) ** 2 * free.sum()),
     )
     return np.array(found)[: len(positions)]
-
-
-def _padded(array: np.ndarray, rows: int) -> np.ndarray:
-    padded = np.zeros((rows, *array.shape[1:]), array.dtype)
-    padded[: len(array)] = array
-    return padded
 
 
 @quick_jit

@@ -19,6 +19,7 @@ from fgraph.inference.particles.pairwise import Pairwise, pairwise_refusal
 from fgraph.inference.particles.sampling import Population
 from fgraph.inference.sampled import beliefs_from_draws
 from fgraph.inference.traffic import Traffic
+from fgraph.numerics.gaussians import mixture_moments
 
 _LEAST_PARTICLES = 16
 _MOST_DEFAULT_ITERATIONS = 200
@@ -112,7 +113,8 @@ class ParticleBackend(Backend):
 
     def moments(self, graph: FlatGraph, state: Run) -> tuple[np.ndarray, np.ndarray]:
         means, covs = graph.prior_mean.copy(), graph.prior_cov.copy()
-        means[graph.free], covs[graph.free] = wt.moments(*state.clouds())
+        points, weights = state.clouds()
+        means[graph.free], covs[graph.free] = mixture_moments(weights, points)
         return means, covs
 
     def finish(self, graph: FlatGraph, state: Run) -> Beliefs:

@@ -4,6 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from fgraph.numerics.padding import padded
+
 
 def slices(count: int, size: int) -> Iterator[slice]:
     size = max(size, 1)
@@ -14,8 +16,7 @@ def padded_batches(items: np.ndarray, size: int) -> Iterator[tuple[np.ndarray, i
     """Batches of exactly `size` items, and how many of each are not padding."""
     size = max(size, 1)
     for part in slices(len(items), size):
-        count = part.stop - part.start
-        yield items[part] if count == size else np.resize(items[part], size), count
+        yield padded(items[part], size), part.stop - part.start
 
 
 def run_starts(sorted_owners: np.ndarray, count: int) -> np.ndarray:

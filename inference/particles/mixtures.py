@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from fgraph.inference.particles.batches import slices
-from fgraph.inference.particles.weights import moments, resample, take
+from fgraph.inference.particles.weights import resample, take
+from fgraph.numerics.gaussians import mixture_moments
 
 # Few enough to stay in the processor's cache.
 VALUES_IN_A_BATCH = 1 << 17
@@ -151,7 +152,7 @@ def with_tail(
     widening: float,
 ) -> Mixtures:
     """The kernels, and with `share` of the weight one more, a multiple of their whole scatter."""
-    mean, cov = moments(centres, weights)
+    mean, cov = mixture_moments(weights, centres)
     return Mixtures.of(
         np.column_stack([(1 - share) * weights, np.full(len(weights), share)]),
         np.concatenate([centres, mean[:, None]], axis=1),

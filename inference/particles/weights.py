@@ -76,14 +76,6 @@ def winding_order(points: np.ndarray, weights: np.ndarray, count: int) -> np.nda
     return take(order, np.argsort(strips + np.where(strips % 2, 0.5 - across, across), axis=1))
 
 
-def moments(points: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Means (beliefs, size) and covariances of `points` (beliefs, particles, size)."""
-    offsets = points - points[:, :1]
-    shift = weights[:, None] @ offsets
-    offsets -= shift
-    return points[:, 0] + shift[:, 0], (offsets * weights[..., None]).mT @ offsets
-
-
 def largest_shift(
     before: tuple[np.ndarray, np.ndarray], after: tuple[np.ndarray, np.ndarray]
 ) -> np.ndarray:

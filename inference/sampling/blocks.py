@@ -7,11 +7,11 @@ import numpy as np
 from scipy import sparse
 
 from fgraph.flat import FlatGraph
-from fgraph.grouping import bucket
 from fgraph.inference.geometry.links import LinkGraph, link_graph
 from fgraph.inference.ordering import entries_of
 from fgraph.inference.sampling.doubt import doubtful_groups, doubtful_points, ties
 from fgraph.inference.sampling.target import hard_edges, mapped_rows
+from fgraph.numerics.padding import bucket, padded
 
 BATCHES = 32
 HINGES = 6
@@ -139,8 +139,5 @@ def _entries(matrix: sparse.csr_array, rows: np.ndarray) -> tuple[np.ndarray, np
     return place.astype(np.int32), matrix.indices[at].astype(np.int32)
 
 
-def _stacked(arrays: Any, length: int, padding: int = 0) -> np.ndarray:
-    stacked = np.full((len(arrays), length, *arrays[0].shape[1:]), padding, arrays[0].dtype)
-    for row, array in zip(stacked, arrays, strict=True):
-        row[: len(array)] = array
-    return stacked
+def _stacked(arrays: Any, length: int, fill: int = 0) -> np.ndarray:
+    return np.stack([padded(array, length, fill) for array in arrays])

@@ -9,7 +9,7 @@ import numpy as np
 from fgraph.flat import FlatGraph
 from fgraph.inference.backend import Backend, Beliefs
 from fgraph.inference.geometry.links import link_graph
-from fgraph.inference.sampled import beliefs_from_draws, moments_of
+from fgraph.inference.sampled import beliefs_from_draws
 from fgraph.inference.sampling.chains import (
     Plan,
     begin,
@@ -19,6 +19,7 @@ from fgraph.inference.sampling.chains import (
 )
 from fgraph.inference.sampling.mixing import judged_by_arviz
 from fgraph.inference.sampling.plain import plain_nuts
+from fgraph.numerics.gaussians import draw_moments
 
 _DRAWS = 1000
 
@@ -74,7 +75,7 @@ class MCMC(Backend):
 
     def moments(self, graph: FlatGraph, state: Any) -> tuple[np.ndarray, np.ndarray]:
         values = self._collected(state)[0]
-        return moments_of(values.reshape(-1, *values.shape[2:]))
+        return draw_moments(values.reshape(-1, *values.shape[2:]))
 
     def finish(self, graph: FlatGraph, state: Any) -> Beliefs:
         values, stats = self._collected(state)

@@ -8,9 +8,10 @@ import numpy as np
 from fgraph.errors import name_some
 from fgraph.flat import FlatGraph
 from fgraph.inference.backend import Backend, Beliefs
-from fgraph.inference.sampled import beliefs_from_draws, moments_of
+from fgraph.inference.sampled import beliefs_from_draws
 from fgraph.inference.sampling.chains import Plan, Run, begin, require_possible
 from fgraph.inference.sampling.mixing import split_rhat
+from fgraph.numerics.gaussians import draw_moments
 
 # The chains agree when this share of the variables has an R-hat below the limit.
 _MOST_RHAT, _AGREEING = 1.1, 0.95
@@ -40,7 +41,7 @@ class QuickSampler(Backend):
         return run._replace(plan=replace(run.plan, draws=draws)), np.inf
 
     def moments(self, graph: FlatGraph, run: Run) -> tuple[np.ndarray, np.ndarray]:
-        return moments_of(np.concatenate(run.collected()[0]))
+        return draw_moments(np.concatenate(run.collected()[0]))
 
     def finish(self, graph: FlatGraph, run: Run) -> Beliefs:
         values, stats = run.collected()

@@ -13,10 +13,10 @@ from scipy.cluster import vq
 
 from fgraph.diagnostics import Status
 from fgraph.errors import InferenceError
-from fgraph.grouping import bucket
 from fgraph.inference.gaussian.rules import sigma_points
 from fgraph.models.motion import Motion, noise_covariance, square_root
 from fgraph.modes import find_modes, may_have_modes
+from fgraph.numerics.padding import bucket
 
 # A mixture always has this many Gaussians, so that one compiled program serves all.
 PIECES = 12

@@ -19,9 +19,9 @@ from fgraph.distributions import checked_parts, log_density
 from fgraph.errors import UnsupportedError
 from fgraph.graph import FactorGraph
 from fgraph.inference.driver import infer
-from fgraph.inference.sampled import moments_of
 from fgraph.inference.sampling.mcmc import MCMC
 from fgraph.models.motion import square_root
+from fgraph.numerics.gaussians import draw_moments
 from fgraph.numerics.precision import in_float64
 from fgraph.posterior import Draws, Posterior
 from fgraph.workflows.tracking.history import EXACT_SLACK, History, Stay
@@ -62,7 +62,7 @@ def sampled_states(history: History, sampler: MCMC, seed: int) -> Posterior:
     values = np.asarray(jax.jit(jax.vmap(jax.vmap(states)))(vectors))
     draws = Draws(values, np.arange(len(peak.names)), True, drawn.draws.stats)
     verdict = dataclasses.replace(drawn.diagnostics, ambiguous=(), unconstrained=())
-    moments = moments_of(np.concatenate(values))
+    moments = draw_moments(np.concatenate(values))
     return Posterior(peak.names, peak.shapes, *moments, verdict, draws)
 
 

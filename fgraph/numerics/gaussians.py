@@ -1,0 +1,62 @@
+"""Moments, square roots and Mahalanobis lengths, in NumPy and over any leading axes."""
+
+import numpy as np
+from jaxtyping import Float
+
+Means = Float[np.ndarray, "*batch size"]
+Covs = Float[np.ndarray, "*batch size size"]
+Points = Float[np.ndarray, "*batch count size"]
+
+# As a share of a variance: well above rounding error, and far below any real spread.
+_ROUNDING = 1e-12
+
+
+def variances(covs: Covs) -> Means:
+    return np.einsum("...ii->...i", covs)
+
+
+def nonsingular(covs: Covs) -> Covs:
+    """Lifted just enough to be factored. Each entry keeps its own scale."""
+    return covs + (_ROUNDING * covs + 1e-100) * np.eye(covs.shape[-1])
+
+
+def square_root(covs: Covs) -> Covs:
+    """`root @ root.T` is the covariance. Columns beyond its rank are 0, and first."""
+    # Factoring the correlations keeps a narrow entry exact beside a wide one.
+    sd = np.sqrt(np.maximum(variances(covs), 0.0))[..., None]
+    unit = np.where(sd > 0, sd, 1.0)
+    values, axes = np.linalg.eigh(covs / (unit * unit.mT))
+    return sd * axes * np.sqrt(np.where(values > _ROUNDING, values, 0.0))[..., None, :]
+
+
+def squared_mahalanobis(offsets: Points, covs: Covs) -> Float[np.ndarray, "*batch count"]:
+    precisions = np.linalg.inv(nonsingular(covs))
+    return np.maximum(np.einsum("...i,...i->...", offsets @ precisions, offsets), 0.0)
+
+
+def mahalanobis(offsets: Points, covs: Covs) -> Float[np.ndarray, "*batch count"]:
+    """The lengths of offsets from a mean, in standard deviations."""
+    return np.sqrt(squared_mahalanobis(offsets, covs))
+
+
+def draw_moments(draws: Float[np.ndarray, "count *batch size"]) -> tuple[Means, Covs]:
+    """The mean and the unbiased covariance of equally weighted draws."""
+    offsets = draws - draws[0]  # far-off coordinates keep their digits
+    shift = offsets.mean(axis=0)
+    centred = np.moveaxis(offsets - shift, 0, -2)
+    return draws[0] + shift, centred.mT @ centred / max(len(draws) - 1, 1)
+
+
+def mixture_moments(
+    weights: Float[np.ndarray, "*batch count"],
+    means: Points,
+    covs: Float[np.ndarray, "*batch count size size"] | None = None,
+) -> tuple[Means, Covs]:
+    """The mean and covariance of a mixture whose weights sum to 1; without `covs`, of points."""
+    offsets = means - means[..., :1, :]
+    shift = weights[..., None, :] @ offsets
+    offsets = offsets - shift
+    cov = (offsets * weights[..., None]).mT @ offsets
+    if covs is not None:
+        cov = cov + np.einsum("...k,...kij->...ij", weights, covs)
+    return means[..., 0, :] + shift[..., 0, :], cov
