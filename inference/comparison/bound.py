@@ -17,7 +17,7 @@ from fgraph.graph import FactorGraph
 from fgraph.inference.comparison import fisher
 from fgraph.inference.comparison.simulation import factor_obstacle, flattened, require_seed
 from fgraph.inference.comparison.truth import Truth, true_values
-from fgraph.inference.gaussian.information import marginal_covs
+from fgraph.inference.linear.factorization import marginal_covs
 from fgraph.numerics.precision import in_float64
 from fgraph.posterior import Posterior
 from fgraph.simulation import draw_variables

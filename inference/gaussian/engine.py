@@ -10,7 +10,6 @@ import numpy as np
 from fgraph.flat import FlatGraph
 from fgraph.inference.backend import Backend, Beliefs, learned_noise_refusal
 from fgraph.inference.gaussian.approximations import matched_factors, matched_priors
-from fgraph.inference.gaussian.rules import RuleName
 from fgraph.inference.gaussian.sweeps import (
     MOST_AT_ONCE,
     Method,
@@ -19,11 +18,12 @@ from fgraph.inference.gaussian.sweeps import (
     State,
     chunked,
     first_state,
-    information_of,
     iterate,
 )
 from fgraph.inference.geometry.flags import flagged
 from fgraph.inference.geometry.layout import starting_beliefs
+from fgraph.inference.linear.linearization import information_of
+from fgraph.inference.linear.rules import RuleName
 from fgraph.inference.ordering import local_order, places_in, stable_order
 from fgraph.inference.traffic import Traffic, gaussian_scalars
 

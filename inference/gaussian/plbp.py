@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from fgraph.flat import FlatGraph
 from fgraph.inference.gaussian.engine import RelinearizedBP
-from fgraph.inference.gaussian.rules import RULES, RuleName
+from fgraph.inference.linear.rules import RULES, RuleName
 
 
 @dataclass(frozen=True, kw_only=True)

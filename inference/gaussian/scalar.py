@@ -14,8 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from fgraph.factors import Factors, add_rows, take_rows
-from fgraph.inference.gaussian.linearization import ROUNDING, robust_weight
-from fgraph.inference.gaussian.rules import RuleName, sigma_points
+from fgraph.inference.linear.linearization import ROUNDING, robust_weight
+from fgraph.inference.linear.rules import RuleName, sigma_points
 from fgraph.moments import Moments
 from fgraph.numerics.small import LEAST_PIVOT, total
 
@@ -41,23 +41,25 @@ def added(group: Factors, table: jax.Array, terms: jax.Array) -> jax.Array:
 
 
 class Scalar(NamedTuple):
-    """`target = sum(slope @ x)` plus a noise of `variance`.
+    """`target = sum(jacobian @ x)` plus a noise of `variance`.
 
-    `slopes` (slots, width + 1, factors) are zero for a constant, and in their last row.
+    `jacobians` (slots, width + 1, factors) are zero for a constant, and in their last row.
     """
 
-    slopes: jax.Array
+    jacobians: jax.Array
     target: jax.Array
     variance: jax.Array
 
     def messages(self, beliefs: jax.Array, olds: jax.Array) -> jax.Array:
         """Information (slots, width, width + 1, factors), from beliefs that hold the old ones."""
-        variances, means = map(_of_others, _along(self.slopes, beliefs, olds))
+        variances, means = map(_of_others, _along(self.jacobians, beliefs, olds))
         precision = 1 / (self.variance + variances)
-        pull = (self.target - means) / (self.variance + variances)
-        is_pull = (jnp.arange(self.slopes.shape[1]) == olds.shape[1])[:, None]
-        wanted = jnp.where(is_pull, pull[:, None], precision[:, None] * self.slopes)
-        return self.slopes[:, :-1, None] * wanted[:, None]
+        weighted_innovation = (self.target - means) / (self.variance + variances)
+        is_vector = (jnp.arange(self.jacobians.shape[1]) == olds.shape[1])[:, None]
+        wanted = jnp.where(
+            is_vector, weighted_innovation[:, None], precision[:, None] * self.jacobians
+        )
+        return self.jacobians[:, :-1, None] * wanted[:, None]
 
 
 def _of_others(terms: jax.Array) -> jax.Array:
@@ -68,10 +70,12 @@ def _of_others(terms: jax.Array) -> jax.Array:
     return total(jnp.where(slots == slot, 0.0, term) for slot, term in enumerate(terms))
 
 
-def _along(slopes: jax.Array, beliefs: jax.Array, olds: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The variance and the mean of `slope @ x` under each cavity, by Gaussian elimination."""
+def _along(
+    jacobians: jax.Array, beliefs: jax.Array, olds: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """The variance and the mean of `jacobian @ x` under each cavity, by Gaussian elimination."""
     width, variances, means = olds.shape[1], [], []
-    slope = [slopes[:, k] for k in range(width)]
+    jacobian = [jacobians[:, k] for k in range(width)]
     cavity = {
         (i, j): beliefs[:, i, j] * (1 + ROUNDING * (i == j)) - olds[:, i, j]
         for i in range(width)
@@ -80,11 +84,11 @@ def _along(slopes: jax.Array, beliefs: jax.Array, olds: jax.Array) -> tuple[jax.
     least = [LEAST_PIVOT * jnp.abs(cavity[k, k]) + 1e-200 for k in range(width)]
     for k in range(width):
         scale = 1 / jnp.maximum(cavity[k, k], least[k])
-        variances.append(scale * slope[k] * slope[k])
-        means.append(scale * slope[k] * cavity[k, width])
+        variances.append(scale * jacobian[k] * jacobian[k])
+        means.append(scale * jacobian[k] * cavity[k, width])
         for i in range(k + 1, width):
             ratio = scale * cavity[k, i]
-            slope[i] -= ratio * slope[k]
+            jacobian[i] -= ratio * jacobian[k]
             for j in range(i, width + 1):
                 cavity[i, j] -= ratio * cavity[k, j]
     return total(variances), total(means)
@@ -100,18 +104,18 @@ def linearized(
         origins[:2] = origins[0] - origins[1], jnp.zeros_like(origins[1])
     means = [origin + offset for origin, offset in zip(origins, offsets, strict=True)]
     regress = _tangent if rule == "taylor" or group.kind.linear else _regression
-    slopes, predicted, misfit, whitened = regress(group, means, roots, rule)
+    jacobians, predicted, misfit, whitened = regress(group, means, roots, rule)
     residual = _subtract(group, group.value[:, 0], predicted) - noise.mean[:, 0]
     variance = noise.cov[:, 0, 0] + misfit
     if huber is not None or group.kind.is_heavy_tailed:
         explained = jnp.nan_to_num(total(total(each**2 for each in whitened)))
         variance /= robust_weight(residual**2 / (variance + explained), 1, noise.degrees, huber)
-    slopes = [jnp.where(jnp.isfinite(each), each, 0.0) for each in slopes]
-    target = residual + total(total(a * offsets[:, k] for k, a in enumerate(slopes)))
+    jacobians = [jnp.where(jnp.isfinite(each), each, 0.0) for each in jacobians]
+    target = residual + total(total(a * offsets[:, k] for k, a in enumerate(jacobians)))
     # An infinite variance silences a padding row, or a factor that is undefined here.
     variance = jnp.where(group.active & jnp.isfinite(residual + variance), variance, jnp.inf)
-    slopes = jnp.stack([*slopes, jnp.zeros_like(slopes[0])], axis=1)
-    return Scalar(slopes, jnp.where(jnp.isfinite(target), target, 0.0), variance)
+    jacobians = jnp.stack([*jacobians, jnp.zeros_like(jacobians[0])], axis=1)
+    return Scalar(jacobians, jnp.where(jnp.isfinite(target), target, 0.0), variance)
 
 
 def _predict(group: Factors, vectors: Sequence[jax.Array]) -> jax.Array:
@@ -134,16 +138,16 @@ def _by_slot(group: Factors, points: np.ndarray, width: int) -> np.ndarray:
 
 
 def _tangent(group: Factors, means: Any, roots: jax.Array, rule: RuleName) -> tuple[Any, ...]:
-    """Slopes (slots, factors) by entry, the value, no misfit, and the slopes over one sd."""
+    """Jacobians (slots, factors) by entry, the value, no misfit, and the rises over one sd."""
     slots, width, _, factors = roots.shape
     axes, shape = np.eye(slots * width).reshape(-1, slots, width), (slots * width, width, factors)
     at = [jnp.broadcast_to(mean, shape) for mean in means]
     directions = [jnp.broadcast_to(axes[:, slot, :, None], shape) for slot in range(slots)]
     values, rises = jax.jvp(functools.partial(_predict, group), (at,), (directions,))
     rises = rises.reshape(slots, width, factors)
-    slopes = [jnp.where(roots[:, k, k] > 0, rises[:, k], 0.0) for k in range(width)]
-    whitened = [total(roots[:, i, k] * slopes[i] for i in range(k, width)) for k in range(width)]
-    return slopes, values[0], 0.0, whitened
+    jacobians = [jnp.where(roots[:, k, k] > 0, rises[:, k], 0.0) for k in range(width)]
+    whitened = [total(roots[:, i, k] * jacobians[i] for i in range(k, width)) for k in range(width)]
+    return jacobians, values[0], 0.0, whitened
 
 
 def _regression(group: Factors, means: Any, roots: jax.Array, rule: RuleName) -> tuple[Any, ...]:
@@ -162,13 +166,13 @@ def _regression(group: Factors, means: Any, roots: jax.Array, rule: RuleName) ->
     line = [shift + _combined(point.ravel(), whitened) for point in points]
     misfit = _combined(weights, [(z - fit) ** 2 for z, fit in zip(rises, line, strict=True)])
     whitened = [jnp.stack(whitened[k::width]) for k in range(width)]
-    slopes = list(whitened)
+    jacobians = list(whitened)
     for k in reversed(range(width)):
-        known = (-roots[:, i, k] * slopes[i] for i in range(k + 1, width))
-        slopes[k] = total([slopes[k], *known]) / jnp.where(
+        known = (-roots[:, i, k] * jacobians[i] for i in range(k + 1, width))
+        jacobians[k] = total([jacobians[k], *known]) / jnp.where(
             roots[:, k, k] > 0, roots[:, k, k], jnp.inf
         )
-    return slopes, middle + shift, misfit, whitened
+    return jacobians, middle + shift, misfit, whitened
 
 
 def _combined(factors: np.ndarray, terms: Sequence[jax.Array]) -> jax.Array:

@@ -23,8 +23,14 @@ from fgraph.inference.backend import Beliefs
 from fgraph.inference.directions import answered
 from fgraph.inference.gaussian.approximations import matched_factors, matched_priors
 from fgraph.inference.gaussian.engine import GaussianBackend, unicast_traffic
-from fgraph.inference.gaussian.linearization import Around, centres, linearized, without
-from fgraph.inference.gaussian.sweeps import change_between, information_of
+from fgraph.inference.gaussian.sweeps import change_between
+from fgraph.inference.linear.linearization import (
+    Around,
+    centres,
+    information_of,
+    linearized,
+    without,
+)
 from fgraph.inference.traffic import Traffic, gaussian_scalars
 from fgraph.moments import Moments
 from fgraph.numerics import small
@@ -157,15 +163,15 @@ def _term(
         return matmul(root.T, whitened), jnp.zeros(3)
 
     at = centres(factor, slots)
-    slopes, bends = zip(
+    jacobians, bends = zip(
         *(_along_axes(factor, at, slots, k) for k in range(len(slots))), strict=True
     )
     shift = total(total(each.T) for each in bends)
     cov = noise.cov
     for slot in set(range(len(slots))) - {own}:
-        spread = jnp.hstack([slopes[slot], _REACH * bends[slot]])
+        spread = jnp.hstack([jacobians[slot], _REACH * bends[slot]])
         cov += matmul(spread, spread.T)
-    design = jnp.column_stack([slopes[own], _REACH * bends[own], shift])
+    design = jnp.column_stack([jacobians[own], _REACH * bends[own], shift])
     residual = factor.subtract(factor.value, factor.predict(at) + shift) - noise.mean
     term = matmul(design.T, small.solve(cov, jnp.column_stack([design, residual])))
     seen = small.diagonal(matmul(design.T, small.solve(noise.cov, design)))
@@ -182,8 +188,8 @@ def _along_axes(
 
     axes = small.cholesky(slots[slot].cov)
     if factor.kind.linear:
-        slope = matmul(jax.jacfwd(rise)(jnp.zeros(len(axes))), axes)
-        return slope, jnp.zeros_like(slope)
+        jacobian = matmul(jax.jacfwd(rise)(jnp.zeros(len(axes))), axes)
+        return jacobian, jnp.zeros_like(jacobian)
     values = jax.vmap(rise)(_REACH * jnp.vstack([axes.T, -axes.T]))
     up, down = jnp.split(jax.vmap(factor.subtract, (0, None))(values, factor.predict(at)), 2)
     return (up - down).T / (2 * _REACH), (up + down).T / (2 * _REACH**2)

@@ -12,8 +12,14 @@ import numpy as np
 
 from fgraph.factors import Factors, add_rows
 from fgraph.inference.gaussian import scalar
-from fgraph.inference.gaussian.linearization import Around, linearized, without
-from fgraph.inference.gaussian.rules import RuleName
+from fgraph.inference.linear.linearization import (
+    Around,
+    information_of,
+    linearized,
+    moments_of,
+    without,
+)
+from fgraph.inference.linear.rules import RuleName
 from fgraph.moments import Moments
 from fgraph.numerics import small
 from fgraph.numerics.compiling import quick_jit
@@ -105,7 +111,7 @@ def first_state(problem: Problem, method: Method) -> State:
 
 @quick_jit
 def _opening(origin: jax.Array, start: Gaussians) -> tuple[jax.Array, jax.Array]:
-    return jax.vmap(_information)(*start), _table(origin, start)
+    return information_of(*start), _table(origin, start)
 
 
 def _table(origin: jax.Array, around: Gaussians) -> jax.Array:
@@ -196,7 +202,7 @@ def _send(
 
 
 def _no_wider(moments: Gaussians, start: jax.Array) -> Gaussians:
-    """A wide regression has weak slopes, which widen the belief further, without end.
+    """A wide regression has a small Jacobian, which widens the belief further, without end.
 
     No belief is wider than its prior, so this binds only a variable that starts from the layout.
     """
@@ -244,20 +250,6 @@ def _sent_in_chunks(
         )
 
     return jax.lax.fori_loop(0, len(rows[0].active), of_chunk, (product, olds))
-
-
-def _information(offset: jax.Array, cov: jax.Array) -> jax.Array:
-    return small.solve(cov, jnp.column_stack([jnp.eye(len(cov)), offset]))
-
-
-information_of = jax.jit(jax.vmap(_information))
-
-
-@jax.vmap
-def moments_of(information: jax.Array) -> tuple[jax.Array, jax.Array]:
-    wanted = jnp.column_stack([jnp.eye(len(information)), information[:, -1]])
-    solved = small.solve(information[:, :-1], wanted)
-    return solved[:, -1], solved[:, :-1]
 
 
 def change_between(old: Any, new: Any) -> jax.Array:

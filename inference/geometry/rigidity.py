@@ -8,6 +8,8 @@ from scipy.sparse import linalg as sparse_linalg
 from fgraph.flat import FlatGraph
 from fgraph.inference.geometry.folds import placed_in_turn
 from fgraph.inference.geometry.links import LinkGraph, link_graph
+from fgraph.inference.linear.factorization import solver
+from fgraph.inference.linear.system import whitened_jacobian
 
 _MOST_FACTORIZED = 50_000
 _RIDGE = 1e-11
@@ -55,44 +57,42 @@ def _flexible(graph: FlatGraph) -> np.ndarray:
     """The points that some motion moves without changing a measurement to first order."""
     links = graph.derived(link_graph)
     assert links is not None
-    doubtful = links.movable & ~placed_in_turn(links, links.dim)
-    if doubtful.sum() > _MOST_FACTORIZED:
+    unplaced = links.movable & ~placed_in_turn(links, links.dim)
+    if unplaced.sum() > _MOST_FACTORIZED:
         return _plainly_flexible(links)
-    if not doubtful.any():
-        return doubtful
+    if not unplaced.any():
+        return unplaced
     # Rigidity is a property of the graph: it is the same at almost all positions.
     rng, table = np.random.default_rng(0), graph.prior_mean.copy()
     table[links.points, : links.dim] += links.length * rng.normal(
         size=(links.points.sum(), links.dim)
     )
-    constraints = _constraints(graph, links, table, doubtful)
+    constraints = _constraints(graph, links, table, unplaced)
     normal = constraints.T @ constraints + _RIDGE * sparse.eye_array(constraints.shape[1])
-    solve = sparse_linalg.splu(normal.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0.0).solve
+    solve = solver(normal)
     motions = _RIDGE * solve(_RIDGE * solve(rng.normal(size=(normal.shape[0], 2))))
-    doubtful[doubtful] = np.abs(motions).reshape(doubtful.sum(), -1).max(axis=1) > 1e-5
-    return doubtful
+    unplaced[unplaced] = np.abs(motions).reshape(unplaced.sum(), -1).max(axis=1) > 1e-5
+    return unplaced
 
 
 def _constraints(
-    graph: FlatGraph, links: LinkGraph, table: np.ndarray, doubtful: np.ndarray
+    graph: FlatGraph, links: LinkGraph, table: np.ndarray, unplaced: np.ndarray
 ) -> sparse.csr_array:
-    """A row of unit length for each direction that something holds, over the doubtful entries."""
+    """A row of unit length for each direction that something holds, over the unplaced entries."""
     dim, width = links.dim, graph.width
-    near = doubtful[links.first] | doubtful[links.second]
+    near = unplaced[links.first] | unplaced[links.second]
     ends = np.column_stack([links.first[near], links.second[near]])
     gaps = table[ends[:, 0], :dim] - table[ends[:, 1], :dim]
     columns = (ends[:, :, None] * width + np.arange(dim)).ravel()
-    slopes = np.hstack([gaps, -gaps]).ravel(), columns, 2 * dim * np.arange(len(ends) + 1)
-    entries = (np.flatnonzero(doubtful)[:, None] * width + np.arange(dim)).ravel()
+    jacobian = np.hstack([gaps, -gaps]).ravel(), columns, 2 * dim * np.arange(len(ends) + 1)
+    entries = (np.flatnonzero(unplaced)[:, None] * width + np.arange(dim)).ravel()
     narrow = np.einsum("nii->ni", graph.prior_cov).ravel()[entries] <= links.pinning_sd**2
     parts = [
-        sparse.csr_array(slopes, (len(ends), table.size))[:, entries],
+        sparse.csr_array(jacobian, (len(ends), table.size))[:, entries],
         sparse.eye_array(len(entries), format="csr")[np.flatnonzero(narrow)],
     ]
     for index, group in enumerate(graph.arrays.factors):
         if index not in links.groups and (group.kind.linear or not group.kind.is_potential):
-            from fgraph.inference.gaussian.information import whitened_jacobian
-
             rows = whitened_jacobian(graph, table, index)[:, entries]
             if group.kind.is_potential:  # as with a prior, only a narrow one holds a point
                 rows = rows[np.flatnonzero(sparse_linalg.norm(rows, axis=1) * links.pinning_sd > 1)]

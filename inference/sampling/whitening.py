@@ -7,8 +7,8 @@ import numpy as np
 from scipy import linalg
 
 from fgraph.flat import FlatGraph
-from fgraph.inference.gaussian.information import normal_equations, whitened_jacobian
 from fgraph.inference.geometry.layout import starting_beliefs
+from fgraph.inference.linear.system import normal_equations, whitened_jacobian
 
 _MOST_ENTRIES = 2048
 
@@ -42,10 +42,10 @@ def whitening(graph: FlatGraph) -> Whitening | None:
     if not ties or graph.unknown.size > _MOST_ENTRIES or np.isfinite(graph.prior_box).any():
         return None
     start, unknown = graph.derived(starting_beliefs)[0], np.flatnonzero(graph.unknown)
-    slopes = (whitened_jacobian(graph, start, group)[:, unknown] for group in linear)
-    precision = np.sum([(each.T @ each).toarray() for each in slopes], axis=0)
-    information, gradient = normal_equations(graph, start)
-    np.fill_diagonal(precision, information.diagonal() * (1 + 1e-13))
+    jacobians = (whitened_jacobian(graph, start, group)[:, unknown] for group in linear)
+    precision = np.sum([(each.T @ each).toarray() for each in jacobians], axis=0)
+    whole = normal_equations(graph, start)
+    np.fill_diagonal(precision, whole.precision.diagonal() * (1 + 1e-13))
     try:
         upper = linalg.cholesky(precision)
     except (linalg.LinAlgError, ValueError):  # only a potential that is not concave gets here
@@ -53,5 +53,5 @@ def whitening(graph: FlatGraph) -> Whitening | None:
     root, inverse, block = np.eye(start.size), np.eye(start.size), np.ix_(unknown, unknown)
     root[block], inverse[block] = linalg.solve_triangular(upper, np.eye(len(upper))), upper
     origin = start.copy()  # a Newton step, since a start may be far off in these coordinates
-    origin[graph.unknown] += linalg.cho_solve((upper, False), gradient)
+    origin[graph.unknown] += linalg.cho_solve((upper, False), whole.information_vector)
     return Whitening(*jax.device_put((origin[:, :, None], root, inverse)))

@@ -13,7 +13,7 @@ from scipy.cluster import vq
 
 from fgraph.diagnostics import Status
 from fgraph.errors import InferenceError
-from fgraph.inference.gaussian.rules import sigma_points
+from fgraph.inference.linear.rules import sigma_points
 from fgraph.models.motion import Motion, noise_covariance, square_root
 from fgraph.modes import find_modes, may_have_modes
 from fgraph.numerics.padding import bucket

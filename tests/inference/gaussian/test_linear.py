@@ -9,7 +9,7 @@ from scipy import sparse
 
 from fgraph import FactorGraph
 from fgraph.inference import GBP, PLBP, SPBP, infer
-from fgraph.inference.gaussian.information import inverse_entries
+from fgraph.inference.linear.factorization import inverse_entries
 
 PASSING = ["gbp", "plbp", "spbp"]
 

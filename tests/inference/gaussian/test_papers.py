@@ -10,7 +10,7 @@ from scipy import linalg
 from fgraph import FactorGraph
 from fgraph.inference import PLBP, SPBP, infer
 from fgraph.inference.gaussian import engine, sweeps
-from fgraph.inference.gaussian.rules import sigma_points
+from fgraph.inference.linear.rules import sigma_points
 from fgraph.models import Network, cooperative_scenario
 from fgraph.models.files import read_truth
 

@@ -1,62 +1,32 @@
-"""A whole graph's linearization as sparse matrices, and marginal covariances from them."""
+"""Factorizing a sparse precision: to solve with it, and for exact marginal covariances."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float, Int
 from scipy import linalg, sparse
 from scipy.sparse import csgraph
+from scipy.sparse import linalg as sparse_linalg
 
-from fgraph.factors import Factors
 from fgraph.flat import FlatGraph
-from fgraph.inference.gaussian.linearization import Around, Quadratic, linearized
-from fgraph.inference.gaussian.sweeps import information_of
 from fgraph.inference.memory import require_memory
-from fgraph.moments import Moments
-from fgraph.numerics import small
-from fgraph.numerics.compiling import quick_jit
+from fgraph.numerics.shapes import CovTable
+from fgraph.numerics.small import LEAST_PIVOT
 
 _LEAST_BLOCK = 96
 # A variable with this many times the usual number of neighbours would widen the band.
 _HUB = 20
 
 
-def whitened_jacobian(graph: FlatGraph, table: np.ndarray, group: int) -> sparse.csr_array:
-    """J with a column for each entry of `table`, so that J'J is the group's information."""
-    blocks = _information(graph, table, group)[:, :, :-1]
-    values, axes = np.linalg.eigh(blocks)
-    values = np.where(values > 1e-12 * values[:, -1:], values, 0.0)
-    rows = (axes * np.sqrt(values)[:, None]).mT
-    columns = np.broadcast_to(_columns(graph, graph.ends(group))[:, None], rows.shape)
-    starts = rows.shape[2] * np.arange(rows.shape[0] * rows.shape[1] + 1)
-    return sparse.csr_array((rows.ravel(), columns.ravel(), starts), (len(starts) - 1, table.size))
+def solver(matrix: sparse.sparray) -> Callable[[np.ndarray], np.ndarray]:
+    """What multiplies by the inverse of a positive definite matrix, which needs no pivoting."""
+    return sparse_linalg.splu(matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0.0).solve
 
 
-def normal_equations(graph: FlatGraph, table: np.ndarray) -> tuple[sparse.csr_array, np.ndarray]:
-    """The Gauss-Newton precision and gradient at `table`, over the unknown entries."""
-    prior = np.asarray(information_of(graph.prior_mean - table, graph.prior_cov))
-    parts = [(prior, _columns(graph, [np.arange(len(table))]))]
-    for group in range(len(graph.arrays.factors)):
-        parts.append((_information(graph, table, group), _columns(graph, graph.ends(group))))
-    matrix, gradient = sparse.csr_array((table.size, table.size)), np.zeros(table.size)
-    for blocks, columns in parts:
-        at = (each.ravel() for each in np.broadcast_arrays(columns[:, :, None], columns[:, None]))
-        matrix += sparse.coo_array((blocks[:, :, :-1].ravel(), tuple(at)), matrix.shape).tocsr()
-        gradient += np.bincount(columns.ravel(), blocks[:, :, -1].ravel(), table.size)
-    unknown = np.flatnonzero(graph.unknown)
-    return matrix[unknown][:, unknown], gradient[unknown]
-
-
-def information_matrix(graph: FlatGraph, table: np.ndarray) -> sparse.csr_array:
-    """The Gauss-Newton precision at `table`, priors included, over the unknown entries."""
-    return normal_equations(graph, table)[0]
-
-
-def marginal_covs(graph: FlatGraph, matrix: sparse.sparray) -> np.ndarray:
-    """Each variable's block (rows, width, width) of the inverse of a precision of the unknowns."""
+def marginal_covs(graph: FlatGraph, matrix: sparse.sparray) -> CovTable:
+    """Each variable's block of the inverse of a precision of the unknowns."""
     row, first, second = np.nonzero(graph.unknown[:, :, None] & graph.unknown[:, None, :])
     place = np.cumsum(graph.unknown).reshape(graph.unknown.shape) - 1
     covs = np.zeros_like(graph.prior_cov)
@@ -64,7 +34,9 @@ def marginal_covs(graph: FlatGraph, matrix: sparse.sparray) -> np.ndarray:
     return covs
 
 
-def inverse_entries(matrix: Any, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+def inverse_entries(
+    matrix: Any, first: Int[np.ndarray, " asked"], second: Int[np.ndarray, " asked"]
+) -> Float[np.ndarray, " asked"]:
     """Entries of the inverse of a sparse positive definite matrix.
 
     Reordered, the matrix is block tridiagonal with a border for the hubs. The inverse then follows
@@ -72,7 +44,7 @@ def inverse_entries(matrix: Any, first: np.ndarray, second: np.ndarray) -> np.nd
     """
     size, scale = matrix.shape[0], 1 / np.sqrt(matrix.diagonal())
     scaling = sparse.diags_array(scale)
-    matrix = (scaling @ matrix @ scaling + 1e-14 * sparse.eye_array(size)).tocsr()
+    matrix = (scaling @ matrix @ scaling + LEAST_PIVOT * sparse.eye_array(size)).tocsr()
     pattern = abs(matrix) + sparse.csr_array((np.ones(len(first)), (first, second)), matrix.shape)
     degree = np.diff(pattern.indptr)
     is_hub = degree > _HUB * np.median(degree)
@@ -140,31 +112,3 @@ def _inverse(matrix: np.ndarray) -> np.ndarray:
             half = linalg.lapack.dpotri(low, lower=True)[0]
             return half + np.tril(half, -1).T
     return np.full_like(matrix, np.nan)
-
-
-def _columns(graph: FlatGraph, ends: Sequence[np.ndarray]) -> np.ndarray:
-    return np.hstack([end[:, None] * graph.width + np.arange(graph.width) for end in ends])
-
-
-def _information(graph: FlatGraph, table: np.ndarray, group: int) -> np.ndarray:
-    blocks = _blocks(graph.arrays.factors[group], graph.noise_moments[group], table, graph.unknown)
-    return np.asarray(blocks)[: len(graph.factor_numbers(group))]
-
-
-@quick_jit
-def _blocks(
-    group: Factors, noise: Moments | None, table: jax.Array, unknown: jax.Array
-) -> jax.Array:
-    """Each factor's information about a step from `table`, over all of its slots."""
-
-    def of_row(factor: Factors, noise: Moments | None, at: Any, unknown: Any) -> jax.Array:
-        # A variance too small to matter tells the unknown entries from the constants.
-        slots = [Around(x, 0 * x, jnp.diag(1e-200 * u)) for x, u in zip(at, unknown, strict=True)]
-        stand_in = linearized(factor, noise, slots, "taylor")
-        if isinstance(stand_in, Quadratic):
-            return stand_in.information
-        slope = jnp.hstack(stand_in.slopes)
-        wanted = jnp.column_stack([slope, stand_in.target])
-        return small.matmul(slope.T, small.solve(stand_in.cov, wanted))
-
-    return jax.vmap(of_row)(group, noise, group.gather(table), group.gather(unknown))

@@ -4,6 +4,7 @@ import itertools
 from typing import Literal, get_args
 
 import numpy as np
+from jaxtyping import Float
 
 from fgraph.errors import UnsupportedError
 
@@ -14,8 +15,10 @@ _CENTRE_WEIGHT = 1 / 3
 _MOST_GRID_DIMENSIONS = 8
 
 
-def sigma_points(rule: RuleName, dim: int) -> tuple[np.ndarray, np.ndarray]:
-    """Points (count, dim) and their weights (count,)."""
+def sigma_points(
+    rule: RuleName, dim: int
+) -> tuple[Float[np.ndarray, "count dim"], Float[np.ndarray, " count"]]:
+    """The points and their weights."""
     if rule == "taylor":
         return np.zeros((1, dim)), np.ones(1)
     if rule == "gauss-hermite":

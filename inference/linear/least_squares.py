@@ -1,0 +1,86 @@
+"""Levenberg-Marquardt: damped Gauss-Newton steps toward a graph's peak."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+from scipy import sparse
+
+from fgraph.factors import Factors
+from fgraph.flat import FlatGraph
+from fgraph.inference.linear.factorization import solver
+from fgraph.inference.linear.linearization import information_of
+from fgraph.inference.linear.system import normal_equations
+from fgraph.moments import Moments
+from fgraph.numerics import small
+from fgraph.numerics.shapes import Table
+
+_MOST_TRIES = 12
+# Damping is a share of the precision's diagonal. It falls after a step that lowers the cost.
+_LEAST_DAMPING, _FIRST_DAMPING, _LEAST_AFTER_FAILURE = 1e-15, 1e-4, 1e-6
+_FALL, _RISE = 5, 8
+_COST_ROUNDING = 1e-12
+
+
+class Descent(NamedTuple):
+    """The offsets count from `origin`, so that far-off coordinates cost no digits."""
+
+    origin: Table
+    offsets: Table
+    cost: float
+    damping: float
+
+    @property
+    def table(self) -> Table:
+        return self.origin + self.offsets
+
+
+def descent_from(graph: FlatGraph, origin: Table) -> Descent:
+    offsets = np.zeros_like(origin)
+    damping = _LEAST_DAMPING if graph.is_linear else _FIRST_DAMPING
+    return Descent(origin, offsets, _cost(graph, origin, offsets), damping)
+
+
+def damped_step(graph: FlatGraph, state: Descent) -> tuple[Descent, Float[np.ndarray, " rows"]]:
+    """The next state, and each row's move in conditional sds: none if no damping helps."""
+    precision, vector = normal_equations(graph, state.table)
+    diagonal, damping = precision.diagonal(), state.damping
+    move, change = np.zeros_like(state.origin), np.zeros_like(state.origin)
+    for _ in range(_MOST_TRIES):
+        move[graph.unknown] = solver(precision + sparse.diags_array(damping * diagonal))(vector)
+        cost = _cost(graph, state.origin, offsets := state.offsets + move)
+        if cost <= state.cost + _COST_ROUNDING * abs(state.cost):
+            change[graph.unknown] = np.abs(move[graph.unknown]) * np.sqrt(diagonal)
+            state = Descent(state.origin, offsets, cost, max(damping / _FALL, _LEAST_DAMPING))
+            break
+        damping = max(_RISE * damping, _LEAST_AFTER_FAILURE)
+    return state, change.max(axis=1)
+
+
+def _cost(graph: FlatGraph, origin: Table, offsets: Table) -> float:
+    prior = information_of(graph.prior_mean - origin, graph.prior_cov)
+    return float(_misfit(graph.arrays.factors, graph.noise_moments, origin, prior, offsets))
+
+
+@jax.jit
+def _misfit(groups: Any, noises: Any, origin: Any, prior: Any, offsets: Any) -> jax.Array:
+    """Minus the log density of the Gaussian and Student-t stand-ins, up to a constant."""
+
+    def of_factor(factor: Factors, noise: Moments | None, vectors: list[jax.Array]) -> jax.Array:
+        if noise is None:
+            return -factor.log_density(vectors)
+        residual = factor.residual(vectors) - noise.mean
+        squared = small.dot(residual, small.solve(noise.cov, residual))
+        degrees = noise.degrees + len(residual)
+        # The integral of `robust_weight`.
+        student = degrees**2 / (degrees + 2) * jnp.log1p(squared / noise.degrees)
+        return jnp.where(jnp.isfinite(degrees), student, squared) / 2
+
+    precision, vector = prior[:, :, :-1], prior[:, :, -1]
+    cost = jnp.sum(offsets * (jax.vmap(small.matvec)(precision, offsets) / 2 - vector))
+    for group, noise in zip(groups, noises, strict=True):
+        terms = jax.vmap(of_factor)(group, noise, group.gather(origin + offsets))
+        cost += jnp.where(group.active, terms, 0.0).sum()
+    return jnp.nan_to_num(cost, nan=jnp.inf, posinf=jnp.inf)
