@@ -1,6 +1,8 @@
 # `make demo` and `make test` set up all that they need, in $(VENV).
 VENV ?= .venv
 BIN := $(VENV)/bin
+# The tests of one file share compiled code, so each file stays with one worker.
+PYTEST = $(BIN)/python -m pytest -n 2 --dist loadfile
 INSTALL = @echo "Installing into $(VENV); the first time takes a few minutes." \
 	&& $(BIN)/python -m pip install --disable-pip-version-check --quiet --editable
 
@@ -11,13 +13,17 @@ PYTHON ?= $(shell for python in $(CANDIDATES); do \
 	$$python -c 'import sys, ensurepip; sys.exit(sys.version_info < (3, 11))' 2>/dev/null \
 	&& echo $$python && break; done)
 
-.PHONY: demo test lint install clean
+.PHONY: demo test test-slow lint install clean
 
 demo: $(VENV)/.installed
 	$(BIN)/fgraph demo
 
 test: $(VENV)/.installed-dev
-	$(BIN)/python -m pytest -n 2 --dist loadfile $(ARGS)
+	$(PYTEST) -m "not slow" $(ARGS)
+
+# Notebooks, the docs' examples, installs, Dask and the long statistical checks.
+test-slow: $(VENV)/.installed-dev
+	$(PYTEST) -m slow $(ARGS)
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check

@@ -31,6 +31,7 @@ def headings(page):
     return {re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in titles}
 
 
+@pytest.mark.slow
 @each_page
 def test_the_examples_run(page, example_environment, tmp_path, monkeypatch):
     """A page's blocks share a namespace and a folder, from top to bottom."""
@@ -60,8 +61,8 @@ def test_the_commands_that_are_not_run_exist(page):
     ]
     shown = [*spans, *(block for block in blocks(page) if block.info == "console")]
     text = re.sub(r"#.*", "", "\n".join(each.content for each in shown))
-    targets = re.findall(r"^(\w+):", (ROOT / "Makefile").read_text(), re.MULTILINE)
-    assert set(re.findall(r"^make ([a-z]+)", text, re.MULTILINE)) <= set(targets)
+    targets = re.findall(r"^([\w-]+):", (ROOT / "Makefile").read_text(), re.MULTILINE)
+    assert set(re.findall(r"^make ([a-z-]+)", text, re.MULTILINE)) <= set(targets)
     assert set(re.findall(r"^fgraph ([a-z]+)", text, re.MULTILINE)) <= set(_COMMANDS)
     for module in re.findall(r"-m benchmarks\.([a-z_]+)", text):
         assert "def main(" in (ROOT / "benchmarks" / f"{module}.py").read_text(encoding="utf-8")

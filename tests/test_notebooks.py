@@ -24,6 +24,7 @@ def pictures(notebook):
     return sum("image/png" in output.get("data", ()) for output in outputs(notebook))
 
 
+@pytest.mark.slow
 @each_notebook
 def test_it_runs(path, example_environment, tmp_path, monkeypatch):
     nbclient, nbformat = pytest.importorskip("nbclient"), pytest.importorskip("nbformat")

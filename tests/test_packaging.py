@@ -70,6 +70,7 @@ def cache(tmp_path_factory):
     return tmp_path_factory.mktemp("cache")
 
 
+@pytest.mark.slow
 def test_the_wheel_holds_every_file(source, wheel):
     with zipfile.ZipFile(wheel) as archive:
         held = {name for name in archive.namelist() if ".dist-info/" not in name}
@@ -82,6 +83,7 @@ def test_every_package_is_listed():
     assert set(listed) == folders
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("origin", ["wheel", "git_url"])
 def test_the_demo_runs_where_it_is_installed(origin, request, cache, tmp_path):
     target = tmp_path / "site"

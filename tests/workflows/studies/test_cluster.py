@@ -28,6 +28,7 @@ def client(tmp_path_factory):
         yield client
 
 
+@pytest.mark.slow
 def test_workers_give_the_same_results(client):
     settings = {"parameters": {"prior_sd": [1.0, 10.0]}, "seeds": 2, "history": True}
     scenarios = {"garcia": "garcia", "broken": lambda seed: 1 / 0}
@@ -39,6 +40,7 @@ def test_workers_give_the_same_results(client):
         pd.testing.assert_frame_equal(*tables, check_exact=True)
 
 
+@pytest.mark.slow
 def test_the_command_sends_a_users_file_to_the_scheduler(client, fgraph, tmp_path):
     shutil.copy(cases.__file__, "mine.py")
     method = f"mine.py:Prior(log={tmp_path / 'log'})"
@@ -49,6 +51,7 @@ def test_the_command_sends_a_users_file_to_the_scheduler(client, fgraph, tmp_pat
     assert set(map(int, Path("log").read_text().split())) <= set(client.run(os.getpid).values())
 
 
+@pytest.mark.slow
 def test_a_lost_worker_costs_no_results(client, tmp_path):
     log, own, killed = tmp_path / "log", set(client.run(os.getpid).values()), []
 
@@ -66,6 +69,7 @@ def test_a_lost_worker_costs_no_results(client, tmp_path):
     pd.testing.assert_frame_equal(untimed(Study.load(folder).runs), expected)
 
 
+@pytest.mark.slow
 def test_a_run_that_kills_its_workers_is_a_row_and_is_not_stored(client, tmp_path):
     def fatal(seed):
         os._exit(1)
@@ -75,6 +79,7 @@ def test_a_run_that_kills_its_workers_is_a_row_and_is_not_stored(client, tmp_pat
     assert Study.load(tmp_path).runs.empty
 
 
+@pytest.mark.slow
 def test_a_cancelled_study_keeps_its_finished_runs(client, tmp_path):
     def cancel(done, total):
         if done == 2:
