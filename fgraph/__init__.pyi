@@ -8,11 +8,11 @@ from .errors import ModelError as ModelError
 from .errors import UnsupportedError as UnsupportedError
 from .flat import FlatGraph as FlatGraph
 from .graph import FactorGraph as FactorGraph
+from .marginals import Draws as Draws
 from .measurement import LearnedNoise as LearnedNoise
 from .measurement import Measurement as Measurement
 from .modes import Mode as Mode
 from .modes import Region as Region
-from .posterior import Draws as Draws
 from .posterior import Posterior as Posterior
 from .variables import Variable as Variable
 from .variables import VariableArray as VariableArray

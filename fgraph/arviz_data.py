@@ -16,8 +16,8 @@ import xarray as xr
 from fgraph.errors import FGraphWarning
 from fgraph.factors import Factors
 from fgraph.flat import FlatGraph
+from fgraph.marginals import Marginals
 from fgraph.numerics.precision import in_float64
-from fgraph.posterior import Posterior
 from fgraph.simulation import adds_its_noise, draw_values
 from fgraph.variables import Shape
 
@@ -42,10 +42,10 @@ def is_arviz_1() -> bool:
 
 
 def to_arviz(
-    posterior: Posterior, rows: Sequence[int], draws: int, seed: int, pointwise: bool | None
+    posterior: Marginals, rows: Sequence[int], draws: int, seed: int, pointwise: bool | None
 ) -> Any:
     groups = {"posterior": _posterior_dataset(posterior, rows, draws, seed)}
-    stored, flat = posterior.draws, posterior._graph
+    stored, flat = posterior.draws, posterior.graph
     if stored and stored.joint and stored.stats:
         stats = {name: (SAMPLE, np.array(each)) for name, each in stored.stats.items()}
         groups["sample_stats"] = _dataset(stats, {})
@@ -63,7 +63,7 @@ def wrapped(groups: dict[str, xr.Dataset]) -> Any:
 
 
 def _posterior_dataset(
-    posterior: Posterior, rows: Sequence[int], draws: int, seed: int
+    posterior: Marginals, rows: Sequence[int], draws: int, seed: int
 ) -> xr.Dataset:
     """An array for each variable or array of variables, and `named` for the awkward names."""
     joint = has_joint_draws(posterior)
@@ -93,12 +93,12 @@ def _posterior_dataset(
     )
 
 
-def has_joint_draws(posterior: Posterior) -> bool:
+def has_joint_draws(posterior: Marginals) -> bool:
     draws = posterior.draws
     return draws is not None and draws.joint and len(draws.rows) == len(posterior.names)
 
 
-def _pointwise_fits(posterior: Posterior, flat: FlatGraph) -> bool:
+def _pointwise_fits(posterior: Marginals, flat: FlatGraph) -> bool:
     if posterior.draws is None or not has_joint_draws(posterior):
         return False
     measured = (group for group in flat.arrays.factors if not group.kind.is_potential)
@@ -115,7 +115,7 @@ def _pointwise_fits(posterior: Posterior, flat: FlatGraph) -> bool:
 
 
 def _arrangement(
-    posterior: Posterior, rows: Sequence[int]
+    posterior: Marginals, rows: Sequence[int]
 ) -> dict[str, tuple[str | None, dict[Any, int]]]:
     """For each array: the dimension that runs over its variables, if any, and their rows."""
     names, shapes = posterior.names, posterior.shapes
@@ -167,7 +167,7 @@ def _dataset(arrays: Mapping[str, Any], coords: Mapping[str, Any]) -> xr.Dataset
 
 @in_float64
 def _measurement_groups(
-    posterior: Posterior, flat: FlatGraph, seed: int, pointwise: bool
+    posterior: Marginals, flat: FlatGraph, seed: int, pointwise: bool
 ) -> dict[str, xr.Dataset]:
     """An array for each measurement function, its factors in the order of declaration."""
     parts = _parts(posterior, flat, seed, pointwise and has_joint_draws(posterior))
@@ -190,7 +190,7 @@ def _measurement_groups(
 
 
 def _parts(
-    posterior: Posterior, flat: FlatGraph, seed: int, pointwise: bool
+    posterior: Marginals, flat: FlatGraph, seed: int, pointwise: bool
 ) -> dict[str, dict[int, np.ndarray]]:
     """For each of ArviZ's groups, the array of each group of measurements."""
     parts: dict[str, dict[int, np.ndarray]] = defaultdict(dict)

@@ -208,7 +208,7 @@ def _traced(
 
 
 def _indices(handle: Handle) -> np.ndarray:
-    indices = [handle._index] if isinstance(handle, Variable) else handle._indices
+    indices = [handle.row] if isinstance(handle, Variable) else handle.rows
     return np.asarray(indices, dtype=np.int32)
 
 

@@ -15,6 +15,9 @@ class Status(StrEnum):
     UNCONSTRAINED = "unconstrained"
 
 
+_FLAGS = [status for status in Status if status != Status.OK]
+
+
 @dataclass(frozen=True)
 class Diagnostics:
     """Whether to trust a posterior.
@@ -47,6 +50,10 @@ class Diagnostics:
         """Converged, with nothing to warn about."""
         return self.converged and not self.warnings
 
+    def flagged(self) -> dict[str, Status]:
+        """The status of each variable that is not "ok"."""
+        return {name: flag for flag in _FLAGS for name in self[flag]}
+
     def __getitem__(self, name: str) -> Any:
         return (self.details | vars(self))[name]
 
@@ -58,7 +65,7 @@ class Diagnostics:
         lines = [f"{self.method}: {outcome}, {self.iterations} iterations, {self.seconds:.3g} s"]
         lines += [f"warning: {each}" for each in self.warnings]
         lines += [f"approximation: {each}" for each in self.approximations]
-        for status in (Status.AMBIGUOUS, Status.UNCONSTRAINED):
+        for status in _FLAGS:
             if self[status]:
                 lines.append(f"{status}: {name_some(self[status])}")
         return "\n".join(lines)

@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
 from numpyro.distributions import Distribution
 
 from fgraph.distributions import Family, log_density
@@ -17,7 +18,12 @@ from fgraph.moments import is_heavy_tailed
 from fgraph.tracing import Program
 from fgraph.variables import Shape
 
+Slots = Sequence[Float[Array, " width"]]
+FlatValue = Float[Array, " size"]
+State = Float[Array, "rows width"]
+
 _BISECTION_STEPS = 64
+# Distances from 1e-12 to 1e12.
 _LOG_DISTANCE_BOUND = 28.0
 
 
@@ -43,9 +49,9 @@ class Priors:
 
     family: Family = field(metadata={"static": True})
     shape: Shape = field(metadata={"static": True})
-    variables: jax.Array
+    variables: Int[Array, "*priors"]
     parameters: tuple[jax.Array, ...]
-    active: jax.Array
+    active: Bool[Array, "*priors"]
 
     @property
     def size(self) -> int:
@@ -108,33 +114,33 @@ class Factors:
     """
 
     kind: FactorKind = field(metadata={"static": True})
-    ends: tuple[jax.Array, ...]
-    value: jax.Array
+    ends: tuple[Int[Array, "*factors"], ...]
+    value: Float[Array, "*factors size"]
     data: tuple[jax.Array, ...]
     noise_data: tuple[jax.Array, ...]
-    active: jax.Array
+    active: Bool[Array, "*factors"]
 
     def gather(self, table: jax.Array) -> list[jax.Array]:
         """For each slot, the rows of a table (variables, ...) that belong to its variables."""
         return [take_rows(table, end) for end in self.ends]
 
-    def predict(self, vectors: Sequence[jax.Array]) -> jax.Array:
+    def predict(self, vectors: Slots) -> FlatValue:
         """The function's value, flattened."""
         arguments = map(shaped, vectors, self.kind.shapes[: self.kind.arity])
         return self.kind.program(*arguments, *self.data)[0].ravel()
 
-    def subtract(self, value: jax.Array, predicted: jax.Array) -> jax.Array:
+    def subtract(self, value: FlatValue, predicted: FlatValue) -> FlatValue:
         """`value - predicted`, wrapped where the measurement wraps."""
         if self.kind.residual is None:
             return value - predicted
         shape = self.kind.value_shape
         return self.kind.residual(value.reshape(shape), predicted.reshape(shape)).ravel()
 
-    def residual(self, vectors: Sequence[jax.Array]) -> jax.Array:
+    def residual(self, vectors: Slots) -> FlatValue:
         """The noise that would explain the measured value, flattened."""
         return self.subtract(self.value, self.predict(vectors))
 
-    def noise(self, vectors: Sequence[jax.Array] = ()) -> Distribution:
+    def noise(self, vectors: Slots = ()) -> Distribution:
         """The noise distribution. Only a learned noise needs `vectors`."""
         kind = self.kind
         assert kind.noise is not None, "a log potential has no noise"
@@ -143,19 +149,19 @@ class Factors:
         arguments = map(shaped, vectors[kind.arity :], kind.shapes[kind.arity :])
         return kind.noise.build(kind.noise_program(*arguments, *self.noise_data))
 
-    def log_density(self, vectors: Sequence[jax.Array]) -> jax.Array:
+    def log_density(self, vectors: Slots) -> jax.Array:
         """The log likelihood of the measured value, or the log potential."""
         if self.kind.is_potential:
             return self.predict(vectors)[0]
         residual = self.residual(vectors).reshape(self.kind.value_shape)
         return log_density(self.noise(vectors), residual)
 
-    def at_distance(self, distance: jax.Array, vectors: Sequence[jax.Array]) -> jax.Array:
+    def at_distance(self, distance: jax.Array, vectors: Slots) -> jax.Array:
         """A radial function's value with its first two variables `distance` apart."""
         origin = jnp.zeros_like(vectors[0])
         return self.predict([origin.at[0].set(distance), origin, *vectors[2:]])[0]
 
-    def implied_distance(self, predicted: jax.Array, vectors: Sequence[jax.Array]) -> jax.Array:
+    def implied_distance(self, predicted: jax.Array, vectors: Slots) -> jax.Array:
         """The inverse of `at_distance`. It reads only the slots after the first two."""
         kind = self.kind
         if kind.implied_distance is not None:
@@ -181,39 +187,36 @@ class Factors:
 class GraphArrays:
     """A whole graph as a pytree, to pass into `jit`.
 
-    The state of a graph is a table (variables, width) with a row for each variable or constant.
-
     Attributes:
-        constants: that table with the constants filled in, and zeros elsewhere.
-        unknown: (variables, width), true on the entries that are inferred.
+        constants: the table of all variables, with the constants filled in and zeros elsewhere.
+        unknown: true on the entries that are inferred.
     """
 
-    constants: jax.Array
-    unknown: jax.Array
+    constants: State
+    unknown: Bool[Array, "rows width"]
     priors: tuple[Priors, ...]
     factors: tuple[Factors, ...]
 
     @property
-    def free(self) -> jax.Array:
-        """(variables,), false for constants and padding."""
+    def free(self) -> Bool[Array, " rows"]:
+        """False for constants and padding."""
         return self.unknown[:, 0]
 
-    def log_priors(self, table: jax.Array) -> jax.Array:
-        """Each variable's log prior density, (variables,)."""
+    def log_priors(self, table: State) -> Float[Array, " rows"]:
         total = jnp.zeros(len(table))
         for group in self.priors:
             terms = jax.vmap(Priors.log_density)(group, jnp.asarray(table)[group.variables])
             total = total.at[group.variables].add(jnp.where(group.active, terms, 0.0))
         return total
 
-    def log_factors(self, table: jax.Array) -> list[jax.Array]:
+    def log_factors(self, table: State) -> list[Float[Array, " factors"]]:
         """For each group, each factor's log density; zero on padding."""
         return [
             jnp.where(group.active, jax.vmap(Factors.log_density)(group, group.gather(table)), 0.0)
             for group in self.factors
         ]
 
-    def log_density(self, table: jax.Array) -> jax.Array:
+    def log_density(self, table: State) -> jax.Array:
         """The joint log density, up to the evidence."""
         prior = self.log_priors(table).sum()
         # Where the priors rule a value out, a factor need not be defined.

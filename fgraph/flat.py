@@ -9,14 +9,17 @@ from typing import Any, TypeVar
 
 import jax
 import numpy as np
+from jaxtyping import Bool, Int
 
 from fgraph.declarations import Declaration
 from fgraph.errors import ModelError
 from fgraph.factors import Factors, GraphArrays, Priors
 from fgraph.grouping import group_factors, group_priors
 from fgraph.moments import Moments, closed_form_moments, is_gaussian, limits, quantile_moments
-from fgraph.numerics.padding import bucket
+from fgraph.numerics.gaussians import variances
+from fgraph.numerics.padding import active_rows, bucket, padded
 from fgraph.numerics.precision import in_float64
+from fgraph.numerics.shapes import CovTable, RowMask, Table
 from fgraph.probing import with_found_abilities
 from fgraph.variables import Shape, VariableTable
 
@@ -31,14 +34,18 @@ class FlatGraph:
 
     Attributes:
         arrays: the graph as a pytree, for compiled code.
-        names: the name of each row that is not padding.
-        shapes: the shape of each of those.
-        unknown: (rows, width), true on the entries that are inferred.
-        free: (rows,), true for variables and false for constants and padding.
-        prior_mean, prior_cov: (rows, width) and (rows, width, width). Constants have their
-            value and no variance.
-        start: (rows, width), the starts that the user gave, and NaN elsewhere.
+        names, shapes: of each row that is not padding.
+        unknown: true on the entries that are inferred.
+        free: true for variables and false for constants and padding.
+        prior_mean, prior_cov: constants have their value and no variance.
+        start: the starts that the user gave, and NaN elsewhere.
     """
+
+    unknown: Bool[np.ndarray, "rows width"]
+    free: RowMask
+    prior_mean: Table
+    prior_cov: CovTable
+    start: Table
 
     @in_float64
     def __init__(self, table: VariableTable, declarations: Sequence[Declaration]) -> None:
@@ -65,7 +72,7 @@ class FlatGraph:
         factors, self._numbers = [], []
         for group, numbers, stated in group_factors(declarations):
             if not stated:
-                sd = np.sqrt(np.einsum("nii->ni", self.prior_cov))
+                sd = np.sqrt(variances(self.prior_cov))
                 kind = with_found_abilities(group, self.prior_mean, sd)
                 group = dataclasses.replace(group, kind=kind)
             factors.append(group)
@@ -84,8 +91,8 @@ class FlatGraph:
 
     @cached_property
     @in_float64
-    def prior_box(self) -> tuple[np.ndarray, np.ndarray]:
-        """The lowest and highest values (rows, width) that the priors allow; maybe infinite."""
+    def prior_box(self) -> tuple[Table, Table]:
+        """The lowest and highest values that the priors allow; maybe infinite."""
         low, high = np.full(self.unknown.shape, -np.inf), np.full(self.unknown.shape, np.inf)
         for group in self.arrays.priors:
             if not is_gaussian(group.family):
@@ -105,11 +112,11 @@ class FlatGraph:
         other.arrays, other._derived = dataclasses.replace(self.arrays, factors=factors), {}
         return other
 
-    def factor_numbers(self, group: int) -> np.ndarray:
+    def factor_numbers(self, group: int) -> Int[np.ndarray, " factors"]:
         """For each factor of a group, its place in the order of declaration."""
         return self._numbers[group]
 
-    def ends(self, group: int) -> list[np.ndarray]:
+    def ends(self, group: int) -> list[Int[np.ndarray, " factors"]]:
         """For each slot of a group, its variables' rows, without padding."""
         count = len(self._numbers[group])
         return [np.asarray(end)[:count] for end in self.arrays.factors[group].ends]
@@ -124,8 +131,8 @@ class FlatGraph:
         variables = ", ".join(self.names[end[row]] for end in self.ends(group)[:arity])
         return f"factor {self._numbers[group][row]}, {self.function_name(group, row)}({variables})"
 
-    def names_of(self, selected: np.ndarray) -> list[str]:
-        """The names of the variables that a mask (rows,) selects."""
+    def names_of(self, selected: RowMask) -> list[str]:
+        """The names of the variables that a mask selects."""
         return [self.names[row] for row in np.flatnonzero(selected & self.free)]
 
     def derived(self, compute: Callable[["FlatGraph"], T]) -> T:
@@ -145,14 +152,14 @@ class FlatGraph:
         return self.noise_moments_at(self.prior_mean)
 
     @in_float64
-    def noise_moments_at(self, table: np.ndarray) -> list[Moments | None]:
+    def noise_moments_at(self, table: Table) -> list[Moments | None]:
         return [
             None if group.kind.is_potential else _with_fallback(_noise_moments, group, table)
             for group in self.arrays.factors
         ]
 
     @in_float64
-    def require_numbers(self, table: np.ndarray) -> None:
+    def require_numbers(self, table: Table) -> None:
         """Name the first factor whose function gives NaN at the values in `table`."""
         for index, broken in enumerate(_gives_nan(self.arrays, table)):
             rows = np.flatnonzero(broken)
@@ -167,7 +174,7 @@ class FlatGraph:
                     "Mend the function, or give its variables a start= where it is defined"
                 )
 
-    def _value(self, table: np.ndarray, row: int) -> str:
+    def _value(self, table: Table, row: int) -> str:
         value = np.asarray(table)[row, : math.prod(self.shapes[row])].reshape(self.shapes[row])
         return np.array2string(value, precision=4, separator=", ")
 
@@ -230,3 +237,49 @@ def _gives_nan(arrays: GraphArrays, table: jax.Array) -> list[jax.Array]:
         fine = values < np.inf if group.kind.is_potential else abs(values) < np.inf
         broken.append(group.active & ~fine.all(axis=1))
     return broken
+
+
+@in_float64
+def part_of(graph: FlatGraph, moving: RowMask, table: Table) -> tuple[FlatGraph, np.ndarray]:
+    """The graph of the variables in the mask `moving`, and the row of `graph` for each of its rows.
+
+    Their neighbours become constants with their values in `table`.
+    """
+    groups = range(len(graph.arrays.factors))
+    touching = {
+        i: np.flatnonzero(np.any([moving[end] for end in graph.ends(i)], 0)) for i in groups
+    }
+    touching = {i: found for i, found in touching.items() if len(found)}
+    ends = (end[found] for i, found in touching.items() for end in graph.ends(i))
+    rows = np.unique(np.concatenate([np.flatnonzero(moving), *ends]))
+    place = np.zeros(len(moving), np.int32)
+    place[rows] = np.arange(len(rows))
+
+    factors = [_rows_of(graph.arrays.factors[i], found) for i, found in touching.items()]
+    factors = [dataclasses.replace(x, ends=tuple(place[end] for end in x.ends)) for x in factors]
+    priors = []
+    for group in graph.arrays.priors:
+        if len(found := np.flatnonzero(moving[np.asarray(group.variables)] & group.active)):
+            own = _rows_of(group, found)
+            priors.append(dataclasses.replace(own, variables=place[own.variables]))
+
+    taken = padded(rows)
+    part = object.__new__(FlatGraph)
+    part.names = [graph.names[row] for row in rows]
+    part.shapes = [graph.shapes[row] for row in rows]
+    part.free = moving[taken] & active_rows(len(rows))
+    part.unknown = graph.unknown[taken] & part.free[:, None]
+    part.prior_mean = np.where(part.unknown, graph.prior_mean[taken], table[taken])
+    part.prior_cov = graph.prior_cov[taken] * part.free[:, None, None]
+    part.start = np.full(part.unknown.shape, np.nan)
+    part._declarations, part._derived = graph._declarations, {}
+    part._numbers = [graph.factor_numbers(i)[found] for i, found in touching.items()]
+    arrays = part.prior_mean * ~part.unknown, part.unknown, tuple(priors), tuple(factors)
+    part.arrays = GraphArrays(*jax.device_put(arrays))
+    return part, rows
+
+
+def _rows_of(group: Any, rows: np.ndarray) -> Any:
+    taken = padded(rows)
+    chosen = jax.tree.map(lambda leaf: np.asarray(leaf)[taken], group)
+    return dataclasses.replace(chosen, active=active_rows(len(rows)))

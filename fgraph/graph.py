@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, overload
 
 import jax
 import numpy as np
+from jaxtyping import Int
 from numpyro.distributions import Distribution
 
 from fgraph.declarations import Declaration, Declarer
@@ -115,6 +116,12 @@ class FactorGraph:
             self._flat = FlatGraph(self._table, self._declarations)
         return self._flat
 
+    def with_values(self, values: Sequence[Any]) -> "FactorGraph":
+        """A twin with other measured values, to infer from and not to extend."""
+        twin = copy.copy(self)
+        twin._flat = self.flatten().with_values(values)
+        return twin
+
     @in_float64
     def log_density(self, values: Mapping[Any, Any]) -> float:
         """The log of priors times factors, given a value for each variable by name."""
@@ -125,7 +132,7 @@ class FactorGraph:
             array = finite_array(value, f"the value of {variable.name!r}")
             if array.shape != variable.shape:
                 raise ModelError(f"{variable.name!r} has shape {variable.shape}, not {array.shape}")
-            table[variable._index, : array.size], given[variable._index] = array.ravel(), True
+            table[variable.row, : array.size], given[variable.row] = array.ravel(), True
         if missing := flat.names_of(~given):
             raise ModelError(f"no value is given for {name_some(missing)}")
         result = float(_joint_log_density(flat.arrays, table))
@@ -162,6 +169,10 @@ class FactorGraph:
         """The variable or constant of a name, or the array of them for a list of names."""
         return self._table.find(key)
 
+    def at_rows(self, rows: Int[np.ndarray, " count"]) -> VariableArray:
+        """The array of those at these places in the order of declaration, without their names."""
+        return self._table.at(np.asarray(rows))
+
     def __contains__(self, name: object) -> bool:
         return name in self._table.index
 
@@ -190,12 +201,6 @@ class FactorGraph:
             for (what, kind), count in counts.items()
         )
         return f"<table><caption>{self!r}</caption>{rows}</table>"
-
-    def _with_values(self, values: Sequence[Any]) -> "FactorGraph":
-        """A twin with other measured values, to infer from and not to extend."""
-        twin = copy.copy(self)
-        twin._flat = self.flatten().with_values(values)
-        return twin
 
     def _add(self, names: list[str], block: Block) -> VariableArray:
         if 0 in (block.count, *block.shape):

@@ -3,123 +3,19 @@
 import html
 import math
 import os
-from collections.abc import Sequence
-from dataclasses import dataclass, field
-from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from fgraph.diagnostics import Diagnostics, Status
-from fgraph.errors import ModelError
-from fgraph.modes import Mode, Region, credible_level, credible_region, find_modes
-from fgraph.numerics.gaussians import square_root
-from fgraph.numerics.precision import finite_array
-from fgraph.variables import VariableArray, unknown_name
+from fgraph.diagnostics import Status
+from fgraph.marginals import Marginals
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from fgraph.flat import FlatGraph
 
-
-@dataclass(frozen=True)
-class History:
-    """The run, iteration by iteration.
-
-    Attributes:
-        change: (iterations,), the largest change of any variable, as the backend measures it.
-        means: (iterations, variables, width), in the order of `Posterior.names`.
-        covs: (iterations, variables, width, width).
-    """
-
-    change: np.ndarray
-    means: np.ndarray
-    covs: np.ndarray
-
-
-@dataclass(frozen=True)
-class Draws:
-    """Equally weighted draws of some or all of a posterior's variables.
-
-    Attributes:
-        values: (chains, draws, variables, width).
-        rows: (variables,), ascending: where each stands in `Posterior.names`.
-        joint: whether the draws of different variables belong together, as a sampler's do.
-        stats: a sampler's figures for each draw, (chains, draws), under ArviZ's names.
-    """
-
-    values: np.ndarray
-    rows: np.ndarray
-    joint: bool
-    stats: dict[str, np.ndarray] = field(default_factory=dict)
-
-
-@dataclass(frozen=True, repr=False, eq=False)
-class Posterior:
-    """Beliefs about a graph's variables. A variable is asked for by its name or its handle.
-
-    Attributes:
-        names, shapes: the variables, in the order of declaration and without the constants.
-        means: (variables, width), flattened and padded with zeros to the widest variable.
-        covs: (variables, width, width).
-        draws: where the beliefs are not Gaussian, what represents them.
-        history: kept if `infer` was asked for it.
-    """
-
-    names: list[str]
-    shapes: list[tuple[int, ...]]
-    means: np.ndarray
-    covs: np.ndarray
-    diagnostics: Diagnostics
-    draws: Draws | None = None
-    history: History | None = None
-    _graph: "FlatGraph | None" = field(default=None, kw_only=True)
-
-    def mean(self, variable: Any) -> np.ndarray:
-        """The posterior mean. An array of variables, or a list of names, gives a row for each."""
-        rows, shape = self._find(variable)
-        return self.means[rows, : math.prod(shape)].reshape(np.shape(rows) + shape).copy()
-
-    def cov(self, variable: Any) -> np.ndarray:
-        """The covariance (size, size) of the flattened variable, over all of its modes."""
-        rows, shape = self._find(variable)
-        size = math.prod(shape)
-        return self.covs[rows, :size, :size].copy()
-
-    def sample(self, variable: Any, count: int, *, seed: int = 0) -> np.ndarray:
-        """Draws (count, *shape). Only a sampler's draws keep variables' dependence."""
-        rows, shape = self._find(variable)
-        if not isinstance(count, int | np.integer) or count < 0:
-            raise ModelError(f"the count of draws must be a whole number from 0 up, not {count!r}")
-        if not isinstance(seed, int | np.integer):
-            raise ModelError(f"the seed must be a whole number, not {seed!r}")
-        samples = [self._sample_of(row, count, int(seed) % 2**64) for row in np.atleast_1d(rows)]
-        return np.stack(samples, axis=1).reshape((count, *np.shape(rows), *shape))
-
-    def modes(self, variable: Any) -> list[Mode]:
-        """The weight, mean and covariance of each mode, heaviest first."""
-        row, shape = self._find_one(variable)
-        return [mode._replace(mean=mode.mean.reshape(shape)) for mode in self._modes_of(row)]
-
-    def region(self, variable: Any, level: float = 0.95) -> Region:
-        """The smallest region that holds `level` of the variable's posterior."""
-        if not 0 < level < 1:
-            raise ModelError(f"a credible level lies between 0 and 1, not at {level}")
-        row, _ = self._find_one(variable)
-        return credible_region(self._modes_of(row), level, self._draws_of(row))
-
-    def credible_level(self, variable: Any, point: Any) -> float:
-        """The level of the smallest region that holds `point`: uniform at the truth, if honest."""
-        row, shape = self._find_one(variable)
-        value = finite_array(point, "the point").ravel()
-        if value.size != math.prod(shape):
-            raise ModelError(f"{self.names[row]!r} has shape {shape}, not {np.shape(point)}")
-        return credible_level(self._modes_of(row), value, self._draws_of(row))
-
-    def status(self, variable: Any) -> Status:
-        """Whether the variable is "ok", "ambiguous" (several modes) or "unconstrained"."""
-        return self._statuses.get(self.names[self._find_one(variable)[0]], Status.OK)
+class Posterior(Marginals):
+    """Beliefs about a graph's variables (see `Marginals`), and the ways to export them."""
 
     def to_dataframe(self) -> "pd.DataFrame":
         """A row for each variable: `mean_i`, `sd_i` and `cov_i_j` of its entries, and `status`."""
@@ -134,7 +30,8 @@ class Posterior:
             columns[f"sd_{i}"] = np.where(i < sizes, np.sqrt(self.covs[:, i, i]), np.nan)
         for i, j in ((i, j) for i in width for j in width if i < j):
             columns[f"cov_{i}_{j}"] = np.where(j < sizes, self.covs[:, i, j], np.nan)
-        columns["status"] = [self._statuses.get(name, Status.OK).value for name in self.names]
+        flagged = self.diagnostics.flagged()
+        columns["status"] = [flagged.get(name, Status.OK).value for name in self.names]
         return pd.DataFrame(columns, index=pd.Index(self.names, name="variable"))
 
     def to_arviz(
@@ -157,7 +54,7 @@ class Posterior:
         """
         from fgraph.arviz_data import to_arviz
 
-        return to_arviz(self, self._rows_of(variables), draws, seed, pointwise)
+        return to_arviz(self, self.rows_of(variables), draws, seed, pointwise)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a netCDF file. An existing file stays whole if this fails."""
@@ -170,7 +67,7 @@ class Posterior:
         """Read a file that `save` wrote."""
         from fgraph.storage import load
 
-        return load(path)
+        return load(path, Posterior)
 
     def __repr__(self) -> str:
         return f"Posterior of {len(self.names):,} variables by {self.diagnostics}"
@@ -178,82 +75,3 @@ class Posterior:
     def _repr_html_(self) -> str:
         table = self.to_dataframe().to_html(max_rows=12, na_rep="")
         return f"<pre>{html.escape(repr(self))}</pre>{table}"
-
-    @cached_property
-    def _index(self) -> dict[str, int]:
-        return dict(zip(self.names, range(len(self.names)), strict=True))
-
-    @cached_property
-    def _statuses(self) -> dict[str, Status]:
-        doubts = (Status.AMBIGUOUS, Status.UNCONSTRAINED)
-        return {name: status for status in doubts for name in self.diagnostics[status]}
-
-    def _find(self, variable: Any) -> tuple[Any, tuple[int, ...]]:
-        """The row of one variable or the rows of several, and their shape."""
-        key = variable.names if isinstance(variable, VariableArray) else variable
-        if isinstance(key, str) and key not in self._index and f"{key}[0]" in self._index:
-            key = self._members(key)
-        if isinstance(key, str) or not np.iterable(key):
-            row = self._row(str(key))
-            return row, self.shapes[row]
-        rows = [self._row(str(each)) for each in key]
-        shapes = {self.shapes[row] for row in rows}
-        if len(shapes) != 1:
-            raise ModelError(f"a list of variables needs one shape, not {sorted(shapes)}")
-        return np.array(rows), shapes.pop()
-
-    def _rows_of(self, variables: Any) -> list[int]:
-        """The rows of variables of any shapes; None stands for all."""
-        if variables is None:
-            return list(range(len(self.names)))
-        listed = (
-            variables if np.iterable(variables) and not isinstance(variables, str) else [variables]
-        )
-        rows = [row for each in listed for row in np.ravel(self._find(each)[0]).tolist()]
-        if not rows:
-            raise ModelError("name at least one variable")
-        return list(dict.fromkeys(rows))
-
-    def _find_one(self, variable: Any) -> tuple[int, tuple[int, ...]]:
-        row, shape = self._find(variable)
-        if np.ndim(row):
-            raise ModelError("ask for one variable at a time here")
-        return row, shape
-
-    def _members(self, prefix: str) -> Sequence[str]:
-        names: list[str] = []
-        while (name := f"{prefix}[{len(names)}]") in self._index:
-            names.append(name)
-        return names
-
-    def _row(self, name: str) -> int:
-        if name in self._index:
-            return self._index[name]
-        if self._graph is not None and name in self._graph.names:
-            raise ModelError(f"{name!r} is a constant, so it has no posterior")
-        raise ModelError(unknown_name(name, self.names))
-
-    def _draws_of(self, row: int) -> np.ndarray | None:
-        if self.draws is None:
-            return None
-        column = np.searchsorted(self.draws.rows, row)
-        if column == len(self.draws.rows) or self.draws.rows[column] != row:
-            return None
-        size = math.prod(self.shapes[row])
-        return self.draws.values[:, :, column, :size].reshape(-1, size)
-
-    def _sample_of(self, row: int, count: int, seed: int) -> np.ndarray:
-        draws, size = self._draws_of(row), math.prod(self.shapes[row])
-        joint = draws is not None and self.draws is not None and self.draws.joint
-        # Seeding by row keeps beliefs independent, however their variables are asked for.
-        rng = np.random.default_rng([seed, 0 if joint else row + 1])
-        if draws is not None:
-            return draws[np.resize(rng.permutation(len(draws)), count)]
-        root = square_root(self.covs[row, :size, :size])
-        return self.means[row, :size] + rng.standard_normal((count, size)) @ root.T
-
-    def _modes_of(self, row: int) -> list[Mode]:
-        if (draws := self._draws_of(row)) is not None:
-            return find_modes(draws)
-        size = math.prod(self.shapes[row])
-        return [Mode(1.0, self.means[row, :size].copy(), self.covs[row, :size, :size].copy())]

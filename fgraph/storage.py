@@ -3,7 +3,7 @@
 import dataclasses
 import json
 import os
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import xarray as xr
@@ -11,14 +11,16 @@ import xarray as xr
 from fgraph.atomic import atomic_path
 from fgraph.diagnostics import Diagnostics
 from fgraph.errors import InputError, name_some
-from fgraph.posterior import Draws, History, Posterior
+from fgraph.marginals import Draws, History, Marginals
+
+M = TypeVar("M", bound=Marginals)
 
 FORMAT_VERSION = 1
 _VERSION_ATTRIBUTE = "fgraph_posterior_format"
 _STAT = "stat_"
 
 
-def save(posterior: Posterior, path: str | os.PathLike[str]) -> None:
+def save(posterior: Marginals, path: str | os.PathLike[str]) -> None:
     if broken := [name for name in posterior.names if "\0" in name]:
         raise InputError(f"netCDF cannot hold a name with a NUL character: {name_some(broken)}")
     shapes = {shape: json.dumps(shape) for shape in set(posterior.shapes)}
@@ -45,7 +47,7 @@ def save(posterior: Posterior, path: str | os.PathLike[str]) -> None:
         xr.Dataset(arrays, attrs=attributes).to_netcdf(scratch, engine="h5netcdf")
 
 
-def load(path: str | os.PathLike[str]) -> Posterior:
+def load(path: str | os.PathLike[str], kind: type[M]) -> M:
     try:
         stored = xr.load_dataset(path, engine="h5netcdf")
     except FileNotFoundError:
@@ -61,12 +63,12 @@ def load(path: str | os.PathLike[str]) -> Posterior:
             f"{FORMAT_VERSION}: upgrade fgraph"
         )
     try:
-        return _posterior(stored)
+        return _posterior(stored, kind)
     except (KeyError, TypeError, ValueError) as error:
         raise InputError(f"{path} is a damaged posterior: {error}") from None
 
 
-def _posterior(stored: xr.Dataset) -> Posterior:
+def _posterior(stored: xr.Dataset, kind: type[M]) -> M:
     draws = history = None
     if "draws" in stored:
         joint = bool(stored.attrs["joint_draws"])
@@ -78,7 +80,7 @@ def _posterior(stored: xr.Dataset) -> Posterior:
     fields = json.loads(stored.attrs["diagnostics"])
     fields = {name: tuple(x) if isinstance(x, list) else x for name, x in fields.items()}
     shapes = {text: tuple(json.loads(text)) for text in set(stored["shape"].values)}
-    return Posterior(
+    return kind(
         names=stored["name"].values.tolist(),
         shapes=[shapes[text] for text in stored["shape"].values],
         means=stored["mean"].values,

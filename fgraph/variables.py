@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from typing import Any, overload
 
 import numpy as np
+from jaxtyping import Int
 
 from fgraph.distributions import Family
 from fgraph.errors import ModelError, name_some
@@ -23,6 +24,11 @@ class Variable:
     _index: int = field(repr=False)
     _table: "VariableTable" = field(repr=False)
 
+    @property
+    def row(self) -> int:
+        """Its place in the order of declaration."""
+        return self._index
+
     def __str__(self) -> str:
         return self.name
 
@@ -30,17 +36,19 @@ class Variable:
 class VariableArray:
     """Variables or constants of one shape. Index it like a NumPy vector."""
 
-    def __init__(self, indices: np.ndarray, shape: Shape, table: "VariableTable") -> None:
-        self._indices = indices
+    def __init__(
+        self, rows: Int[np.ndarray, " count"], shape: Shape, table: "VariableTable"
+    ) -> None:
+        self.rows = indices
         self._table = table
         self.shape = shape
 
     @property
     def names(self) -> list[str]:
-        return [self._table.names[index] for index in self._indices.tolist()]
+        return [self._table.names[index] for index in self.rows.tolist()]
 
     def __len__(self) -> int:
-        return len(self._indices)
+        return len(self.rows)
 
     def __iter__(self) -> Iterator[Variable]:
         return (self[position] for position in range(len(self)))
@@ -50,7 +58,7 @@ class VariableArray:
     @overload
     def __getitem__(self, selection: slice | Sequence[int] | np.ndarray) -> "VariableArray": ...
     def __getitem__(self, selection: Any) -> "Variable | VariableArray":
-        chosen = self._indices[selection]
+        chosen = self.rows[selection]
         if chosen.ndim == 0:
             return Variable(self._table.names[chosen], self.shape, int(chosen), self._table)
         return VariableArray(chosen.ravel(), self.shape, self._table)
@@ -111,9 +119,13 @@ class VariableTable:
             return Variable(str(key), self.blocks[self._block_of(index)].shape, index, self)
         if not np.iterable(key):
             return self.find([key])
-        indices = np.fromiter(map(self._index_of, key), dtype=int)
+        return self.at(np.fromiter(map(self._index_of, key), dtype=int))
+
+    def at(self, indices: Int[np.ndarray, " count"]) -> VariableArray:
+        if len(indices) and not 0 <= indices.min() <= indices.max() < len(self.names):
+            raise ModelError(f"the rows of this graph run from 0 to {len(self.names) - 1:,}")
         firsts = [block.first for block in self.blocks]
-        used = np.unique(np.searchsorted(firsts, indices, side="right") - 1)
+        used = np.flatnonzero(np.bincount(np.searchsorted(firsts, indices, side="right") - 1))
         shapes = {self.blocks[block].shape for block in used}
         if len(shapes) != 1:
             raise ModelError(f"an array of variables needs one shape, not {sorted(shapes)}")
@@ -125,7 +137,7 @@ class VariableTable:
     def _index_of(self, key: Any) -> int:
         if isinstance(key, Variable):
             self.find(key)
-            return key._index
+            return key.row
         if not isinstance(key, str):
             raise ModelError(
                 f"expected a variable or its name, not {key!r}. Declare fixed values with "

@@ -12,7 +12,8 @@ import numpy as np
 from fgraph.errors import ModelError
 from fgraph.flat import FlatGraph
 from fgraph.inference.traffic import Traffic
-from fgraph.posterior import Draws
+from fgraph.marginals import Draws
+from fgraph.numerics.shapes import CovTable, RowMask, Table
 
 
 @dataclass(frozen=True)
@@ -20,19 +21,17 @@ class Beliefs:
     """A backend's answer. Its arrays have a row for each row of the flat graph's tables.
 
     Attributes:
-        means, covs: (rows, width) and (rows, width, width).
         draws: for beliefs that are not Gaussian; their `rows` are rows of the flat graph.
-        ambiguous, unconstrained: masks (rows,).
         converged: the backend's own verdict, in place of the driver's test of the change.
         warnings, approximations, details: see `Diagnostics`.
         traffic: what each variable's radio would have sent.
     """
 
-    means: np.ndarray
-    covs: np.ndarray
+    means: Table
+    covs: CovTable
     draws: Draws | None = None
-    ambiguous: np.ndarray | None = None
-    unconstrained: np.ndarray | None = None
+    ambiguous: RowMask | None = None
+    unconstrained: RowMask | None = None
     converged: bool | None = None
     warnings: Sequence[str] = ()
     approximations: Sequence[str] = ()

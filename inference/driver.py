@@ -15,8 +15,9 @@ from fgraph.flat import FlatGraph
 from fgraph.graph import FactorGraph
 from fgraph.inference.backend import Backend, Beliefs
 from fgraph.inference.registry import methods, resolve
+from fgraph.marginals import History
 from fgraph.numerics.precision import in_float64
-from fgraph.posterior import History, Posterior
+from fgraph.posterior import Posterior
 
 
 @in_float64
@@ -163,5 +164,5 @@ def _posterior(
         diagnostics=diagnostics,
         draws=draws,
         history=history,
-        _graph=flat,
+        graph=flat,
     )

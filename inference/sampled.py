@@ -7,9 +7,9 @@ import numpy as np
 from fgraph.flat import FlatGraph
 from fgraph.inference.backend import Beliefs
 from fgraph.inference.geometry.rigidity import unconstrained_rows
+from fgraph.marginals import Draws
 from fgraph.modes import find_modes, may_have_modes
 from fgraph.numerics.gaussians import draw_moments
-from fgraph.posterior import Draws
 
 
 def beliefs_from_draws(

@@ -52,7 +52,7 @@ def _declare_nodes(
         graph.variables(ids[unknown].tolist(), prior)
     # Looking up a million names would take longer than all the rest.
     declared = np.concatenate([np.flatnonzero(each) for each in (exact, rough, unknown)])
-    return VariableArray(np.argsort(declared, kind="stable"), (scene.dim,), graph._table)
+    return graph.at_rows(np.argsort(declared, kind="stable"))
 
 
 def _open_prior(scene: Scene, assumptions: Assumptions) -> dist.Distribution:

@@ -45,7 +45,7 @@ class Bound:
 
     def rmse(self, variables: Any = None) -> float:
         """The bound on the root mean squared length of the errors of some variables, or all."""
-        return float(np.sqrt(self._squares()[self._blocks._rows_of(variables)].mean()))
+        return float(np.sqrt(self._squares()[self._blocks.rows_of(variables)].mean()))
 
     def to_dataframe(self) -> pd.DataFrame:
         """A row for each variable: its `rmse`, and `sd_i` and `cov_i_j` of its entries."""

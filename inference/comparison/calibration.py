@@ -150,7 +150,7 @@ def _ranks(
     A method that ignores the data and returns the priors has uniform ranks in every entry.
     Only a quantity that depends on the data shows it up.
     """
-    flat, rng = posterior._graph, np.random.default_rng(seed)
+    flat, rng = posterior.graph, np.random.default_rng(seed)
     assert flat is not None
     means = flat.prior_mean.copy()
     means[flat.free] = posterior.means

@@ -69,7 +69,7 @@ def _finds(mode: Mode, draws: np.ndarray, own: Region) -> bool:
 
 def _halves(reference: Posterior, name: str, seed: int) -> list[np.ndarray]:
     """Two samples, from different chains so that slow mixing raises the floor."""
-    draws = reference._draws_of(reference._row(name))
+    draws = reference.draws_of(name)
     if draws is None or len(draws) < 2:
         return list(reference.sample(name, 2 * _DRAWS, seed=seed).reshape(2, _DRAWS, -1))
     if reference.draws and not reference.draws.joint:  # particles may come in any order

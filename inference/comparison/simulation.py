@@ -75,7 +75,7 @@ def simulator_of(graph: FactorGraph) -> Simulator:
             flat.require_numbers(table)
         rows = np.flatnonzero(flat.free)
         truth = {flat.names[row]: table[row, flat.unknown[row]] for row in rows}
-        return graph._with_values(values), truth
+        return graph.with_values(values), truth
 
     return simulate
 

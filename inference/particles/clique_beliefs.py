@@ -1,7 +1,9 @@
 """Belief propagation between cliques (Savic and Zazo 2013, Algorithm 3)."""
 
 import itertools
-from typing import TYPE_CHECKING
+from abc import abstractmethod
+from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 from scipy import special
@@ -14,6 +16,8 @@ from fgraph.inference.particles.base import (
     DRAWS_PER_PARTICLE,
     FINAL_ROUNDS,
     Outcome,
+    ParticleBackend,
+    diameter,
     equally_weighted,
 )
 from fgraph.inference.particles.batches import add_rows, run_starts
@@ -26,28 +30,86 @@ from fgraph.inference.particles.mixtures import (
     rule_of_thumb,
     with_tail,
 )
-from fgraph.inference.particles.nbp import NBP
-from fgraph.inference.particles.node_beliefs import NodeRun
+from fgraph.inference.particles.nbp import NBP, NodeRun
 from fgraph.inference.particles.pairwise import NOBODY, Pairwise
 from fgraph.inference.particles.potentials import Potentials
+from fgraph.inference.particles.priors import NodePriors
 from fgraph.inference.particles.sampling import Part, Population
 from fgraph.inference.particles.separators import Separators, places_of, values_of
 from fgraph.inference.particles.structure import CliqueTree
 from fgraph.inference.traffic import Traffic
 
-if TYPE_CHECKING:
-    from fgraph.inference.particles.ngbp import NGBP
-
 # The centres of a node's proposal: from its anchors alone, its clique's belief, and messages.
 _FROM_ANCHORS, _FROM_BELIEF, _FROM_MESSAGES = 4, 12, 10
 _TRIANGLE = 3
+_MOST_DEFAULT_KERNELS = 2000
+
+
+@dataclass(frozen=True, kw_only=True)
+class NGBP(ParticleBackend):
+    """Nonparametric generalized belief propagation: a particle is a whole edge or triangle.
+
+    Attributes:
+        tolerance: stop once the Kullback-Leibler divergence between every clique's last two
+            beliefs is below this.
+        count_once: keep the factors that two cliques share out of the messages between them.
+            Otherwise each clique counts them again, as in the paper.
+        reduced_messages: send one node of a separator, not all (equation 19).
+        jitter: added to the particles of a message when a belief is drawn from them, in
+            standard deviations of a measured distance (equation 23).
+    """
+
+    confined_to_boxes: ClassVar[bool]
+
+    count_once: bool = True
+    reduced_messages: bool = False
+    jitter: float = 1.0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self.require("jitter", 0 <= self.jitter < np.inf, "0 or more")
+
+    @abstractmethod
+    def tree(self, graph: FlatGraph) -> CliqueTree: ...
+
+    @property
+    def message_size(self) -> int:
+        return int(self.kernels or min(self.particles // 4, _MOST_DEFAULT_KERNELS))
+
+    def refusal(self, graph: FlatGraph) -> str | None:
+        if reason := super().refusal(graph):
+            return reason
+        for row in graph.derived(Pairwise).rows[~graph.derived(NodePriors).solid]:
+            return f"the prior of {graph.names[row]!r}: it fills no volume, so it has no kernels"
+        return None
+
+    def start(self, graph: FlatGraph, rng: np.random.Generator) -> "CliqueRun":
+        return CliqueRun(self, graph, rng, self.tree(graph))
+
+    def iterations_needed(self, graph: FlatGraph) -> tuple[int, int]:
+        edges = Separators(graph, self.tree(graph))
+        depth = int(edges.silence.max())
+        return depth, depth + diameter(edges.adjacency) + 2
+
+    def default_tolerance(self, graph: FlatGraph) -> float:
+        # Messages are drawn anew in each iteration, which alone keeps the divergence above 0.
+        return 2.0
+
+    def approximations(self, graph: FlatGraph) -> list[str]:
+        shared = [len(each) for *_, each in self.tree(graph).tree.edges(data="separator")]
+        notes = []
+        if shared and not self.count_once:
+            notes.append("each clique counts the factors that it shares: beliefs may be too narrow")
+        if self.reduced_messages and max(shared, default=0) > 1:
+            notes.append("messages about several variables are reduced to one of them")
+        return notes
 
 
 class CliqueRun:
     """Each clique's weighted particles, and the messages that it last received."""
 
     def __init__(
-        self, options: "NGBP", graph: FlatGraph, rng: np.random.Generator, tree: CliqueTree
+        self, options: NGBP, graph: FlatGraph, rng: np.random.Generator, tree: CliqueTree
     ) -> None:
         self._options, self._graph, self._rng = options, graph, rng
         self._nodes, self._potentials = graph.derived(Pairwise), graph.derived(Potentials)

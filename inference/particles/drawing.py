@@ -10,16 +10,18 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection, PolyCollection
 
 from fgraph.errors import ModelError, name_some
-from fgraph.inference.particles.structure import CliqueTree
 
 _MOST_LABELLED = 80
 _TREE, _LINK = "#1f5fa6", "#8c8c8c"
 
 
 def draw_clique_tree(
-    cliques: CliqueTree, positions: Mapping[Any, Any] | None, ax: Axes | None
+    graph: nx.Graph,
+    tree: nx.Graph,
+    broken: list[Any],
+    positions: Mapping[Any, Any] | None,
+    ax: Axes | None,
 ) -> Axes:
-    graph, tree = cliques.graph, cliques.tree
     positions = nx.spring_layout(graph, seed=0, iterations=200) if positions is None else positions
     if missing := [node for node in graph if node not in positions]:
         raise ModelError(f"no position is given for {name_some(missing)}")
@@ -38,8 +40,8 @@ def draw_clique_tree(
     size = 190 if labelled else 25
     marks = {
         "clique": (list(centre.values()), "s", _TREE, 22),
-        "node": ([place[n] for n in members - set(cliques.broken)], "o", "#e4e4e4", size),
-        "no running intersection": ([place[n] for n in cliques.broken], "o", "#f2a58e", size),
+        "node": ([place[n] for n in members - set(broken)], "o", "#e4e4e4", size),
+        "no running intersection": ([place[n] for n in broken], "o", "#f2a58e", size),
         "anchor": ([place[n] for n in graph if n not in members], "^", "#f3cf9e", 1.4 * size),
     }
     for label, (points, marker, colour, area) in marks.items():

@@ -7,14 +7,38 @@ import numpy as np
 from scipy.sparse import csgraph
 
 from fgraph.flat import FlatGraph
-from fgraph.inference.particles.base import ParticleBackend, diameter
-from fgraph.inference.particles.node_beliefs import NodeRun, silent_iterations
+from fgraph.inference.geometry.links import link_graph
+from fgraph.inference.memory import require_memory
+from fgraph.inference.ordering import entries_of
+from fgraph.inference.particles import weights as wt
+from fgraph.inference.particles.base import (
+    DRAWS_PER_PARTICLE,
+    FINAL_ROUNDS,
+    Outcome,
+    ParticleBackend,
+    diameter,
+    equally_weighted,
+    hops_from,
+)
+from fgraph.inference.particles.batches import add_rows, run_starts, slices
+from fgraph.inference.particles.distances import Boxes, Distances, Rings
+from fgraph.inference.particles.messages import PROBES, Messages
 from fgraph.inference.particles.pairwise import Pairwise
+from fgraph.inference.particles.potentials import Potentials
+from fgraph.inference.particles.priors import NodePriors
+from fgraph.inference.particles.sampling import Part, Population
+from fgraph.inference.traffic import Traffic
 
 _PRODUCTS = ("kernel", "monte-carlo")
 _MONTE_CARLO_PARTNERS = 16
 _SETTLING_ITERATIONS = 7
 _BROADCASTS = 4
+_RINGS = 24
+# Where no link has a length to compare a prior with, it is vague if this many noises wide.
+_VAGUE_IN_SDS = 100.0
+_WEIGHTS_IN_A_BATCH = 1 << 16
+# Cheap, since no message is evaluated in them, and they may have to shrink a very wide prior.
+_LOCAL_ROUNDS = 16
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -55,7 +79,7 @@ class NBP(ParticleBackend):
         """(pairs, 2), the nodes that exchange messages."""
         return graph.derived(Pairwise).pairs
 
-    def start(self, graph: FlatGraph, rng: np.random.Generator) -> NodeRun:
+    def start(self, graph: FlatGraph, rng: np.random.Generator) -> "NodeRun":
         return NodeRun(self, graph, rng, self.pairs(graph))
 
     def iterations_needed(self, graph: FlatGraph) -> tuple[int, int]:
@@ -104,3 +128,154 @@ class SPAWN(NBP):
         if not len(self.pairs(graph)):
             return []
         return ["a broadcast returns each node's evidence to it: beliefs may be too narrow"]
+
+
+def informed_nodes(graph: FlatGraph) -> np.ndarray:
+    """(nodes,), true where a node knows something of itself before any message."""
+    nodes, links = graph.derived(Pairwise), graph.derived(link_graph)
+    noises = [np.ravel(group.scale) for group in graph.derived(Potentials).groups]
+    noise = np.concatenate([[], *noises])
+    vague = links.length if links else _VAGUE_IN_SDS * np.median(noise) if len(noise) else np.inf
+    spread = np.sqrt(np.einsum("nii->ni", graph.prior_cov[nodes.rows]).max(axis=1))
+    return nodes.measured_alone | (spread <= vague)
+
+
+def silent_iterations(graph: FlatGraph, pairs: np.ndarray) -> np.ndarray:
+    """(nodes,): a node with a vague prior has nothing to send until evidence has reached it."""
+    return hops_from(graph.derived(Pairwise).adjacency(pairs), informed_nodes(graph))
+
+
+class NodeRun:
+    """Each node's weighted particles, and the messages that it last received."""
+
+    def __init__(
+        self, options: NBP, graph: FlatGraph, rng: np.random.Generator, pairs: np.ndarray
+    ) -> None:
+        self._options, self._graph, self._rng = options, graph, rng
+        self._nodes, self._priors = graph.derived(Pairwise), graph.derived(NodePriors)
+        self._distances, self._boxes = graph.derived(Distances), graph.derived(Boxes)
+        count, particles = len(self._nodes), options.particles
+        self._sent, partners = options.message_sizes
+        of_edges = 2 * len(pairs) * (particles + self._sent * (graph.width + 4))
+        of_nodes = count * particles * (graph.width + 1) * 5 * (FINAL_ROUNDS + 1)
+        scratch = 3 * particles * partners
+        require_memory(options.name, 8 * (of_edges + of_nodes + scratch), "Use fewer particles")
+
+        self._alone = self._nodes.terms(np.arange(count), directed=options.directed)
+        self._messages = Messages(
+            graph, pairs, directed=options.directed, sent=self._sent, partners=partners
+        )
+        self._received = np.zeros((len(self._messages), particles))
+        self._live = np.zeros(len(self._messages), dtype=bool)
+        self._silence = silent_iterations(graph, pairs)
+        self._messages_sent, self.done = np.zeros(count), 0
+        self.population = Population(
+            rng, self._priors, self._nodes.unknown, self._priors.solid, particles
+        )
+        self._update(max(options.rounds, _LOCAL_ROUNDS))
+
+    def advance(self) -> np.ndarray:
+        before = self.population.points.copy(), self._weights
+        self._live = self._silence[self._messages.sender] <= self.done
+        self._send(np.flatnonzero(self._live))
+        self._update(self._options.rounds)
+        self.done += 1
+        return wt.largest_shift(before, self.clouds())
+
+    def clouds(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.population.points, self._weights
+
+    def outcome(self) -> Outcome:
+        options = self._options
+        pooled = self.population.pooled(self._log_likelihood, self._parts, FINAL_ROUNDS)
+        draws, sizes = equally_weighted(self._rng, *pooled, DRAWS_PER_PARTICLE * options.particles)
+        # A broadcast's particles are equally weighted; a cavity's each carry their weight.
+        scalars = self._sent * (self._nodes.unknown.sum(axis=1) + (not options.directed))
+        traffic = Traffic.of(self._messages_sent, scalars)
+        details = {"kernels": self._sent}
+        return Outcome(draws, sizes, traffic, options.approximations(self._graph), details)
+
+    def _send(self, edges: np.ndarray) -> None:
+        options, messages, points = self._options, self._messages, self.population.points
+        order = wt.winding_order(points, self._weights, self._sent)
+        # Shuffled, so that any few of a message's particles are a fair sample of it.
+        shuffle = self._rng.permutation(self._sent)
+        if options.directed:
+            broadcast = self._resample(self._weights, order, self._sent)[:, shuffle]
+        for part in slices(len(edges), _WEIGHTS_IN_A_BATCH // points.shape[1]):
+            senders = messages.sender[edges[part]]
+            if options.directed:
+                chosen, log_weights = broadcast[senders], np.zeros((len(senders), self._sent))
+            else:
+                chosen, log_weights = (x[:, shuffle] for x in self._cavities(edges[part], order))
+            centres = points[senders[:, None], chosen]
+            messages.send(edges[part], centres, log_weights, options.damping)
+        counts = np.bincount(messages.sender[edges], minlength=len(points))
+        self._messages_sent += counts > 0 if options.directed else counts
+        if options.product == "kernel":
+            probes = wt.take(points, self._resample(self._weights, order, PROBES))
+            messages.smooth(edges, probes, options.bandwidth)
+
+    def _cavities(self, edges: np.ndarray, order: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Particles and log weights of each belief without what its receiver had contributed.
+
+        Half are chosen by the belief's weights and then reweighted, since a message matters most
+        where the receiver agrees with it.
+        """
+        senders = self._messages.sender[edges]
+        heard = self._received[self._messages.reverse[edges]]
+        cavity = wt.usable(self.population.log_weights[senders] - heard)
+        chance = (cavity + self._weights[senders]) / 2
+        chosen = self._resample(chance, order[senders], self._sent)
+        return chosen, np.log(wt.take(cavity, chosen) / wt.take(chance, chosen))
+
+    def _resample(self, weights: np.ndarray, order: np.ndarray, count: int) -> np.ndarray:
+        return wt.take(order, wt.resample(self._rng, wt.take(weights, order), count))
+
+    def _update(self, rounds: int) -> None:
+        self._parts = [Part(0.1, self._boxes, self._boxes.available)]
+        if rings := self.rings():
+            crossings = rings.crossings(self._rng, self._nodes.unknown)
+            self._parts += [Part(0.42, each, rings.available) for each in (rings, crossings)]
+        self.population.update(self._log_likelihood, self._parts, rounds)
+        self._weights = wt.usable(self.population.log_weights)
+
+    def _log_likelihood(self, nodes: np.ndarray, points: np.ndarray) -> np.ndarray:
+        total = self._graph.derived(Potentials).log_sum(self._alone, nodes, points)
+        total += self._priors.log_correction(nodes, points)
+        if self._options.confined_to_boxes:
+            total += self._boxes.log_indicator(nodes, points)
+        edges, owners = entries_of(self._messages.starts, nodes)
+        edges, owners = edges[self._live[edges]], owners[self._live[edges]]
+        self._received[edges] = values = self._messages.log_values(edges, points, owners)
+        add_rows(total, owners, values)
+        return total
+
+    def rings(self) -> Rings | None:
+        """Rings about anchors and about the particles of messages, the narrow ones more often."""
+        known, messages, rng = self._distances, self._messages, self._rng
+        count, width = self._nodes.unknown.shape
+        distance, sd = known.between(messages.receiver, messages.sender)
+        edges = np.flatnonzero(self._live & np.isfinite(sd))
+        owner = np.concatenate([known.anchored, messages.receiver[edges]])
+        if not len(owner):
+            return None
+        picks = edges[:, None], wt.resample(rng, wt.normalized(messages.log_weights[edges]), _RINGS)
+        about_anchors = np.broadcast_to(known.anchors[:, None], (len(known.anchors), _RINGS, width))
+        centres = np.concatenate([about_anchors, messages.centres[picks]])
+        radii = np.concatenate([known.anchor_distance, distance[edges]])
+        sds = np.tile(known.anchor_sd[:, None], _RINGS)
+        sds = 1.25 * np.concatenate([sds, sd[edges, None] * messages.stretch[picks]])
+
+        blur = np.sqrt(sds.mean(axis=1) ** 2 + centres.var(axis=1).sum(axis=1))
+        chance = (blur * (radii + blur) ** (known.dim - 1)) ** -0.5
+        order = np.argsort(owner, kind="stable")
+        starts = run_starts(owner[order], count)
+        reached = np.cumsum((chance / np.bincount(owner, chance)[owner])[order])
+        available = np.diff(starts) > 0
+        wanted: np.ndarray = (
+            np.cumsum(available)[:, None] - (np.arange(_RINGS) + rng.random()) / _RINGS
+        )
+        found = np.searchsorted(reached, wanted).clip(starts[:-1, None], starts[1:, None] - 1)
+        chosen = order[found], rng.permutation(_RINGS)
+        return Rings(available, centres[chosen], radii[chosen[0]], sds[chosen], known.dim)

@@ -1,6 +1,5 @@
 """The methods of Savic and Zazo (2013): particles on thin graphs and on trees of cliques."""
 
-from abc import abstractmethod
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -9,15 +8,11 @@ import numpy as np
 from scipy.sparse import csgraph
 
 from fgraph.flat import FlatGraph
-from fgraph.inference.particles.base import ParticleBackend, diameter
-from fgraph.inference.particles.clique_beliefs import CliqueRun
+from fgraph.inference.particles.clique_beliefs import NGBP
 from fgraph.inference.particles.nbp import NBP
 from fgraph.inference.particles.pairwise import Pairwise
-from fgraph.inference.particles.priors import NodePriors
-from fgraph.inference.particles.separators import Separators
 from fgraph.inference.particles.structure import CliqueTree, junction_tree, pseudo_junction_tree
 
-_MOST_DEFAULT_KERNELS = 2000
 _SETTLING_ITERATIONS = 5
 
 
@@ -33,66 +28,6 @@ class NBPTG(NBP):
 
     def approximations(self, graph: FlatGraph) -> list[str]:
         return _left_out(graph) + super().approximations(graph)
-
-
-@dataclass(frozen=True, kw_only=True)
-class NGBP(ParticleBackend):
-    """Nonparametric generalized belief propagation: a particle is a whole edge or triangle.
-
-    Attributes:
-        tolerance: stop once the Kullback-Leibler divergence between every clique's last two
-            beliefs is below this.
-        count_once: keep the factors that two cliques share out of the messages between them.
-            Otherwise each clique counts them again, as in the paper.
-        reduced_messages: send one node of a separator, not all (equation 19).
-        jitter: added to the particles of a message when a belief is drawn from them, in
-            standard deviations of a measured distance (equation 23).
-    """
-
-    confined_to_boxes: ClassVar[bool]
-
-    count_once: bool = True
-    reduced_messages: bool = False
-    jitter: float = 1.0
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        self.require("jitter", 0 <= self.jitter < np.inf, "0 or more")
-
-    @abstractmethod
-    def tree(self, graph: FlatGraph) -> CliqueTree: ...
-
-    @property
-    def message_size(self) -> int:
-        return int(self.kernels or min(self.particles // 4, _MOST_DEFAULT_KERNELS))
-
-    def refusal(self, graph: FlatGraph) -> str | None:
-        if reason := super().refusal(graph):
-            return reason
-        for row in graph.derived(Pairwise).rows[~graph.derived(NodePriors).solid]:
-            return f"the prior of {graph.names[row]!r}: it fills no volume, so it has no kernels"
-        return None
-
-    def start(self, graph: FlatGraph, rng: np.random.Generator) -> CliqueRun:
-        return CliqueRun(self, graph, rng, self.tree(graph))
-
-    def iterations_needed(self, graph: FlatGraph) -> tuple[int, int]:
-        edges = Separators(graph, self.tree(graph))
-        depth = int(edges.silence.max())
-        return depth, depth + diameter(edges.adjacency) + 2
-
-    def default_tolerance(self, graph: FlatGraph) -> float:
-        # Messages are drawn anew in each iteration, which alone keeps the divergence above 0.
-        return 2.0
-
-    def approximations(self, graph: FlatGraph) -> list[str]:
-        shared = [len(each) for *_, each in self.tree(graph).tree.edges(data="separator")]
-        notes = []
-        if shared and not self.count_once:
-            notes.append("each clique counts the factors that it shares: beliefs may be too narrow")
-        if self.reduced_messages and max(shared, default=0) > 1:
-            notes.append("messages about several variables are reduced to one of them")
-        return notes
 
 
 @dataclass(frozen=True, kw_only=True)

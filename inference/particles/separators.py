@@ -7,7 +7,7 @@ from fgraph.flat import FlatGraph
 from fgraph.inference.particles.base import hops_from
 from fgraph.inference.particles.batches import run_starts
 from fgraph.inference.particles.clique_proposals import Cliques
-from fgraph.inference.particles.node_beliefs import informed_nodes
+from fgraph.inference.particles.nbp import informed_nodes
 from fgraph.inference.particles.pairwise import NOBODY
 from fgraph.inference.particles.structure import CliqueTree
 

@@ -50,7 +50,7 @@ class CliqueTree:
         """Draw the tree over its graph, each clique at the centre of its nodes' `positions`."""
         from fgraph.inference.particles.drawing import draw_clique_tree
 
-        return draw_clique_tree(self, positions, ax)
+        return draw_clique_tree(self.graph, self.tree, self.broken, positions, ax)
 
     def __repr__(self) -> str:
         share = self.running_intersection_share

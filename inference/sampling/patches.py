@@ -7,14 +7,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from fgraph.flat import FlatGraph
+from fgraph.flat import FlatGraph, part_of
 from fgraph.inference.backend import Backend, Beliefs
 from fgraph.inference.gaussian.plbp import PLBP
 from fgraph.inference.geometry.links import link_graph
 from fgraph.inference.sampled import beliefs_from_draws
 from fgraph.inference.sampling.chains import Plan, begin
-from fgraph.part import part_of
-from fgraph.posterior import Draws
+from fgraph.marginals import Draws
 
 _PLAN = Plan(chains=4, warmup=40, draws=100, temperatures=1, nuts=False, length=6, sweeps=4)
 _MOST_PATCHED = 20_000

@@ -13,7 +13,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-from numpyro.distributions.mixtures import _MixtureBase
 
 from fgraph.distributions import unwrapped
 from fgraph.factors import Factors, GraphArrays, Priors, shaped, take_rows
@@ -63,7 +62,7 @@ class Target:
         """Each prior's cold and hot part. A mixture melts into its Gaussian; others stay cold."""
         values = take_rows(table[:, : group.size], group.variables)
         exact = cold = _each(Priors.log_density)(group, values)
-        if issubclass(core_kind(group.family), _MixtureBase):
+        if issubclass(core_kind(group.family), (dist.MixtureSameFamily, dist.MixtureGeneral)):
             entries = group.variables, slice(group.size), None
             offsets = values - self.mean[entries]
             cold = -(offsets**2 / self.variance[entries]).sum(axis=1) / 2

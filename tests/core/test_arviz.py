@@ -17,8 +17,8 @@ from fgraph import (
     ModelError,
     Posterior,
 )
+from fgraph.marginals import Draws
 from fgraph.models import distance
-from fgraph.posterior import Draws
 
 pytestmark = pytest.mark.arviz
 UNIT = dist.Normal(0.0, 1.0)

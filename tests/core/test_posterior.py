@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from fgraph import Diagnostics, FactorGraph, InputError, ModelError, Posterior
-from fgraph.posterior import Draws, History
+from fgraph.marginals import Draws, History
 
 COV = np.array([[4.0, 1.0], [1.0, 1.0]])
 NAMES = ["007", "<b>", "p[0]", "p[1]"]

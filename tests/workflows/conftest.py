@@ -9,9 +9,9 @@ import pandas as pd
 import pytest
 
 from fgraph import Diagnostics, Posterior
+from fgraph.marginals import Draws
 from fgraph.models import Network
 from fgraph.models.assumptions import Assumptions
-from fgraph.posterior import Draws
 from fgraph.workflows import Location
 from fgraph.workflows.cli import main
 from fgraph.workflows.locating.fitting import Fit

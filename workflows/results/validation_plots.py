@@ -105,7 +105,7 @@ def plot_trace(posterior: Posterior, variables: Any = None) -> Figure:
     if variables is None:
         unmixed = posterior.diagnostics.details.get("unmixed", ())
         variables = list(dict.fromkeys([*unmixed, *posterior.names[:_SHOWN]]))[:_SHOWN]
-    rows = posterior._rows_of(variables)
+    rows = posterior.rows_of(variables)
     own = [posterior.draws.values[:, :, row, : math.prod(posterior.shapes[row])] for row in rows]
     labels = _entry_labels(posterior, [posterior.names[row] for row in rows])
     return arviz_plots.trace(np.concatenate(own, axis=2), labels)
@@ -188,7 +188,7 @@ def _draw_plane(panel: _Panel, entries: list[int]) -> None:
     if len(entries) != 2 or len(set(entries) & set(range(size))) != 2:
         raise ModelError(f"entries must be two of 0 to {size - 1} for {name!r}, not {entries}")
     ax.plot(*_draws(reference, name)[:, entries].T, ".", ms=4, mew=0, color=_GREY, alpha=0.4)
-    if posterior._draws_of(posterior._row(name)) is not None:
+    if posterior.draws_of(name) is not None:
         ax.plot(*_draws(posterior, name)[:300, entries].T, ".", ms=4, mew=0, color=color, alpha=0.6)
     region = posterior.region(name, LEVEL)
     for mode, radius in zip(region.modes, region.radii, strict=True):
@@ -210,7 +210,7 @@ def _chosen(comparison: Comparison, variables: Any) -> list[str]:
         raise ModelError("every method failed, so there is nothing to draw")
     if variables is not None:
         first = next(iter(comparison.posteriors.values()))
-        return [first.names[row] for row in first._rows_of(variables)]
+        return [first.names[row] for row in first.rows_of(variables)]
     if comparison.reference is None:
         return comparison.variables[:_SHOWN]
     distances = comparison.by_variable["wasserstein"].groupby("variable", sort=False).mean()

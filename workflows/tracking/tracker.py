@@ -18,10 +18,11 @@ from fgraph.graph import FactorGraph
 from fgraph.inference.backend import Backend
 from fgraph.inference.driver import infer
 from fgraph.inference.registry import resolve
+from fgraph.marginals import Draws
 from fgraph.measurement import LearnedNoise
 from fgraph.models.motion import Motion
 from fgraph.numerics.precision import finite_array, in_float64
-from fgraph.posterior import Draws, Posterior
+from fgraph.posterior import Posterior
 from fgraph.workflows.tracking import beliefs
 from fgraph.workflows.tracking.beliefs import Belief
 from fgraph.workflows.tracking.history import EXACT_SLACK, History

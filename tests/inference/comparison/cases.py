@@ -7,7 +7,7 @@ import numpyro.distributions as dist
 
 from fgraph import Diagnostics, FactorGraph, Posterior
 from fgraph.inference import Backend, Beliefs
-from fgraph.posterior import Draws
+from fgraph.marginals import Draws
 
 
 def identity(x):
