@@ -12,7 +12,8 @@ from scipy.sparse import csgraph
 
 from fgraph.models import Network
 from fgraph.models.assumptions import Assumptions
-from fgraph.models.scene import Scene, scene_of
+from fgraph.models.scene import Scene
+from fgraph.models.survey import Survey
 from fgraph.workflows.locating.calibrating import calibrated
 
 HUBER = 1.345
@@ -113,22 +114,21 @@ def mds_start(network: Network, **assumptions: Any) -> np.ndarray:
 
 def _ranges(network: Network, assumptions: dict[str, Any]) -> _Ranges:
     """Each link as an unbiased range with a Gaussian error."""
-    assumptions = assumptions | calibrated(network, assumptions)
-    stated, links = Assumptions(**assumptions), network.links(**assumptions)
-    scene = scene_of(network, links, stated)
+    survey = calibrated(Survey.of(network, Assumptions(**assumptions)))
+    stated, links, scene = survey.assumptions, survey.links, survey.scene
     length, sd, excess = links.value, links.sd, stated.nlos_mean
     if known := stated.calibration:
         length = (length - known.offset) / known.scale
         sd, excess = np.hypot(sd, known.sigma) / known.scale, known.nlos_mean
-    if scene.is_rss and stated.channel:
+    if stated.channel:
         power, exponent = stated.channel
         length = 10 ** ((power - length) / (10 * exponent))
         sd = length * sd * np.log(10) / (10 * exponent)
     elif excess:  # an exponential excess has its mean for an sd
         blocked = links.nlos == 1
         length, sd = length - excess * blocked, np.hypot(sd, excess * blocked)
-    for rise in scene.rise(links.a, links.b):
-        length = np.sqrt(np.maximum(length**2 - rise**2, 0.0))
+    if scene.heights is not None:
+        length = np.sqrt(np.maximum(length**2 - scene.rise(links.a, links.b) ** 2, 0.0))
     return _Ranges(links.a, links.b, length, sd, scene)
 
 

@@ -17,7 +17,6 @@ from fgraph.inference.sampling.quick import QuickSampler
 from fgraph.inference.sampling.target import hard_edges
 from fgraph.moments import is_gaussian
 
-MOST_SAMPLED = 30_000
 _MOST_FACTORIZED = 100_000
 _MOST_FOR_NUTS = 2_000
 _MOST_ADJUSTED, _MOST_FOR_LONG_RUNS = 1_000, 4_000
@@ -37,6 +36,8 @@ class Auto(Backend):
     """
 
     name = "auto"
+    learns_noise = True
+    most_nodes = 30_000
 
     def iteration_limit(self, graph: FlatGraph) -> int:
         return graph.derived(route).backend.iteration_limit(graph)
@@ -72,7 +73,7 @@ def route(graph: FlatGraph) -> Route:
         return Route(
             GBP(), "Gaussian BP", "the graph is linear-Gaussian, and too large to factorize"
         )
-    if links is not None and is_known and links.movable.sum() > MOST_SAMPLED:
+    if links is not None and is_known and links.movable.sum() > Auto.most_nodes:
         name = "Gaussian BP, then sampling around the doubtful nodes"
         return Route(PatchedBP(), name, f"{links.movable.sum():,} nodes are too many to sample all")
     if links is not None and _is_tied_by_distances(graph):

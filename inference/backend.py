@@ -46,9 +46,17 @@ class Backend(ABC):
     Attributes:
         iterations: the most steps to take.
         tolerance: stop once no variable changes by more than this in a step; 0 takes them all.
+
+    Its class states what it can do, and workflows build the graph to suit:
+        learns_noise: it infers a noise's parameters with the rest. Else they are estimated first.
+        keeps_potentials: it uses a log potential as it is, such as the edge of a radio's range.
+        most_nodes: on a larger network it does neither.
     """
 
     name: ClassVar[str]
+    learns_noise: ClassVar[bool] = False
+    keeps_potentials: ClassVar[bool] = True
+    most_nodes: ClassVar[float] = math.inf
 
     iterations: int = 20
     tolerance: float | None = None

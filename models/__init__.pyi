@@ -1,4 +1,7 @@
 from .assumptions import Calibration as Calibration
+from .kinds.kind import Kind as Kind
+from .kinds.kind import Prediction as Prediction
+from .kinds.registry import register_kind as register_kind
 from .measurements import bearing as bearing
 from .measurements import biased_distance as biased_distance
 from .measurements import distance as distance

@@ -1,13 +1,14 @@
 """What a user states about a network beyond its files."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields
 from numbers import Real
+from typing import Any
 
 import numpy as np
 
-from fgraph.errors import ModelError
+from fgraph.errors import ModelError, name_some
 
 DETECTIONS = ("disc", "gaussian")
 
@@ -43,6 +44,15 @@ class Assumptions:
     channel: tuple[float, float] | None = None
     calibration: Calibration | None = None
     layouts: np.ndarray | None = None
+
+    @staticmethod
+    def of(stated: Mapping[str, Any]) -> "Assumptions":
+        known = [each.name for each in fields(Assumptions)]
+        if unknown := [name for name in stated if name not in known]:
+            raise ModelError(
+                f"unknown assumption {name_some(unknown)}; there are {', '.join(known)}"
+            )
+        return Assumptions(**stated)
 
     def __post_init__(self) -> None:
         for name in ("sigma", "nlos_mean", "radio_range"):

@@ -1,6 +1,6 @@
 """Links and missing links as evidence of distance."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -8,14 +8,10 @@ import numpy as np
 from scipy import sparse
 from scipy.spatial import KDTree
 
-from fgraph.graph import FactorGraph
 from fgraph.models.assumptions import Assumptions
+from fgraph.models.kinds.kind import Draft
+from fgraph.models.log import Log
 from fgraph.models.measurements import slant_distance, squared_distance
-from fgraph.models.scene import Scene
-from fgraph.variables import VariableArray
-
-if TYPE_CHECKING:
-    from fgraph.models.network import Network
 
 # The disc's edge is a ramp this wide, as a share of the range, so that it has a gradient.
 _EDGE = 0.03
@@ -43,31 +39,26 @@ def gaussian_detection(
     return jnp.where(linked, log_link, jnp.log(1e-12 - jnp.expm1(log_link)))
 
 
-def add_detection(
-    graph: FactorGraph,
-    nodes: VariableArray,
-    network: "Network",
-    scene: Scene,
-    assumptions: Assumptions,
-) -> None:
-    linked = heard_pairs(network)
+def add_detection(draft: Draft, log: Log) -> None:
+    graph, nodes, assumptions = draft.graph, draft.nodes, draft.assumptions
+    linked = heard_pairs(log)
     pairs = sparse.triu(linked + unlinked_pairs(linked, assumptions) * 2, k=1).tocoo()
-    informative = (network.sd[pairs.row] > 0) | (network.sd[pairs.col] > 0)
+    informative = (log.sd[pairs.row] > 0) | (log.sd[pairs.col] > 0)
     a, b, is_link = pairs.row[informative], pairs.col[informative], pairs.data[informative] == 1
     if not len(a):
         return
-    data = [is_link, assumptions.radio_range, *(scene.rise(a, b) or [np.zeros(())])]
+    data = [is_link, assumptions.radio_range, draft.scene.rise(a, b)]
     if assumptions.detection == "disc":
         graph.factor(disc_detection, nodes[a], nodes[b], data=[*data, assumptions.miss_probability])
     else:
         graph.factor(gaussian_detection, nodes[a], nodes[b], data=data)
 
 
-def heard_pairs(network: "Network") -> sparse.csr_array:
+def heard_pairs(log: Log) -> sparse.csr_array:
     """Symmetric, 1 for each pair with a row: garbage still shows that they heard each other."""
-    rows = network.rows
+    rows = log.rows
     rows = rows[(rows["a"] >= 0) & (rows["b"] >= 0) & rows["value"].notna()]
-    return _pattern(rows[["a", "b"]].to_numpy().T, len(network.ids))
+    return _pattern(rows[["a", "b"]].to_numpy().T, len(log.ids))
 
 
 def unlinked_pairs(linked: sparse.csr_array, assumptions: Assumptions) -> sparse.csr_array:
@@ -86,9 +77,9 @@ def unlinked_pairs(linked: sparse.csr_array, assumptions: Assumptions) -> sparse
     return near - near.multiply(linked)
 
 
-def overlooks_pairs(network: "Network", assumptions: Assumptions, layouts: np.ndarray) -> bool:
+def overlooks_pairs(log: Log, assumptions: Assumptions, layouts: np.ndarray) -> bool:
     """Whether a pair that has no factor lies within the radio range in many of the layouts."""
-    linked = heard_pairs(network)
+    linked = heard_pairs(log)
     counted = linked + unlinked_pairs(linked, assumptions)
     margin = 1 / REACH[assumptions.detection]
     times = sum(near_pairs(each[None], assumptions, margin) for each in layouts)

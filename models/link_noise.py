@@ -1,13 +1,18 @@
 """The error of a real range: mostly small, often too long, and now and then wild."""
 
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from numpyro.distributions import Distribution, constraints
+from numpyro.distributions import Distribution, StudentT, constraints
 
-from fgraph.models.noises import LosNlos
+from fgraph.models.noises import LosNlos, NlosExcess
+
+# A Student-t error is a Gaussian one with an sd of its own. From this many scales, it is wild.
+_WILD_SCALES = 2.5
+# A stated noise allows for no outlier, so a link is weighed against this share of wild ones.
+_SUSPECTED_SHARE = 0.01
 
 
 class RangeNoise(Distribution):
@@ -50,7 +55,7 @@ class RangeNoise(Distribution):
         blocked = tail * jax.lax.erfc((ratio - z) * np.sqrt(0.5)) / (2 * self.excess)
         # An excess far below the noise is no excess, and would overflow above.
         blocked = jnp.where(ratio > 25, clear, blocked)
-        wild = self.outlier_scale / (np.pi * (self.outlier_scale**2 + error**2))
+        wild = _cauchy_density(error, self.outlier_scale)
         usual = 1 - self.outliers
         return usual * (1 - self.share) * clear, usual * self.share * blocked, self.outliers * wild
 
@@ -69,3 +74,33 @@ class RangeNoise(Distribution):
     @property
     def _usual(self) -> LosNlos:
         return LosNlos(self.sd, self.excess, self.share)
+
+
+class Verdict(NamedTuple):
+    """A link under its own noise: the centre and the sd of its error with a line of sight."""
+
+    bias: Any
+    sd: Any
+    outlier_probability: Any
+
+
+def judged(noise: Distribution, residual: Any, marked_nlos: Any, wild_error: Any) -> Verdict:
+    """What the noise that a link was fitted with says of its residual."""
+    if isinstance(noise, RangeNoise):
+        clear, blocked, wild = noise.densities(residual)
+        # Whatever its cause, an unlabelled link that is a whole link too long is not to be trusted.
+        usual = clear + blocked * ((residual < wild_error) | marked_nlos)
+        return Verdict(noise.bias, noise.sd, 1 - usual / (clear + blocked + wild))
+    if isinstance(noise, StudentT):
+        rate = (noise.df + ((residual - noise.loc) / noise.scale) ** 2) / 2
+        wild = jax.lax.igamma((noise.df + 1) / 2, rate / _WILD_SCALES**2)
+        return Verdict(noise.loc, noise.scale, wild)
+    wild = _SUSPECTED_SHARE * _cauchy_density(residual, wild_error)
+    probability = wild / (wild + jnp.exp(noise.log_prob(residual)))
+    if isinstance(noise, NlosExcess):
+        return Verdict(0.0, noise.sd, probability)
+    return Verdict(noise.mean, jnp.sqrt(noise.variance), probability)
+
+
+def _cauchy_density(error: Any, scale: Any) -> jax.Array:
+    return scale / (np.pi * (scale**2 + error**2))

@@ -48,7 +48,7 @@ def path_loss(length: ArrayLike, power: ArrayLike, exponent: ArrayLike) -> jax.A
     return jnp.log10(jnp.maximum(length, _NEAREST)) * (-10 * exponent) + power
 
 
-def length_of_loss(received: jax.Array, power: ArrayLike, exponent: ArrayLike) -> jax.Array:
+def length_of_loss(received: Any, power: ArrayLike, exponent: ArrayLike) -> Any:
     return 10 ** ((power - received) / (10 * exponent))
 
 
@@ -93,15 +93,20 @@ def relative_position(a: ArrayLike, b: ArrayLike) -> jax.Array:
     return jnp.subtract(b, a)
 
 
-@offering(implied_distance=lambda predicted, rise: root(jnp.maximum(predicted, 0) ** 2 - rise**2))
+def level_distance(slant: ArrayLike, rise: ArrayLike) -> jax.Array:
+    """The inverse of `slant_distance`."""
+    return root(jnp.maximum(slant, 0) ** 2 - jnp.square(rise))
+
+
+@offering(implied_distance=level_distance)
 def slant_distance(a: ArrayLike, b: ArrayLike, rise: ArrayLike) -> jax.Array:
     """The distance between two places on a map whose heights differ by `rise`."""
     return root(squared_distance(a, b) + jnp.square(rise))
 
 
 @offering(
-    implied_distance=lambda predicted, power, exponent, rise: root(
-        length_of_loss(predicted, power, exponent) ** 2 - rise**2
+    implied_distance=lambda predicted, power, exponent, rise: level_distance(
+        length_of_loss(predicted, power, exponent), rise
     )
 )
 def slant_rss(

@@ -1,50 +1,34 @@
 """A network of radios: which know where they are, and what they measured."""
 
-import os
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from fgraph.errors import InputError, ModelError, name_some
+from fgraph.errors import InputError
+from fgraph.graph import FactorGraph
 from fgraph.models import files
 from fgraph.models.assumptions import Assumptions
-from fgraph.models.cleaning import Links, merged_links
+from fgraph.models.files import Source as Source
+from fgraph.models.kinds.registry import KINDS, read_measurements
+from fgraph.models.log import Links, Log
+from fgraph.models.survey import Survey
 
 if TYPE_CHECKING:
     import networkx as nx
 
-    from fgraph.graph import FactorGraph
-
-Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame
 Anchors: TypeAlias = Source | Mapping[Any, Any]
 AXES = ("x", "y", "z")
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Network:
+class Network(Log):
     """Nodes and their measurements. Make one with a `from_` method, then call `graph`.
 
-    Attributes:
-        ids: each node's id, as text.
-        positions: (nodes, 2 or 3); NaN where the anchors give none.
-        sd: (nodes,): 0 for an exact anchor, infinite for a node with no position.
-        rows: the measurements as read. `a` and `b` are places in `ids`, or -1 for an empty id;
-            then `value`, `row`, and `sd`, `nlos` and `time` where given.
-        kind: "range" or "rss".
-        notes: what reading the input assumed or found doubtful.
-        local_frame: where the anchors came as latitude and longitude, the frame of `positions`.
+    Its attributes are `ids`, `positions`, `sd`, `rows`, `kind`, `notes` and `local_frame`.
     """
-
-    ids: list[str]
-    positions: np.ndarray
-    sd: np.ndarray
-    rows: pd.DataFrame
-    kind: str = "range"
-    notes: tuple[str, ...] = ()
-    local_frame: files.LocalFrame | None = None
 
     @staticmethod
     def from_files(
@@ -58,7 +42,7 @@ class Network:
 
         `columns` maps fgraph's column names to the ranges file's, and `unit` is its unit.
         """
-        return _assemble(files.read_ranges(ranges, columns=columns, unit=unit), anchors)
+        return _assemble(read_measurements(ranges, columns=columns, unit=unit), anchors)
 
     @staticmethod
     def from_frames(ranges: pd.DataFrame, anchors: Anchors) -> "Network":
@@ -92,7 +76,7 @@ class Network:
         if not len(a):
             raise InputError("the distance matrix holds no distance between two nodes")
         ranges = pd.DataFrame({"a": names[a], "b": names[b], "range": matrix[a, b]})
-        return _assemble(files.read_ranges(ranges), anchors, names)
+        return _assemble(read_measurements(ranges), anchors, names)
 
     @staticmethod
     def from_networkx(graph: "nx.Graph", anchors: Anchors | None = None) -> "Network":
@@ -109,22 +93,13 @@ class Network:
             placed = {node: data for node, data in graph.nodes(data=True) if "position" in data}
             table = _anchor_table({node: data["position"] for node, data in placed.items()})
             anchors = table.assign(sd=[data.get("sd", 0.0) for data in placed.values()])
-        return _assemble(files.read_ranges(pd.DataFrame(edges)), anchors, map(str, graph))
-
-    @property
-    def dim(self) -> int:
-        return self.positions.shape[1]
-
-    @property
-    def agents(self) -> list[str]:
-        """The ids of the nodes that are not exact."""
-        return [self.ids[node] for node in np.flatnonzero(self.sd > 0).tolist()]
+        return _assemble(read_measurements(pd.DataFrame(edges)), anchors, map(str, graph))
 
     def links(self, **assumptions: Any) -> Links:
         """The measurements that `graph` uses: garbage set aside, and repeats merged."""
-        return merged_links(self, _stated(assumptions))
+        return Survey.of(self, Assumptions.of(assumptions)).links
 
-    def graph(self, **assumptions: Any) -> "FactorGraph":
+    def graph(self, **assumptions: Any) -> FactorGraph:
         """The factor graph, with a variable or a constant for each id. Extend it as you like.
 
         Args:
@@ -142,10 +117,7 @@ class Network:
             layouts: (count, nodes, dim) likely positions; pairs that come near in any of them
                 count as missing links, beside those a few hops apart.
         """
-        from fgraph.models.assembly import assemble
-
-        stated = _stated(assumptions)
-        return assemble(self, merged_links(self, stated), stated)
+        return Survey.of(self, Assumptions.of(assumptions)).graph()
 
     def __repr__(self) -> str:
         exact = int((self.sd == 0).sum())
@@ -153,13 +125,6 @@ class Network:
             f"Network({self.dim}-D, {len(self.ids) - exact:,} agents, {exact:,} exact anchors, "
             f"{len(self.rows):,} {self.kind} rows)"
         )
-
-
-def _stated(assumptions: Mapping[str, Any]) -> Assumptions:
-    known = [each.name for each in fields(Assumptions)]
-    if unknown := [name for name in assumptions if name not in known]:
-        raise ModelError(f"unknown assumption {name_some(unknown)}; there are {', '.join(known)}")
-    return Assumptions(**assumptions)
 
 
 def _aligned(matrix: pd.DataFrame) -> pd.DataFrame:
@@ -200,7 +165,7 @@ def _assemble(ranges: pd.DataFrame, source: Anchors | None, ids: Iterable[str] =
     positions, sd = np.full((len(listed), len(axes)), np.nan), np.full(len(listed), np.inf)
     positions[: len(anchors)], sd[: len(anchors)] = anchors[axes], anchors["sd"]
 
-    kind = "range" if "range" in ranges else "rss"
+    kind = next(name for name in KINDS if name in ranges)
     columns = {end: places[ranges[end].cat.codes] for end in "ab"}
     columns["value"] = ranges[kind].to_numpy()
     given = (name for name in ("row", "sd", "nlos", "time") if name in ranges)

@@ -44,6 +44,7 @@ class GaussianBackend(Backend):
     iterations: int | None = None  # type: ignore[assignment]
     widen: bool = True
 
+    keeps_potentials = False
     usual_iterations = 50
 
     def iteration_limit(self, graph: FlatGraph) -> int:

@@ -37,6 +37,7 @@ class MCMC(Backend):
     """
 
     name = "mcmc"
+    learns_noise = True
 
     chains: int = 4
     warmup: int = 300

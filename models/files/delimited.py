@@ -24,7 +24,7 @@ from fgraph.models.files.table import Table
 from fgraph.models.files.units import known_unit
 
 _ID_NAMES = ("a", "b", "id")
-_QUANTITIES = ("range", "rss", "sd", "time", "x", "y", "z", "lat", "lon")
+_WITHOUT_UNIT = (*_ID_NAMES, "nlos", "los", "date", "unit")
 _TOTALS = re.compile(r"(grand )?totals?:?|sum:?", re.IGNORECASE)
 # Below this size every cell is read as text, and numbers are then converted to the last bit.
 _SMALL_BYTES = 1_000_000
@@ -76,7 +76,7 @@ def _with_units(header: Header, line: str, schema: Schema) -> list[str] | None:
     """The headers joined with `line`, if that is a row of units."""
     found = schema.candidates(header.cells)
     cells = dict(enumerate(split_line(line, header.separator)))
-    places = [at for key in _QUANTITIES for at in found.get(key, [])]
+    places = [at for key, ats in found.items() if key not in _WITHOUT_UNIT for at in ats]
     if not schema.is_complete(found):
         places = list(range(1, len(header.cells)))
     units = {at: cells[at].strip("()[] ") for at in places if cells.get(at, "").strip("-")}

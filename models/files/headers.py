@@ -5,7 +5,7 @@ import unicodedata
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
-from typing import Self
+from typing import NamedTuple, Self
 
 from fgraph.errors import InputError, name_some
 from fgraph.models.files.units import known_unit
@@ -19,8 +19,6 @@ _RANGE_NAMES = {
     " | source node device agent mobile point i u | id name",
     "b": "to dst dest destination rx anchor nodeb node2 id2 idb responder receiver tonode"
     " | target beacon ap accesspoint bssid peer neighbor neighbour landmark station j v",
-    "range": "distance dist ranges distances measuredrange measureddistance | rng d",
-    "rss": "rssi rxpower signalstrength receivedpower",
     "sd": f"{_SD} rangesd rangestd rangesigma distancesd distancestd distancestddev rsssd rssisd",
     "nlos": "isnlos nlosflag",
     "los": "islos lineofsight",
@@ -28,6 +26,7 @@ _RANGE_NAMES = {
     "date": "",
     "unit": "units",
 }
+RESERVED_COLUMNS = (*_RANGE_NAMES, "row")
 _POSITION_NAMES = {
     "id": "anchor node tag beacon ap | name label device point station address anchorname",
     "x": "posx xpos positionx xposition xcoord xcoordinate truex xtrue | east easting",
@@ -61,6 +60,14 @@ def header_key(header: str) -> str:
     name = unicodedata.normalize("NFKC", split_unit(header)[0]).casefold()
     key = re.sub(r"[\W_]", "", name)
     return key.removesuffix("id") if len(key) > 3 and key != "bssid" else key
+
+
+class Quantity(NamedTuple):
+    """A column of measured values: our name for it, its other spellings, and its unit."""
+
+    name: str
+    spellings: str
+    unit: str
 
 
 @dataclass(frozen=True)
@@ -143,11 +150,16 @@ class Schema:
         )
 
 
+def measurement_schema(quantities: Sequence[Quantity]) -> Schema:
+    ends = {name: _RANGE_NAMES[name] for name in "ab"}
+    measured = {each.name: f"{header_key(each.name)} {each.spellings}" for each in quantities}
+    return Schema("ranges", ends | measured | _RANGE_NAMES, [{*ends, name} for name in measured])
+
+
 def _same_name(header: str, wanted: str) -> bool:
     return wanted.strip().casefold() in (header.casefold(), split_unit(header)[0].casefold())
 
 
 _PLACES = [{"id", "x", "y"}, {"id", "lat", "lon"}]
-RANGES = Schema("ranges", _RANGE_NAMES, [{"a", "b", "range"}, {"a", "b", "rss"}])
 ANCHORS = Schema("anchors", _POSITION_NAMES | {"sd": _SD}, _PLACES)
 TRUTH = Schema("true positions", _POSITION_NAMES | {"time": _TIME, "date": ""}, _PLACES)

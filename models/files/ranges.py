@@ -1,15 +1,15 @@
 """Reading measurements between pairs of nodes."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from fgraph.models.files.headers import RANGES, split_unit
+from fgraph.models.files.headers import Quantity, measurement_schema
 from fgraph.models.files.ids import read_ids
-from fgraph.models.files.lengths import read_lengths
-from fgraph.models.files.numbers import read_nlos, read_numbers
+from fgraph.models.files.lengths import read_values
+from fgraph.models.files.numbers import read_nlos
 from fgraph.models.files.sources import Source, load_table
 from fgraph.models.files.table import Table
 from fgraph.models.files.times import read_times
@@ -18,18 +18,23 @@ from fgraph.models.files.wide import has_matrix_form, read_wide
 
 
 def read_ranges(
-    source: Source, *, columns: Mapping[str, str] | None = None, unit: str | None = None
+    source: Source,
+    quantities: Sequence[Quantity],
+    *,
+    columns: Mapping[str, str] | None = None,
+    unit: str | None = None,
 ) -> pd.DataFrame:
-    """Read ranges or signal strengths from a file or a DataFrame, one measurement a row.
+    """Read measurements from a file or a DataFrame, one measurement a row.
 
     Args:
         source: Separated text, an .xlsx workbook, a DWM1001 log or a DataFrame.
+        quantities: What may be measured. Values that name none are taken for the first.
         columns: The header for each of our names that is not recognized, as `{"a": "tag"}`.
         unit: The unit of lengths, such as "mm", where the headers do not give it.
 
     Returns:
-        `a` and `b` (Categoricals of text that share their categories), `range` (metres), `rss`
-        (dB) or both, then `sd`, `nlos` and `time` (seconds) where given, and `row`: the line of
+        `a` and `b` (Categoricals of text that share their categories), a column for each
+        quantity, then `sd`, `nlos` and `time` (seconds) where given, and `row`: the line of
         the file, or the position in the DataFrame. Rows with a bad value or a missing id are
         kept. `attrs` has `source`, `notes` on what was assumed, `time_is_date` if there are
         times, and `anchors` if a log states them.
@@ -37,39 +42,39 @@ def read_ranges(
     Raises:
         InputError: Naming the place and the cause.
     """
-    schema, unit = RANGES.stating(columns), length_unit(unit)
+    schema, unit = measurement_schema(quantities).stating(columns), length_unit(unit)
     table = load_table(source, schema)
     if schema.is_header(table.headers) and not has_matrix_form(table):
-        result = _read_long(table, schema.locate(table.headers, table.name), unit)
+        result = _read_long(table, schema.locate(table.headers, table.name), quantities, unit)
     else:
-        result = read_wide(table, schema, unit)
-    if all(np.isnan(result[name]).all() for name in ("range", "rss") if name in result):
+        result = read_wide(table, schema, quantities, unit)
+    if all(np.isnan(result[each.name]).all() for each in quantities if each.name in result):
         raise table.error("there is not one measured value")
     return table.result(result)
 
 
-def _read_long(table: Table, found: dict[str, int], unit: str | None) -> dict[str, Any]:
+def _read_long(
+    table: Table, found: dict[str, int], quantities: Sequence[Quantity], unit: str | None
+) -> dict[str, Any]:
     table.forget_empty(found, "sd", "time", "date")
-    for name, other in (("rss", "range"), ("range", "rss")):
-        if other in found:
-            table.forget_empty(found, name)
+    for each in reversed(quantities):
+        if any(other.name in found for other in quantities if other != each):
+            table.forget_empty(found, each.name)
 
     result: dict[str, Any] = dict(zip("ab", read_ids(table, found["a"], found["b"]), strict=True))
     for name in "ab":
         if len(table.rows) and result[name].isna().all():
             raise table.error("there are no ids", found[name])
-    lengths = [name for name in ("range", "sd") if name in found and "range" in found]
-    values = read_lengths(table, [found[name] for name in lengths], unit, found.get("unit"))
-    result |= zip(lengths, values, strict=True)
-    for name in ("rss", "sd"):
-        if name in found and name not in result:
-            if split_unit(table.headers[found[name]])[1] not in (None, "db"):
-                raise table.error("signal strengths must be in dB or dBm", found[name])
-            result[name] = read_numbers(table, found[name])
+    for each in (each for each in quantities if each.name in found):
+        names = [name for name in (each.name, "sd") if name in found and name not in result]
+        columns = [found[name] for name in names]
+        result |= zip(
+            names, read_values(table, columns, each, unit, found.get("unit")), strict=True
+        )
     if "nlos" in found or "los" in found:
         column = found["nlos"] if "nlos" in found else found["los"]
         result["nlos"] = read_nlos(table, column, marks_los="nlos" not in found)
     if (times := read_times(table, found)) is not None:
         result["time"] = times
-    order = ("a", "b", "range", "rss", "sd", "nlos", "time")
+    order = ("a", "b", *(each.name for each in quantities), "sd", "nlos", "time")
     return {name: result[name] for name in order if name in result} | {"row": table.rows}

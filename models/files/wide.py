@@ -2,6 +2,7 @@
 
 import re
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -9,33 +10,30 @@ import numpy as np
 import pandas as pd
 
 from fgraph.errors import name_some
-from fgraph.models.files.headers import Schema, header_key, split_unit
+from fgraph.models.files.headers import Quantity, Schema, header_key, split_unit
 from fgraph.models.files.ids import clean_id, read_ids
-from fgraph.models.files.lengths import read_lengths
-from fgraph.models.files.numbers import read_numbers
+from fgraph.models.files.lengths import read_values, unit_of
 from fgraph.models.files.table import Table
 from fgraph.models.files.times import read_times
 
-_QUANTITY = r"(?i:(range|distance|dist|rssi|rss))"
-_QUANTITY_FIRST = re.compile(rf"{_QUANTITY}(?:[ _.:-]+(?:to[ _])?|(?=[A-Z0-9]))(.+)")
-_QUANTITY_LAST = re.compile(rf"(.+?)[ _.:-]+{_QUANTITY}")
+_QUANTITY_FIRST = r"(?i:({}))(?:[ _.:-]+(?:to[ _])?|(?=[A-Z0-9]))(.+)"
+_QUANTITY_LAST = r"(.+?)[ _.:-]+(?i:({}))"
 _NOT_ANCHORS = {"", "x", "y", "z", "lat", "lon", "latitude", "longitude", "index", "row", "seq"}
 _LONE_TAG = "tag"
 
 
-def read_wide(table: Table, schema: Schema, unit: str | None) -> dict[str, Any]:
+def read_wide(
+    table: Table, schema: Schema, quantities: Sequence[Quantity], unit: str | None
+) -> dict[str, Any]:
     """The columns of a ranges frame, from a table whose headers are ids."""
     is_matrix = has_matrix_form(table)
     found = {"a": 0} if is_matrix else _row_labels(table, schema)
-    anchors, quantity = _anchor_columns(table, set(found.values()), is_matrix)
+    anchors, quantity = _anchor_columns(table, set(found.values()), quantities, is_matrix)
     if len(anchors) < 2:
         raise schema.incomplete(table.headers, table.name)
     if repeated := [name for name, count in Counter(anchors.values()).items() if count > 1]:
         raise table.error(f"more than one column is named {name_some(repeated)}")
-    if quantity == "rss":
-        values = np.column_stack([read_numbers(table, at) for at in anchors])
-    else:
-        values = np.column_stack(read_lengths(table, list(anchors), unit, found.get("unit")))
+    values = np.column_stack(read_values(table, list(anchors), quantity, unit, found.get("unit")))
 
     tags = table.columns[found["a"]] if "a" in found else pd.Series([_LONE_TAG] * len(values))
     labels = replace(table, headers=["a", "b"], columns=[tags, pd.Series(list(anchors.values()))])
@@ -45,11 +43,11 @@ def read_wide(table: Table, schema: Schema, unit: str | None) -> dict[str, Any]:
         measured &= _is_new_link(values, pd.Index(b.codes).get_indexer(a.codes), table.notes)
     else:
         table.notes.append(
-            f"The columns {name_some(list(anchors.values()))} were each read as {quantity} "
+            f"The columns {name_some(list(anchors.values()))} were each read as {quantity.name} "
             f"values to that node{'' if 'a' in found else f' from one node, {_LONE_TAG!r}'}."
         )
     down, across = np.nonzero(measured)
-    columns = {"a": a[down], "b": b[across], quantity: values[measured]}
+    columns = {"a": a[down], "b": b[across], quantity.name: values[measured]}
     if (times := read_times(table, found)) is not None:
         columns["time"] = times[down]
     return columns | {"row": table.rows[down]}
@@ -73,7 +71,7 @@ def _row_labels(table: Table, schema: Schema) -> dict[str, int]:
     found = schema.locate(headers, table.name)
     if "a" not in found and table.headers[:1] == [""]:
         found["a"] = 0
-    if found.keys() & {"b", "range", "rss", "sd", "nlos", "los"} or not found.keys() - {"unit"}:
+    if found.keys() - {"a", "time", "date", "unit"} or not found.keys() - {"unit"}:
         raise schema.incomplete(table.headers, table.name)
     return found
 
@@ -83,29 +81,35 @@ def _holds_fractions(table: Table, column: int) -> bool:
     return any(re.fullmatch(r"-?\d+[.,]\d*[1-9]\d*", str(cell).strip()) for cell in cells)
 
 
-def _anchor_columns(table: Table, taken: set[int], is_matrix: bool) -> tuple[dict[int, str], str]:
-    """The id that each column of values belongs to, and whether they are `range` or `rss`."""
+def _anchor_columns(
+    table: Table, taken: set[int], quantities: Sequence[Quantity], is_matrix: bool
+) -> tuple[dict[int, str], Quantity]:
+    """The id that each column of values belongs to, and what they measure."""
     rest = {at: text for at, text in enumerate(table.headers) if at not in taken}
     if is_matrix:
         table.headers[1:] = [f"{text} ()" for text in rest.values()]  # ids, so they hold no unit
-        return rest, "range"
-    groups: dict[str, dict[int, str]] = {"range": {}, "rss": {}, "unmarked": {}}
+        return rest, quantities[0]
+    by_word = {
+        word.lower(): each
+        for each in quantities
+        for word in (each.name, *each.spellings.partition("|")[0].split())
+    }
+    by_unit = {unit_of(each): each for each in reversed(quantities) if each.unit != "m"}
+    words = "|".join(map(re.escape, sorted(by_word, key=len, reverse=True)))
+    groups: dict[Quantity | None, dict[int, str]] = {each: {} for each in (*quantities, None)}
     for at, header in rest.items():
-        name, unit = split_unit(header)
-        if match := _QUANTITY_FIRST.fullmatch(name):
+        (name, unit), word = split_unit(header), ""
+        if match := re.fullmatch(_QUANTITY_FIRST.format(words), name):
             word, name = match.groups()
-        elif match := _QUANTITY_LAST.fullmatch(name):
+        elif match := re.fullmatch(_QUANTITY_LAST.format(words), name):
             name, word = match.groups()
-        else:
-            word = "rss" if unit == "db" else ""
-        if word:
-            groups["rss" if word.lower().startswith("rss") else "range"][at] = name
-        elif header_key(header) not in _NOT_ANCHORS:
-            groups["unmarked"][at] = name
-    kind = next((kind for kind, group in groups.items() if group), "unmarked")
-    if ignored := [text for at, text in rest.items() if text and at not in groups[kind]]:
+        quantity = by_word.get(word.lower()) or by_unit.get(unit or "")
+        if quantity or header_key(header) not in _NOT_ANCHORS:
+            groups[quantity][at] = name
+    quantity = next((each for each, group in groups.items() if group), None)
+    if ignored := [text for at, text in rest.items() if text and at not in groups[quantity]]:
         table.notes.append(f"The columns {name_some(ignored)} were not read.")
-    return groups[kind], "rss" if kind == "rss" else "range"
+    return groups[quantity], quantity or quantities[0]
 
 
 def _is_new_link(values: np.ndarray, column_of_row: np.ndarray, notes: list[str]) -> np.ndarray:

@@ -138,7 +138,7 @@ def test_the_noise_is_learned_without_labels():
 
 
 def test_a_large_graph_is_sampled_only_around_its_doubtful_nodes(monkeypatch):
-    monkeypatch.setattr(auto, "MOST_SAMPLED", 50)
+    monkeypatch.setattr(auto.Auto, "most_nodes", 50)
     scenario = cooperative_scenario(0, prior_sd=5.0)
     at = scenario.truth.set_index("id")
     place = at.loc[["101", "110"]].mean().to_numpy() + np.array([-3.0, 3.0])

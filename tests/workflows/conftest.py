@@ -12,6 +12,7 @@ from fgraph import Diagnostics, Posterior
 from fgraph.marginals import Draws
 from fgraph.models import Network
 from fgraph.models.assumptions import Assumptions
+from fgraph.models.survey import Survey
 from fgraph.workflows import Location
 from fgraph.workflows.cli import main
 from fgraph.workflows.locating.fitting import Fit
@@ -82,9 +83,9 @@ def believed():
         merged = network.links(**stated)
         is_outlier = np.isin(np.arange(len(merged)), outliers).astype(float)
         fit = Fit(
+            survey=Survey.of(network, Assumptions(**stated)),
             graph=None,
             posterior=posterior,
-            links=merged,
             predicted=merged.value - 2 * is_outlier,
             link_sd=merged.sd,
             outlier_probability=is_outlier,

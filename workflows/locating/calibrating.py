@@ -1,7 +1,6 @@
 """Estimating the noise beforehand, for the methods that need to be told it."""
 
 import warnings
-from typing import Any
 
 import numpy as np
 
@@ -9,50 +8,52 @@ from fgraph.errors import FGraphWarning
 from fgraph.inference.driver import infer
 from fgraph.inference.gaussian.laplace import Laplace
 from fgraph.inference.gaussian.plbp import PLBP
-from fgraph.models.assumptions import Assumptions, Calibration
+from fgraph.models.assumptions import Calibration
 from fgraph.models.cleaning import MAD_TO_SD
-from fgraph.models.network import Network
-from fgraph.models.scene import scene_of
-from fgraph.workflows.locating.residuals import expected_values
+from fgraph.models.survey import Survey
+from fgraph.workflows.locating.residuals import learned_noise, link_fit
 
 _MOST_ROUNDS = 5
 _MOST_FACTORIZED = 2000
-# Until the residuals say otherwise: ranges err by this share of a link, and strengths by 6 dB.
-_USUAL_RANGE_ERROR, _USUAL_RSS_ERROR = 0.02, 6.0
+# Blocked links pull at a first fit, unless it allows for this many times the usual error.
+_FIRST_ALLOWANCE = 3
+_LEAST_CLEAR = 5
 
 
-def calibrated(network: Network, assumptions: dict[str, Any]) -> dict[str, Any]:
-    """The `calibration` and `channel` that `assumptions` lack, from robust fits' residuals."""
-    stated, links = Assumptions(**assumptions), network.links(**assumptions)
+def calibrated(survey: Survey) -> Survey:
+    """With the calibration and the channel that it lacks, from robust fits' residuals."""
+    network, stated, kind, links = survey.network, survey.assumptions, survey.kind, survey.links
     needs_noise = not links.stated and stated.calibration is None
-    needs_channel = network.kind == "rss" and stated.channel is None
-    if not (needs_noise or needs_channel):
-        return {}
-    scene, found = scene_of(network, links, stated), {}
-    usual = _USUAL_RSS_ERROR if scene.is_rss else _USUAL_RANGE_ERROR * scene.length
-    sigma, excess = usual if scene.is_rss else 3 * usual, stated.nlos_mean
-    blocked = (links.nlos == 1) & (not scene.is_rss)
-    spare = max(len(links) - np.isinf(network.sd).sum() * scene.dim, 0)
+    if not (needs_noise or kind.has_unknowns(stated)):
+        return survey
+    usual, excess = kind.usual_error(survey.scene), stated.nlos_mean
+    sigma = usual * (_FIRST_ALLOWANCE if kind.has_excess else 1)
+    blocked = (links.nlos == 1) & kind.has_excess
+    spare = max(len(links) - np.isinf(network.sd).sum() * survey.scene.dim, 0)
     backend = Laplace() if len(network.ids) <= _MOST_FACTORIZED else PLBP(iterations=10)
     for _ in range(_MOST_ROUNDS):
+        trial = survey.under(radio_range=None)
         if needs_noise:
-            found["calibration"] = Calibration(sigma=sigma, nlos_mean=excess)
-        trial: dict[str, Any] = assumptions | found | {"radio_range": None}
+            trial = trial.under(calibration=Calibration(sigma=sigma, nlos_mean=excess))
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", FGraphWarning)  # the run itself repeats them
-            posterior = infer(network.graph(**trial), backend)
-        residuals = links.value - expected_values(network, links, Assumptions(**trial), posterior)
-        clear = residuals[~blocked] if (~blocked).sum() >= 5 else residuals
+            assembly = trial.assembled()
+            posterior = infer(assembly.graph, backend)
+        if not needs_noise:
+            break
+        residuals = links.value - link_fit(trial, assembly, posterior).predicted
+        clear = residuals[~blocked] if (~blocked).sum() >= _LEAST_CLEAR else residuals
         # The fit has used up a part of the residuals; `usual` weighs as much as one spare link.
         squares = (MAD_TO_SD * np.median(np.abs(clear))) ** 2 * len(links)
         before, sigma = sigma, float(np.sqrt((squares + usual**2) / (spare + 1)))
         if stated.nlos_mean is None and blocked.any():
-            excess = float(max(np.mean(np.minimum(residuals[blocked], scene.length)), sigma / 4))
-        if not needs_noise or abs(np.log(sigma / before)) < 0.1:
+            detours = np.minimum(residuals[blocked], kind.wild_error(survey.scene))
+            excess = float(max(detours.mean(), sigma / 4))
+        if abs(np.log(sigma / before)) < 0.1:
             break
     if needs_noise:
-        found["calibration"] = Calibration(sigma=sigma, nlos_mean=excess)
-    if not needs_channel:
-        return dict(found)
-    power, exponent = (float(posterior.mean(f"noise.{name}")) for name in ("power", "exponent"))
-    return {**found, "channel": (power, max(exponent, 1.0))}
+        survey = survey.under(calibration=Calibration(sigma=sigma, nlos_mean=excess))
+    if kind.has_unknowns(stated):
+        learned = {name: value for name, (value, _) in learned_noise(posterior).items()}
+        survey = survey.under(**kind.stating(learned))
+    return survey

@@ -9,21 +9,17 @@ import numpy as np
 
 from fgraph.errors import FGraphWarning, InferenceError
 from fgraph.graph import FactorGraph
-from fgraph.inference.auto import MOST_SAMPLED
 from fgraph.inference.backend import Backend
 from fgraph.inference.driver import infer
 from fgraph.inference.registry import resolve
 from fgraph.models.assumptions import Assumptions
-from fgraph.models.cleaning import Links
 from fgraph.models.detection import overlooks_pairs
+from fgraph.models.log import Links
 from fgraph.models.network import Network
+from fgraph.models.survey import Survey
 from fgraph.posterior import Posterior
 from fgraph.workflows.locating.calibrating import calibrated
 from fgraph.workflows.locating.residuals import Noise, learned_noise, link_fit, sampled_layouts
-
-# These take each factor for a Gaussian, which the edge of a radio's range is not.
-_GAUSSIAN = ("gbp", "plbp", "spbp", "laplace", "sleep", "asleep")
-_SAMPLERS = ("auto", "mcmc")
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,20 +27,25 @@ class Fit:
     """A posterior, and how each link fits it.
 
     Attributes:
+        survey: the network under what the user stated.
         predicted: (links,), the value that the fit expects of a link with a line of sight.
         link_sd: (links,), the scale of each link's noise.
         outlier_probability: (links,), that the noise does not explain a link's value.
         noise: what was learned or estimated: for each name, the value and its sd (or NaN).
     """
 
+    survey: Survey[Network]
     graph: FactorGraph
     posterior: Posterior
-    links: Links
     predicted: np.ndarray
     link_sd: np.ndarray
     outlier_probability: np.ndarray
     noise: Noise
     warnings: tuple[str, ...]
+
+    @property
+    def links(self) -> Links:
+        return self.survey.links
 
 
 def fit(
@@ -57,51 +58,59 @@ def fit(
 ) -> Fit:
     """Infer a network's positions. `assumptions` are the arguments of `Network.graph`."""
     backend = resolve(method)
-    suited, notes = _suited(network, backend, assumptions)
-    links, stated = network.links(**suited), Assumptions(**suited)
-    graph = network.graph(**suited)
-    posterior = infer(graph, backend, seed=seed, progress=progress)
+    given = _surveyed(network, backend, assumptions)
+    survey, notes = _suited(given, backend)
+    assembly, stated = survey.assembled(), survey.assumptions
+    posterior = infer(assembly.graph, backend, seed=seed, progress=progress)
     if len(posterior.diagnostics.details.get("failed", ())) > len(posterior.names) / 2:
         raise InferenceError(f"{backend.name} {posterior.diagnostics.warnings[0]}")
-    if stated.radio_range is not None and stated.layouts is None and backend.name in _SAMPLERS:
-        layouts = sampled_layouts(network, links, stated, posterior)
+    if stated.radio_range and stated.layouts is None and posterior.draws and posterior.draws.joint:
+        layouts = sampled_layouts(survey, assembly.graph.flatten(), posterior)
         if overlooks_pairs(network, stated, layouts):
-            graph = network.graph(**suited | {"layouts": layouts})
-            posterior = infer(graph, backend, seed=seed, progress=progress)
-    noise = _estimated(suited, assumptions) | learned_noise(posterior)
-    return Fit(graph, posterior, links, *link_fit(network, links, stated, posterior), noise, notes)
+            assembly = survey.under(layouts=layouts).assembled()
+            posterior = infer(assembly.graph, backend, seed=seed, progress=progress)
+    noise = _estimated(survey, given) | learned_noise(posterior)
+    judged = link_fit(survey, assembly, posterior)
+    return Fit(given, assembly.graph, posterior, *judged, noise, notes)
+
+
+def survey_for(network: Network, method: str | Backend, **assumptions: Any) -> Survey[Network]:
+    """The survey whose graph `fit` runs a method on."""
+    backend = resolve(method)
+    survey, notes = _suited(_surveyed(network, backend, assumptions), backend)
+    for note in notes:
+        warnings.warn(note, FGraphWarning, stacklevel=2)
+    return survey
 
 
 def graph_for(network: Network, method: str | Backend, **assumptions: Any) -> FactorGraph:
-    """The graph that `fit` runs a method on."""
-    assumptions, notes = _suited(network, resolve(method), assumptions)
-    for note in notes:
-        warnings.warn(note, FGraphWarning, stacklevel=2)
-    return network.graph(**assumptions)
+    return survey_for(network, method, **assumptions).graph()
 
 
-def _suited(
-    network: Network, backend: Backend, assumptions: dict[str, Any]
-) -> tuple[dict[str, Any], tuple[str, ...]]:
-    """The assumptions that a backend can work under, and what was dropped for it."""
-    stated, notes = Assumptions(**assumptions), []
-    assumptions = {"directed": backend.directed} | assumptions
-    too_large = backend.name == "auto" and len(network.ids) > MOST_SAMPLED
-    if stated.radio_range is not None and (backend.name in _GAUSSIAN or too_large):
-        assumptions["radio_range"] = None
-        who = f"on more than {MOST_SAMPLED:,} nodes, auto" if too_large else backend.name
+def _surveyed(network: Network, backend: Backend, assumptions: dict[str, Any]) -> Survey[Network]:
+    return Survey.of(network, Assumptions.of({"directed": backend.directed} | assumptions))
+
+
+def _suited(survey: Survey, backend: Backend) -> tuple[Survey, tuple[str, ...]]:
+    """Under the assumptions that a backend can work with, and what was dropped for it."""
+    too_large, notes = len(survey.network.ids) > backend.most_nodes, []
+    if survey.assumptions.radio_range is not None and (too_large or not backend.keeps_potentials):
+        survey = survey.under(radio_range=None)
+        size = f"on more than {backend.most_nodes:,} nodes, " if too_large else ""
         able = "" if too_large else "; auto, mcmc and the particle methods can"
-        notes.append(f"{who} cannot use the radio range as evidence, so it is left out{able}")
-    if backend.name not in _SAMPLERS or too_large:
-        assumptions |= calibrated(network, assumptions)
-    return assumptions, tuple(notes)
+        notes.append(
+            f"{size}{backend.name} cannot use the radio range as evidence, so it is left out{able}"
+        )
+    return survey if backend.learns_noise and not too_large else calibrated(survey), tuple(notes)
 
 
-def _estimated(suited: dict[str, Any], given: dict[str, Any]) -> Noise:
+def _estimated(suited: Survey, given: Survey) -> Noise:
     """What was estimated beforehand, and so has no sd."""
     found: dict[str, Any] = {}
-    if known := suited.get("calibration"):
-        found |= {"sigma": known.sigma, "nlos_mean": known.nlos_mean}
-    if suited.get("channel") and not given.get("channel"):
-        found |= dict(zip(("power", "exponent"), suited["channel"], strict=True))
-    return {name: (x, np.nan) for name, x in found.items() if x is not None and not given.get(name)}
+    if known := suited.assumptions.calibration:
+        found["sigma"] = known.sigma
+        if known.nlos_mean is not None and not given.assumptions.nlos_mean:
+            found["nlos_mean"] = known.nlos_mean
+    if suited.scene is not given.scene:
+        found |= suited.scene.guess
+    return {name: (value, np.nan) for name, value in found.items()}

@@ -34,7 +34,7 @@ def locate(
     if unknown := assumptions.keys() - Assumptions.__dataclass_fields__.keys():
         known = ", ".join(Assumptions.__dataclass_fields__)
         raise ModelError(f"locate has no option {min(unknown)!r}; the assumptions are {known}")
-    stated = Assumptions(**assumptions)
+    Assumptions(**assumptions)  # refused before a long file is read
     if isinstance(ranges, Network) and anchors is not None:
         raise ModelError("a Network holds its anchors already; do not give them again")
     network = ranges if isinstance(ranges, Network) else Network.from_files(ranges, anchors)
@@ -44,4 +44,4 @@ def locate(
             "Leave a node out of the anchors, or give it an sd above 0"
         )
     fitted = fit(network, method, seed=seed, progress=progress, **assumptions)
-    return Location(network, fitted, stated)
+    return Location(network, fitted, fitted.survey.assumptions)

@@ -76,7 +76,7 @@ class Location:
             `x`, `y`, `z` of either; the expected information in `bits`; `sd_now` and the
             `sd_after` a reading; and the `chance` that the two are in reach of each other.
         """
-        radio = Radio.of(self._estimates, self._fit, self.network.kind, self._assumptions)
+        radio = Radio.of(self._estimates, self._fit)
         return suggest(self._estimates, self._neighbours, radio, self._estimates.doubtful[:most])
 
     def score(self, truth: Source) -> scoring.Score:

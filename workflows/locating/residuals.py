@@ -1,29 +1,31 @@
-"""How well each link fits a posterior, and what the posterior says of the noise."""
+"""How well each link fits a posterior, judged by the model that was fitted."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-import pandas as pd
-from scipy import special, stats
+from jaxtyping import Float
 
-from fgraph.models.assumptions import Assumptions
-from fgraph.models.cleaning import Links
-from fgraph.models.learning import NLOS_SHARES
-from fgraph.models.network import Network
-from fgraph.models.scene import Scene, scene_of
+from fgraph.factors import Factors
+from fgraph.flat import FlatGraph
+from fgraph.models.link_noise import judged
+from fgraph.models.survey import Assembly, Survey
+from fgraph.numerics.compiling import quick_jit
+from fgraph.numerics.precision import in_float64
 from fgraph.posterior import Posterior
 
-_OUTLIER_SHARE = 0.01
-_WILD_DECIBELS = 20.0
 _DRAWS, _MOST_RESIDUALS = 48, 5_000_000
 
 Noise = dict[str, tuple[float, float]]
 
 
 class LinkFit(NamedTuple):
-    predicted: np.ndarray
-    sd: np.ndarray
-    outlier_probability: np.ndarray
+    """What a link should read with a line of sight, the sd of that, and whether it is wild."""
+
+    predicted: Float[np.ndarray, " links"]
+    sd: Float[np.ndarray, " links"]
+    outlier_probability: Float[np.ndarray, " links"]
 
 
 def learned_noise(posterior: Posterior) -> Noise:
@@ -38,72 +40,58 @@ def learned_noise(posterior: Posterior) -> Noise:
     }
 
 
-def expected_values(
-    network: Network, links: Links, stated: Assumptions, posterior: Posterior
-) -> np.ndarray:
-    """What each link would read at the posterior means, without noise."""
-    scene = scene_of(network, links, stated)
-    return _readings(_layouts(network, scene, posterior, 0), links, scene, stated, posterior)[0]
-
-
-def link_fit(network: Network, links: Links, stated: Assumptions, posterior: Posterior) -> LinkFit:
+@in_float64
+def link_fit(survey: Survey, assembly: Assembly, posterior: Posterior) -> LinkFit:
     """Judged on draws where there are any: the mean of two modes fits none of the links."""
-    scene = scene_of(network, links, stated)
-    count = 0 if posterior.draws is None else int(np.clip(_MOST_RESIDUALS / len(links), 1, _DRAWS))
-    readings = _readings(
-        _layouts(network, scene, posterior, count), links, scene, stated, posterior
-    )
-    noise = {name: value for name, (value, _) in learned_noise(posterior).items()}
-    known = stated.calibration
-    own = noise.get("sigma", known.sigma if known else 0.0)
-    devices = 2 * noise.get("device_sd", 0.0) ** 2 + 10 * noise.get("pattern_sd", 0.0) ** 2
-    sd = np.sqrt(links.sd**2 + own**2 + devices)
-
-    errors, wild = links.value - readings, _WILD_DECIBELS if scene.is_rss else scene.length
-    usual = stats.norm.pdf(errors / sd) / sd
-    excess = noise.get("nlos_mean", known.nlos_mean if known else stated.nlos_mean)
-    if excess and not scene.is_rss:
-        shares = [noise.get(NLOS_SHARES[label][0], float(label == 1)) for label in (0, 1, -1)]
-        blocked = special.ndtr(errors / sd) * np.exp(-np.maximum(errors, 0) / excess) / excess
-        # Whatever its cause, an unlabelled link that is a whole link too long is not to be trusted.
-        blocked *= (errors < wild) | (links.nlos == 1)
-        usual += np.array(shares)[links.nlos] * (blocked - usual)
-    outlying = _OUTLIER_SHARE * stats.cauchy.pdf(errors / wild) / wild
-    chances = outlying / (outlying + usual)
-    if posterior.draws is not None and posterior.draws.joint:
-        return LinkFit(np.median(readings, axis=0), sd, chances.mean(axis=0))
+    links, flat, known = survey.links, assembly.graph.flatten(), survey.assumptions.calibration
+    tables = _tables(flat, posterior, int(np.clip(_MOST_RESIDUALS / len(links), 1, _DRAWS)))
+    found, wild = np.empty((3, len(tables), len(links))), survey.kind.wild_error(survey.scene)
+    for index, group in enumerate(flat.arrays.factors):
+        if (numbers := flat.factor_numbers(index))[0] < len(links):
+            own = assembly.link_order[numbers]
+            marked = np.resize(links.nlos[own] == 1, len(group.active))
+            found[:, :, own] = np.asarray(_judged(group, tables, marked, wild))[:, :, : len(own)]
+    predicted, sd = np.median(found[:2], axis=1) if len(tables) > 1 else found[:2, 0]
+    if known:
+        predicted, sd = known.scale * predicted + known.offset, known.scale * sd
+    if posterior.draws is None or posterior.draws.joint:
+        return LinkFit(predicted, sd, found[2].mean(axis=0))
     # Draws of different nodes do not belong together: a link is fine if some of them fit it.
-    return LinkFit(np.median(readings, axis=0), sd, np.quantile(chances, 0.1, axis=0))
-
-
-def _layouts(network: Network, scene: Scene, posterior: Posterior, count: int) -> np.ndarray:
-    """(count, nodes, dim) from the draws, and the means where there are none; 0 gives the means."""
-    table = np.repeat(posterior.means[None, :, : scene.dim], max(count, 1), axis=0)
-    if count and posterior.draws is not None:
-        values = posterior.draws.values
-        chosen = np.linspace(0, values.shape[0] * values.shape[1] - 1, count).astype(int)
-        table[:, posterior.draws.rows] = values[np.divmod(chosen, values.shape[1])][
-            ..., : scene.dim
-        ]
-    rows = pd.Index(posterior.names).get_indexer(network.ids)
-    return np.where(rows[:, None] < 0, scene.positions, table[:, rows])
+    return LinkFit(predicted, sd, np.quantile(found[2], 0.1, axis=0))
 
 
 def sampled_layouts(
-    network: Network, links: Links, stated: Assumptions, posterior: Posterior
-) -> np.ndarray:
-    """Likely positions (count, nodes, dim)."""
-    count = int(np.clip(_MOST_RESIDUALS / 20 / len(links), 2, _DRAWS))
-    return _layouts(network, scene_of(network, links, stated), posterior, count)
+    survey: Survey, flat: FlatGraph, posterior: Posterior
+) -> Float[np.ndarray, "count nodes dim"]:
+    """Likely positions."""
+    count = int(np.clip(_MOST_RESIDUALS / 20 / len(survey.links), 2, _DRAWS))
+    rows = {name: row for row, name in enumerate(flat.names)}
+    nodes = [rows[name] for name in survey.network.ids]
+    return _tables(flat, posterior, count)[:, nodes, : survey.scene.dim]
 
 
-def _readings(
-    layouts: np.ndarray, links: Links, scene: Scene, stated: Assumptions, posterior: Posterior
-) -> np.ndarray:
-    squares = np.square(layouts[:, links.a] - layouts[:, links.b]).sum(axis=2)
-    lengths = np.sqrt(squares + sum(rise**2 for rise in scene.rise(links.a, links.b)))
-    noise = {name: value for name, (value, _) in learned_noise(posterior).items()}
-    if not scene.is_rss:
-        return noise.get("scale", 1.0) * lengths + noise.get("offset", 0.0)
-    power, exponent = stated.channel or (noise["power"], noise["exponent"])
-    return power - 10 * exponent * np.log10(np.maximum(lengths, 1e-9))
+def _tables(
+    flat: FlatGraph, posterior: Posterior, count: int
+) -> Float[np.ndarray, "count rows width"]:
+    """States of the graph: `count` of the draws, or one of the means where there are none."""
+    draws, free = posterior.draws, np.flatnonzero(flat.free)
+    tables = np.repeat(flat.prior_mean[None], 1 if draws is None else count, axis=0)
+    tables[:, free] = posterior.means
+    if draws is not None:
+        chains, length = draws.values.shape[:2]
+        chosen = np.linspace(0, chains * length - 1, count).astype(int)
+        tables[:, free[draws.rows]] = draws.values[np.divmod(chosen, length)]
+    return tables
+
+
+@quick_jit
+def _judged(group: Factors, tables: jax.Array, marked: jax.Array, wild: float) -> jax.Array:
+    def of_link(link: Factors, vectors: list[jax.Array], marked: Any) -> jax.Array:
+        residual = link.residual(vectors)[0]
+        bias, sd, probability = judged(link.noise(vectors), residual, marked, wild)
+        return jnp.stack([link.value[0] - residual + bias, sd, probability])
+
+    def of_table(table: jax.Array) -> jax.Array:
+        return jax.vmap(of_link, out_axes=1)(group, group.gather(table), marked)
+
+    return jax.vmap(of_table, out_axes=1)(tables)

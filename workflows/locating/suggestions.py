@@ -1,7 +1,7 @@
 """Which further measurement would tell most about each doubtful node."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -9,13 +9,9 @@ from scipy import sparse
 from scipy.spatial import KDTree
 
 from fgraph.diagnostics import Status
-from fgraph.models.assumptions import Assumptions
-from fgraph.models.scene import USUAL_EXPONENT
 from fgraph.workflows.locating.estimates import Estimates
+from fgraph.workflows.locating.fitting import Fit
 from fgraph.workflows.results.tables import coordinate_columns
-
-if TYPE_CHECKING:
-    from fgraph.workflows.locating.fitting import Fit
 
 _DRAWS = 160
 _PARTNERS = 12
@@ -48,21 +44,23 @@ class Radio:
     is_relative: bool = False
 
     @staticmethod
-    def of(estimates: Estimates, fit: "Fit", kind: str, assumptions: Assumptions) -> "Radio":
-        links, best = fit.links, estimates.best
+    def of(estimates: Estimates, fit: Fit) -> "Radio":
+        links, kind, assumptions = fit.links, fit.survey.kind, fit.survey.assumptions
         trusted = fit.outlier_probability <= max(0.5, fit.outlier_probability.min())
-        sd, lengths = float(np.median(fit.link_sd[trusted])), np.abs(links.value[trusted])
-        if kind == "rss":
-            lengths = np.linalg.norm(best[links.a] - best[links.b], axis=1)[trusted]
-            exponent = fit.noise.get("exponent", (USUAL_EXPONENT,))[0]
-            sd *= np.log(10) / (10 * (assumptions.channel or (0, exponent))[1])
+        known = fit.survey.scene.guess | {name: value for name, (value, _) in fit.noise.items()}
+        values = links.value[trusted]
+        lengths, off = (kind.lengths(values + sd, known) for sd in (0, fit.link_sd[trusted]))
+        sd = float(np.median(np.abs(np.log(off / lengths) if kind.is_relative else off - lengths)))
+        if kind.is_relative:  # its values tell the lengths too roughly
+            ends = estimates.best[links.a[trusted]], estimates.best[links.b[trusted]]
+            lengths = np.linalg.norm(ends[0] - ends[1], axis=1)
         elif (clear := links.nlos[trusted] != 1).any():
-            lengths = lengths[clear]
+            lengths = np.abs(lengths[clear])
         # The longest of a few links says little about the reach; the longest of many is near it.
         reach = assumptions.radio_range or np.quantile(lengths, 0.99) * (1 + 3 / len(lengths))
         if assumptions.radio_range and assumptions.detection == "gaussian":
             reach *= np.sqrt(2 * np.log(2))  # where half of the pairs are linked
-        return Radio(float(reach), float(np.median(lengths)), sd, kind == "rss")
+        return Radio(float(reach), float(np.median(lengths)), sd, kind.is_relative)
 
     def gain(self, own: np.ndarray, other: np.ndarray, errors: np.ndarray) -> Gain:
         """For draws (count, dim) of the two ends, and standard normal `errors` (count,).

@@ -11,6 +11,7 @@ from scipy.sparse import csgraph
 
 from fgraph.errors import InputError, name_some
 from fgraph.models.cleaning import faulty_rows
+from fgraph.models.kinds.registry import KINDS
 from fgraph.models.network import Network
 
 
@@ -96,7 +97,7 @@ def split(
     """The groups, and for each reason the numbers of the rows that were set aside."""
     rows, moves = network.rows, _movers(network, moving)
     ends = rows[["a", "b"]].to_numpy(np.int64)
-    faults = faulty_rows(network, allowance)
+    faults = faulty_rows(network, KINDS[network.kind].screen(network, allowance))
     faulty = np.logical_or.reduce(list(faults.values()))
     faults["without a time"] = rows["time"].isna().to_numpy() & ~faulty
     placed = (ends >= 0).all(axis=1) & (ends[:, 0] != ends[:, 1]) & rows["time"].notna().to_numpy()

@@ -3,7 +3,8 @@ import pandas as pd
 import pytest
 
 from fgraph.errors import InputError
-from fgraph.models.files import check_consistency, read_anchors, read_ranges, read_truth
+from fgraph.models.files import check_consistency, read_anchors, read_truth
+from fgraph.models.kinds.registry import read_measurements
 
 CORNERS = np.array([[0.0, 0], [10, 0], [10, 8], [0, 8]])
 RANGES = np.linalg.norm(CORNERS - [3, 2], axis=1)
@@ -14,7 +15,7 @@ def check(places, ranges, sd=0.0, ids="ABCD", used="ABCD"):
     anchors = pd.DataFrame(places, columns=list("xyz"[: places.shape[1]]))
     anchors = anchors.assign(id=list(ids[: len(places)]), sd=sd)
     links = pd.DataFrame({"a": "tag", "b": list(used[: len(ranges)]), "range": ranges})
-    return check_consistency(read_ranges(links), read_anchors(anchors))
+    return check_consistency(read_measurements(links), read_anchors(anchors))
 
 
 @pytest.mark.parametrize(
@@ -87,13 +88,13 @@ def test_one_bad_link_between_anchors_is_no_wrong_unit():
     anchors = read_anchors(pd.DataFrame({"id": ["A", "B"], "x": [0, 6], "y": 0}))
     for outlier in (0.01, 65535):
         links = pd.DataFrame({"a": ["A", "n", "n"], "b": ["B", "A", "m"], "range": [outlier, 3, 4]})
-        check_consistency(read_ranges(links), anchors)
+        check_consistency(read_measurements(links), anchors)
 
 
 def test_a_tag_that_passes_distant_anchors_one_by_one():
     anchors = read_anchors(pd.DataFrame({"id": ["A", "B", "C"], "x": [0, 500, 1000], "y": 0}))
     links = pd.DataFrame({"time": [0, 300, 600], "a": "tag", "b": ["A", "B", "C"], "range": 5.0})
-    assert check_consistency(read_ranges(links), anchors) == []
+    assert check_consistency(read_measurements(links), anchors) == []
 
 
 @pytest.mark.parametrize(
@@ -110,11 +111,11 @@ def test_a_tag_that_passes_distant_anchors_one_by_one():
 )
 def test_public_data(data, name):
     folder = data / name
-    ranges, anchors = read_ranges(folder / "ranges.csv"), read_anchors(folder / "anchors.csv")
+    ranges, anchors = read_measurements(folder / "ranges.csv"), read_anchors(folder / "anchors.csv")
     plain = pd.read_csv(folder / "ranges.csv", dtype={"a": str, "b": str})
     pd.testing.assert_frame_equal(ranges[plain.columns].astype(plain.dtypes), plain)
     assert check_consistency(ranges, anchors) == []
     assert len(read_truth(folder / "truth.csv"))
     if "range" in ranges:
         with pytest.raises(InputError, match="too long"):
-            check_consistency(read_ranges(folder / "ranges.csv", unit="km"), anchors)
+            check_consistency(read_measurements(folder / "ranges.csv", unit="km"), anchors)

@@ -14,7 +14,6 @@ from fgraph.models.files import (
     LocalFrame,
     check_consistency,
     read_anchors,
-    read_ranges,
     read_truth,
     write_csv,
 )
@@ -61,7 +60,7 @@ def tables(draw, cell):
 
 def read_every_way(source):
     with contextlib.suppress(InputError):
-        ranges = read_ranges(source)
+        ranges = read_measurements(source)
         assert ranges["a"].dtype == ranges["b"].dtype
         anchors = pd.DataFrame({"id": ["A", "B"], "x": [0, 1], "y": 0, "sd": 0})
         check_consistency(ranges, anchors)

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from fgraph.errors import InputError
-from fgraph.models.files import read_ranges
+from fgraph.models.kinds.registry import read_measurements
 
 CLEAN = "a,b,range\nTür,B1,4.5\n007,B2,1225.091\n"
 LINKS = [("Tür", "B1", 4.5), ("007", "B2", 1225.091)]
@@ -42,7 +42,7 @@ def links(frame, value="range"):
     ids=lambda content: ascii(content)[:40],
 )
 def test_a_file_reads_the_same_however_it_was_saved(saved, content):
-    frame = read_ranges(saved(content))
+    frame = read_measurements(saved(content))
     assert [link[:2] for link in links(frame)] == [link[:2] for link in LINKS]
     assert frame["range"].tolist() == pytest.approx([4.5, 1225.091], rel=1e-15)
 
@@ -77,32 +77,32 @@ def test_a_file_reads_the_same_however_it_was_saved(saved, content):
 )
 def test_a_mistake_is_named(saved, content, cause):
     with pytest.raises(InputError, match=f"table.csv.*{cause}"):
-        read_ranges(saved(content))
+        read_measurements(saved(content))
 
 
 def test_what_is_no_table_is_refused(tmp_path):
     for source in [tmp_path, tmp_path / "absent.csv", "nul\0", None, [1, 2]]:
         with pytest.raises(InputError):
-            read_ranges(source)
+            read_measurements(source)
 
 
 def test_ids_stay_as_written(saved):
     ids = ["007", "7", "1E3", "NA", "=1+1", "<b>", "#1", "nan"]
-    frame = read_ranges(saved("a,b,range\n" + "".join(f" {name} ,7,1\n" for name in ids)))
+    frame = read_measurements(saved("a,b,range\n" + "".join(f" {name} ,7,1\n" for name in ids)))
     assert frame["a"].tolist() == ids
     assert frame["a"].cat.categories is frame["b"].cat.categories
 
 
 @pytest.mark.parametrize(("text", "encoding"), [("Рави Дедезо", "cp1251"), ("基站北门", "gbk")])
 def test_a_guessed_encoding_is_noted(saved, text, encoding):
-    frame = read_ranges(saved(f"a,b,range\n{text},B,1\n".encode(encoding)))
+    frame = read_measurements(saved(f"a,b,range\n{text},B,1\n".encode(encoding)))
     assert "not UTF-8" in frame.attrs["notes"][0]
 
 
 def test_bad_rows_are_kept_under_their_row_numbers(saved):
     cells = ["3.2", "-0.2", "0", "-4500", "65535", "nan", "", "ERR", "1_0"]
     text = "Title\n\na,b,range\n" + "".join(f"1,2,{cell}\n" for cell in cells) + "\n,2,3\n1\n"
-    frame = read_ranges(saved(text))
+    frame = read_measurements(saved(text))
     expected = [3.2, -0.2, 0, -4500, 65535, np.nan, np.nan, np.nan, np.nan, 3, np.nan]
     np.testing.assert_array_equal(frame["range"], expected)
     assert frame["row"].tolist() == [*range(4, 13), 14, 15]
@@ -113,7 +113,7 @@ def test_bad_rows_are_kept_under_their_row_numbers(saved):
 @pytest.mark.parametrize("flaw", ["", "1,2,ERR\n", "\n", ",,\n", "a,b,range\n", "1,2\n"])
 def test_a_large_file_reads_like_a_small_one(saved, flaw):
     body = "007,NA,1.25\n" * 50_000
-    frame = read_ranges(saved(f"a,b,range\n{body}{flaw}{body}7,NA,2.5\n"))
+    frame = read_measurements(saved(f"a,b,range\n{body}{flaw}{body}7,NA,2.5\n"))
     assert links(frame.iloc[[0, -1]]) == [("007", "NA", 1.25), ("7", "NA", 2.5)]
     assert frame["row"].iloc[-1] == 100_002 + bool(flaw)
     assert len(frame) == 100_001 + flaw.startswith("1")
@@ -121,7 +121,9 @@ def test_a_large_file_reads_like_a_small_one(saved, flaw):
 
 def test_stated_columns_and_unit(saved):
     path = saved("p,q,raw,range,sigma\n1,2,4721,9,30\n")
-    frame = read_ranges(path, columns={"a": "P", "b": "q", "range": "raw"}, unit="millimetres")
+    frame = read_measurements(
+        path, columns={"a": "P", "b": "q", "range": "raw"}, unit="millimetres"
+    )
     assert links(frame) == [("1", "2", 4.721)]
     assert frame["sd"].tolist() == [0.03]
     for options, cause in [
@@ -131,16 +133,18 @@ def test_stated_columns_and_unit(saved):
         ({"unit": "parsec"}, "not a unit"),
     ]:
         with pytest.raises(InputError, match=cause):
-            read_ranges(path, **options)
+            read_measurements(path, **options)
     with pytest.raises(InputError, match="header says mm"):
-        read_ranges(saved("a,b,range_mm\n1,2,3\n"), unit="cm")
+        read_measurements(saved("a,b,range_mm\n1,2,3\n"), unit="cm")
 
 
 def test_optional_columns(saved):
-    frame = read_ranges(saved("tx,rx,RSSI (dBm),dist_cm,std,LOS\n1,2,-50,300,10,no\n1,3,,1,,\n"))
+    frame = read_measurements(
+        saved("tx,rx,RSSI (dBm),dist_cm,std,LOS\n1,2,-50,300,10,no\n1,3,,1,,\n")
+    )
     assert frame.iloc[0].tolist() == ["1", "2", 3.0, -50.0, 0.1, True, 2]
     assert not frame["nlos"][1]
-    assert read_ranges(saved("a,b,rss,sd\n1,2,-50,4\n"), unit="mm")["sd"][0] == 4
+    assert read_measurements(saved("a,b,rss,sd\n1,2,-50,4\n"), unit="mm")["sd"][0] == 4
 
 
 def test_a_data_frame_is_read_and_left_alone():
@@ -148,11 +152,11 @@ def test_a_data_frame_is_read_and_left_alone():
         {"from": [1, 2, None], "to": ["1", " x", "y"], "range_cm": [50, 25, None]}
     )
     before = source.copy()
-    frame = read_ranges(source)
+    frame = read_measurements(source)
     assert links(frame[:2]) == [("1", "1", 0.5), ("2", "x", 0.25)]
     pd.testing.assert_frame_equal(source, before)
-    pd.testing.assert_frame_equal(read_ranges(frame), frame)
-    pd.testing.assert_frame_equal(read_ranges(source.set_index(["from", "to"])), frame)
+    pd.testing.assert_frame_equal(read_measurements(frame), frame)
+    pd.testing.assert_frame_equal(read_measurements(source.set_index(["from", "to"])), frame)
 
 
 @pytest.mark.parametrize(
@@ -173,7 +177,7 @@ def test_a_data_frame_is_read_and_left_alone():
     ],
 )
 def test_times(saved, header, cell, seconds, is_date):
-    frame = read_ranges(saved(f"{header},a,b,range\n{cell},1,2,3\n"))
+    frame = read_measurements(saved(f"{header},a,b,range\n{cell},1,2,3\n"))
     assert frame["time"].tolist() == [seconds]
     assert frame.attrs["time_is_date"] is is_date
 
@@ -190,4 +194,4 @@ def test_times(saved, header, cell, seconds, is_date):
 )
 def test_doubtful_times_are_refused(saved, cells, cause):
     with pytest.raises(InputError, match=cause):
-        read_ranges(saved("time,a,b,range\n" + "".join(f"{cell},1,2,3\n" for cell in cells)))
+        read_measurements(saved("time,a,b,range\n" + "".join(f"{cell},1,2,3\n" for cell in cells)))

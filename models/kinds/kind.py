@@ -1,0 +1,161 @@
+"""What a kind of measurement states, and what it gets if it states no more."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+
+from fgraph.graph import FactorGraph
+from fgraph.measurement import LearnedNoise
+from fgraph.models.assumptions import Assumptions
+from fgraph.models.log import Links, Log
+from fgraph.models.scene import Scene
+from fgraph.variables import Variable, VariableArray
+
+# Of the Student-t error of a link whose noise is calibrated, or learned in the plain way.
+ROBUST_DEGREES = 4.0
+
+
+class Parameter(NamedTuple):
+    """A learned quantity in words, and whether it is in the unit of the measurements."""
+
+    meaning: str
+    in_unit: bool = False
+
+
+class Prediction(NamedTuple):
+    """A link reads `function(a, b, *variables, *data)`, but for its noise."""
+
+    function: Callable[..., Any]
+    variables: Sequence[Variable] = ()
+    data: Sequence[Any] = ()
+
+
+@dataclass(frozen=True)
+class Draft:
+    """A network's graph with its nodes declared, to which a kind adds its own variables."""
+
+    graph: FactorGraph
+    nodes: VariableArray
+    links: Links
+    scene: Scene
+    assumptions: Assumptions
+
+    @property
+    def rise(self) -> np.ndarray:
+        """The difference in height along each link where heights are stated, and else 0."""
+        return self.scene.rise(self.links.a, self.links.b)
+
+    def unknown(self, name: str, prior: dist.Distribution) -> Variable:
+        """A quantity that all links share. Results report it under `name`."""
+        return self.graph.variable(f"noise.{name}", prior)
+
+    def size(self, name: str, usual: float, log_sd: float) -> Variable:
+        """A positive one, about as large as `usual`."""
+        return self.unknown(name, dist.LogNormal(np.log(usual), log_sd))
+
+    def by_device(self, name: str, shape: tuple[int, ...] = ()) -> list[VariableArray]:
+        """A standard Gaussian for each link's ends: the device's, or 0 if that has few links."""
+        links = self.links
+        degree = np.bincount(np.concatenate([links.a, links.b]), minlength=len(self.nodes))
+        supported = degree >= 2 * (self.scene.dim + 1)
+        names = np.array([f"noise.{name}[{node}]" for node in self.nodes.names], dtype=object)
+        if supported.any():
+            prior = dist.Normal(np.zeros((supported.sum(), *shape)), 1.0)
+            self.graph.variables(names[supported].tolist(), prior)
+        if not supported.all():
+            self.graph.constants(names[~supported].tolist(), np.zeros(((~supported).sum(), *shape)))
+        devices = self.graph[names.tolist()]
+        return [devices[links.a], devices[links.b]]
+
+
+class Screen(NamedTuple):
+    """What cleaning goes by. The arrays have an entry for each row, or one for all.
+
+    Attributes:
+        impossible: the rows that no noise explains.
+        floor, share: a repeat may always be this far from its link's median, and without a
+            stated noise this share of the median more.
+        central: the rows that may set that median.
+    """
+
+    impossible: np.ndarray
+    floor: float = np.inf
+    share: float = 0.0
+    central: np.ndarray | bool = True
+
+
+class Kind(ABC):
+    """A kind of measurement: its column, cleaning, prediction and noise. See `register_kind`.
+
+    Attributes:
+        name: of its column.
+        spellings: other headers for it, in lower case with spaces between; weaker ones after a `|`.
+        unit: of its values. "m" is converted from any unit of length.
+        parameters: what it may learn.
+        has_excess: whether a link marked `nlos` reads too high, by an exponential excess.
+        is_relative: whether its error is a share of the distance, as that of signal strength is.
+    """
+
+    name: ClassVar[str]
+    unit: ClassVar[str]
+    spellings: ClassVar[str] = ""
+    parameters: ClassVar[Mapping[str, Parameter]] = {
+        "sigma": Parameter("the spread of a link's error with a line of sight", True),
+        "device_sd": Parameter("the spread of the devices' own biases", True),
+        "site_radius": Parameter("how far the nodes spread about the anchors' centre, in metres"),
+    }
+    has_excess: ClassVar[bool] = False
+    is_relative: ClassVar[bool] = False
+
+    @abstractmethod
+    def prediction(self, draft: Draft) -> Prediction:
+        """What the links read. An item of its `data` has a row for each link, or is one number."""
+
+    @abstractmethod
+    def lengths(self, values: np.ndarray, known: Mapping[str, float]) -> np.ndarray:
+        """About how long links with these values are, given the `guess` or what was learned."""
+
+    @abstractmethod
+    def usual_error(self, scene: Scene) -> float:
+        """The sd to expect of a link's error, before any residual is seen."""
+
+    def wild_error(self, scene: Scene) -> float:
+        """The scale of a gross outlier."""
+        return 50 * self.usual_error(scene)
+
+    def screen(self, log: Log, allowance: np.ndarray | float) -> Screen:
+        """`allowance` is how far the stated noise may move each row."""
+        return Screen(np.isinf(log.rows["value"].to_numpy()))
+
+    def guess(
+        self, links: Links, positions: np.ndarray, assumptions: Assumptions
+    ) -> dict[str, float]:
+        """First values for the variables of `prediction`, from the positions that are given."""
+        return {}
+
+    def learned(self, draft: Draft) -> tuple[Prediction, LearnedNoise]:
+        """The model of all links where no noise is stated."""
+        prediction = self.prediction(draft)
+        sigma = draft.size("sigma", self.usual_error(draft.scene), 1.3)
+        return prediction, LearnedNoise(_robust, sigma, data=[draft.links.sd])
+
+    def has_unknowns(self, assumptions: Assumptions) -> bool:
+        """Whether `prediction` has variables, which some methods need to be told."""
+        return False
+
+    def stating(self, learned: Mapping[str, float]) -> dict[str, Any]:
+        """The assumptions that fix those variables at these values."""
+        return {}
+
+    def remedy(self, residual: float) -> str:
+        """What to do about a link that reads this much more than is expected."""
+        return f"Too {'high' if residual > 0 else 'low'}: check the ids, and measure again."
+
+
+def _robust(sigma: Any, sd: Any) -> dist.Distribution:
+    return dist.StudentT(ROBUST_DEGREES, 0.0, jnp.sqrt(sigma**2 + sd**2))

@@ -1,0 +1,141 @@
+"""Ranges. The priors on lengths are shares of a typical link, so the unit does not matter.
+
+docs/auto.md gives the learned model in words.
+"""
+
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+import pandas as pd
+
+from fgraph.measurement import LearnedNoise
+from fgraph.models.kinds.kind import Draft, Kind, Parameter, Prediction, Screen
+from fgraph.models.link_noise import RangeNoise
+from fgraph.models.log import Log
+from fgraph.models.measurements import distance, level_distance, offering, slant_distance
+from fgraph.models.scene import Scene
+
+# For each label (none, line of sight, NLOS): the name of its share of NLOS links, and its prior.
+_NLOS_SHARES = {
+    -1: ("nlos_share", 1.0, 5.0),
+    0: ("nlos_share_if_los", 1.0, 9.0),
+    1: ("nlos_share_if_nlos", 5.0, 1.0),
+}
+# As shares of a typical link: what noise may do to any range, and what multipath may do.
+_SLACK, _MULTIPATH = 0.1, 0.3
+_HUGE = 100.0
+_ERROR_CODES = (65_535, 4_294_967_295)
+_ENOUGH_ROWS = 100_000
+
+
+@offering(
+    implied_distance=lambda predicted, offset, scale, rise: level_distance(
+        (predicted - offset) / scale, rise
+    )
+)
+def reading(a: Any, b: Any, offset: Any, scale: Any, rise: Any) -> jax.Array:
+    return scale * slant_distance(a, b, rise) + offset
+
+
+class Range(Kind):
+    name, unit = "range", "m"
+    spellings = "distance dist ranges distances measuredrange measureddistance | rng d"
+    has_excess = True
+    parameters: ClassVar = {
+        **Kind.parameters,
+        "offset": Parameter("what every range reads too long", True),
+        "scale": Parameter("what a range reads for each metre"),
+        "nlos_mean": Parameter("the mean excess of a blocked link", True),
+        "nlos_share": Parameter("the share of links that are blocked"),
+        "nlos_share_if_los": Parameter("the share that are blocked, of the links marked as clear"),
+        "nlos_share_if_nlos": Parameter(
+            "the share that are blocked, of the links marked as blocked"
+        ),
+        "outlier_share": Parameter("the share of links that are grossly wrong"),
+    }
+
+    def prediction(self, draft: Draft) -> Prediction:
+        if draft.scene.heights is None:
+            return Prediction(distance)
+        return Prediction(slant_distance, data=[draft.rise])
+
+    def lengths(self, values: np.ndarray, known: Mapping[str, float]) -> np.ndarray:
+        return values
+
+    def usual_error(self, scene: Scene) -> float:
+        return 0.02 * scene.length
+
+    def wild_error(self, scene: Scene) -> float:
+        return scene.length
+
+    def screen(self, log: Log, allowance: np.ndarray | float) -> Screen:
+        a, b, value = (log.rows[name].to_numpy() for name in ("a", "b", "value"))
+        placed = log.positions[np.isfinite(log.sd)]
+        extent = float(np.ptp(placed, axis=0).max()) if len(placed) else 0.0
+        slack = _SLACK * _usual_range(a, b, value, extent)
+        impossible = (value < -np.maximum(allowance, slack)) | np.isinf(value)
+        return Screen(impossible | _too_long(a, b, value, extent), slack, _MULTIPATH, value > 0)
+
+    def learned(self, draft: Draft) -> tuple[Prediction, LearnedNoise]:
+        links, length, graph = draft.links, draft.scene.length, draft.graph
+        offset = draft.unknown("offset", dist.StudentT(3.0, 0.0, 0.02 * length))
+        scale = draft.unknown("scale", dist.StudentT(3.0, 1.0, 0.01))
+        # A link's lasting error and its repeats' scatter both grow as a radio's bandwidth shrinks.
+        scatter = np.median(links.sd * np.sqrt(links.count))
+        sigma = draft.size("sigma", max(0.03 * length, 4 * scatter), 1.3)
+        device_sd = draft.size("device_sd", 0.005 * length, 1.2)
+        if draft.assumptions.nlos_mean is None:
+            excess = draft.size("nlos_mean", 0.1 * length, 1.0)
+        else:
+            excess = graph.constant("noise.nlos_mean", draft.assumptions.nlos_mean)
+        outliers = draft.unknown("outlier_share", dist.Beta(1.0, 30.0))
+        labels, label_of = np.unique(links.nlos, return_inverse=True)
+        names, *counts = zip(*(_NLOS_SHARES[label] for label in labels.tolist()), strict=True)
+        shares = graph.variables([f"noise.{x}" for x in names], dist.Beta(*map(np.array, counts)))
+        parameters = sigma, excess, outliers, device_sd, shares[label_of], *draft.by_device("bias")
+        prediction = Prediction(reading, [offset, scale], [draft.rise])
+        return prediction, LearnedNoise(_range_noise, *parameters, data=[links.sd, length])
+
+    def remedy(self, residual: float) -> str:
+        if residual > 0:
+            return "Too long, as a blocked path is: clear the line of sight, or measure again."
+        return "Too short, which no obstacle explains: check the ids and the anchors."
+
+
+def _range_noise(sigma: Any, excess: Any, outliers: Any, device_sd: Any, *own: Any) -> RangeNoise:
+    share, bias_a, bias_b, sd, length = own
+    bias = device_sd * (bias_a + bias_b)
+    return RangeNoise(bias, jnp.sqrt(sigma**2 + sd**2), excess, share, outliers, length)
+
+
+def _usual_range(a: np.ndarray, b: np.ndarray, value: np.ndarray, extent: float) -> float:
+    """The median of the rows, or of the links where one short link fills the log."""
+    rows = np.flatnonzero((value > 0) & (value < np.inf))
+    if len(rows) > _ENOUGH_ROWS:
+        rows = np.random.default_rng(0).choice(rows, _ENOUGH_ROWS, replace=False)
+    link, value = (a[rows].astype(np.int64) << 32) + b[rows], value[rows]
+    order = np.lexsort([value, link])
+    _, first, count = np.unique(link[order], return_index=True, return_counts=True)
+    medians = (value[order[first + (count - 1) // 2]] + value[order[first + count // 2]]) / 2
+    return max(_lower_median(value), min(_lower_median(medians), extent))
+
+
+def _too_long(a: np.ndarray, b: np.ndarray, value: np.ndarray, extent: float) -> np.ndarray:
+    """Far beyond the scene, unless the other ranges of one of its nodes are as long."""
+    huge = value > _HUGE * max(_lower_median(value[(value > 0) & np.isfinite(value)]), extent)
+    if huge.any():
+        nodes, values = np.concatenate([a, b]), np.tile(value, 2)
+        near = np.isin(nodes, np.concatenate([a[huge], b[huge]])) & (values > 0)
+        usual = pd.Series(values[near]).groupby(nodes[near]).quantile(0.5, interpolation="lower")
+        longest = np.maximum(*(usual.loc[end[huge]].to_numpy() for end in (a, b)))
+        huge[huge] = (value[huge] > 10 * longest) | np.isin(value[huge], _ERROR_CODES)
+    return huge
+
+
+def _lower_median(values: np.ndarray) -> float:
+    middle = (len(values) - 1) // 2
+    return float(np.partition(values, middle)[middle]) if len(values) else 0.0

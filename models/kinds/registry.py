@@ -1,0 +1,36 @@
+"""Kinds of measurement by name."""
+
+from collections.abc import Mapping
+from typing import TypeVar
+
+import pandas as pd
+
+from fgraph.errors import ModelError
+from fgraph.models import files
+from fgraph.models.kinds.kind import Kind
+from fgraph.models.kinds.range import Range
+from fgraph.models.kinds.rss import SignalStrength
+
+K = TypeVar("K", bound=type[Kind])
+
+_BUILT_IN = (Range(), SignalStrength())
+# Of a file with several kinds, the first one here is used.
+KINDS: dict[str, Kind] = {kind.name: kind for kind in _BUILT_IN}
+
+
+def register_kind(kind: K) -> K:
+    """Make files with a column of the kind's `name` readable. Works as a class decorator."""
+    if missing := [name for name in ("name", "unit") if not hasattr(kind, name)]:
+        raise ModelError(f"{kind.__name__} needs a {' and a '.join(missing)}")
+    if kind.name in (*files.RESERVED_COLUMNS, *(each.name for each in _BUILT_IN)):
+        raise ModelError(f"the name {kind.name!r} belongs to a built-in column")
+    KINDS[kind.name] = kind()
+    return kind
+
+
+def read_measurements(
+    source: files.Source, *, columns: Mapping[str, str] | None = None, unit: str | None = None
+) -> pd.DataFrame:
+    """`files.read_ranges`, for every kind that is known."""
+    quantities = [files.Quantity(each.name, each.spellings, each.unit) for each in KINDS.values()]
+    return files.read_ranges(source, quantities, columns=columns, unit=unit)

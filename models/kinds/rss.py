@@ -1,0 +1,105 @@
+"""Received signal strengths. docs/auto.md gives the learned model in words."""
+
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+
+from fgraph.measurement import LearnedNoise
+from fgraph.models.assumptions import Assumptions
+from fgraph.models.kinds.kind import Draft, Kind, Parameter, Prediction, Screen
+from fgraph.models.log import Links, Log
+from fgraph.models.measurements import length_of_loss, rss, slant_rss
+from fgraph.models.scene import Scene, span_of
+
+_USUAL_EXPONENT = 2.5
+_SHADOWING_DEGREES = 8.0
+# In dB: the weakest and the strongest reading, and how far multipath may move a repeat.
+_WEAKEST, _STRONGEST, _FADING = -200.0, 50.0, 25.0
+_USUAL_SIZES = {"sigma": 4.0, "device_sd": 1.5, "pattern_sd": 1.5}
+
+
+class SignalStrength(Kind):
+    name, unit = "rss", "dB"
+    spellings = "rssi rxpower signalstrength receivedpower"
+    is_relative = True
+    parameters: ClassVar = {
+        **Kind.parameters,
+        "pattern_sd": Parameter("how much a device's gain varies with direction", True),
+        "power": Parameter("the signal strength at 1 m", True),
+        "exponent": Parameter("the path-loss exponent"),
+    }
+
+    def prediction(self, draft: Draft) -> Prediction:
+        function, rises = (rss, []) if draft.scene.heights is None else (slant_rss, [draft.rise])
+        if channel := draft.assumptions.channel:
+            return Prediction(function, data=[*channel, *rises])
+        power = draft.unknown("power", dist.Normal(draft.scene.guess["power"], 20.0))
+        exponent = draft.unknown("exponent", dist.Normal(_USUAL_EXPONENT, 0.7))
+        return Prediction(function, [power, exponent], rises)
+
+    def lengths(self, values: np.ndarray, known: Mapping[str, float]) -> np.ndarray:
+        return length_of_loss(values, known["power"], known["exponent"])
+
+    def usual_error(self, scene: Scene) -> float:
+        return 6.0
+
+    def wild_error(self, scene: Scene) -> float:
+        return 20.0
+
+    def screen(self, log: Log, allowance: np.ndarray | float) -> Screen:
+        value = log.rows["value"].to_numpy()
+        return Screen((value < _WEAKEST) | (value > _STRONGEST), _FADING)
+
+    def guess(
+        self, links: Links, positions: np.ndarray, assumptions: Assumptions
+    ) -> dict[str, float]:
+        power, exponent = assumptions.channel or (_power(links, positions), _USUAL_EXPONENT)
+        return {"power": power, "exponent": exponent}
+
+    def learned(self, draft: Draft) -> tuple[Prediction, LearnedNoise]:
+        links, prediction = draft.links, self.prediction(draft)
+        sizes = [draft.size(name, decibels, 0.7) for name, decibels in _USUAL_SIZES.items()]
+        ends = draft.nodes[links.a], draft.nodes[links.b]
+        gains = draft.by_device("gain")
+        lobes = [*draft.by_device("lobe", (2,)), *draft.by_device("two_lobes", (2,))]
+        return prediction, LearnedNoise(_shadowing, *sizes, *ends, *gains, *lobes, data=[links.sd])
+
+    def has_unknowns(self, assumptions: Assumptions) -> bool:
+        return assumptions.channel is None
+
+    def stating(self, learned: Mapping[str, float]) -> dict[str, Any]:
+        return {"channel": (learned["power"], max(learned["exponent"], 1.0))}
+
+    def remedy(self, residual: float) -> str:
+        if residual > 0:
+            return "Too strong: check the ids, and look for a corridor that guides the signal."
+        return "Too weak: check the antennas, and look for a wall or metal between them."
+
+
+def _power(links: Links, positions: np.ndarray) -> float:
+    """From the links between known positions, or else from the anchors' spacing."""
+    lengths = np.linalg.norm(positions[links.a] - positions[links.b], axis=1)
+    known = lengths > 0
+    if not known.any():
+        spacing = span_of(positions) / np.sqrt(np.isfinite(positions[:, 0]).sum()) or 10.0
+        lengths, known = np.full(len(links), spacing), np.ones(len(links), dtype=bool)
+    return float(np.median(links.value[known] + 10 * _USUAL_EXPONENT * np.log10(lengths[known])))
+
+
+def _shadowing(sigma: Any, device_sd: Any, pattern_sd: Any, *own: Any) -> dist.Distribution:
+    """A device's gain varies with direction, by its antenna and by the walls around it.
+
+    A pattern of one lobe looks like a shift of the device, so the data hardly show it. Walls cut
+    a pattern in steps, whose harmonics fall as 1/k: one lobe is twice the size of the two lobes
+    that the data do show, and that keeps the positions' uncertainty honest.
+    """
+    a, b, gain_a, gain_b, lobe_a, lobe_b, two_a, two_b, sd = own
+    x, y = b[0] - a[0], b[1] - a[1]
+    length = jnp.sqrt(x**2 + y**2 + 1e-100)
+    x, y, one, two = x / length, y / length, lobe_a - lobe_b, two_a + two_b
+    pattern = 2 * (one[0] * x + one[1] * y) + two[0] * (x**2 - y**2) + two[1] * 2 * x * y
+    gain = device_sd * (gain_a + gain_b) + pattern_sd * pattern
+    return dist.StudentT(_SHADOWING_DEGREES, gain, jnp.sqrt(sigma**2 + sd**2))

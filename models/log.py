@@ -1,0 +1,69 @@
+"""Nodes and their measurements as read, and the links that cleaning makes of them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float, Int
+
+from fgraph.models.files import LocalFrame
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Log:
+    """What was read.
+
+    Attributes:
+        ids: each node's id, as text.
+        positions: NaN where the anchors give none.
+        sd: 0 for an exact anchor, infinite for a node with no position.
+        rows: the measurements as read. `a` and `b` are places in `ids`, or -1 for an empty id;
+            then `value`, `row`, and `sd`, `nlos` and `time` where given.
+        kind: the name of the kind of measurement, such as "range" or "rss".
+        notes: what reading the input assumed or found doubtful.
+        local_frame: where the anchors came as latitude and longitude, the frame of `positions`.
+    """
+
+    ids: list[str]
+    positions: Float[np.ndarray, "nodes dim"]
+    sd: Float[np.ndarray, " nodes"]
+    rows: pd.DataFrame
+    kind: str = "range"
+    notes: tuple[str, ...] = ()
+    local_frame: LocalFrame | None = None
+
+    @property
+    def dim(self) -> int:
+        return self.positions.shape[1]
+
+    @property
+    def agents(self) -> list[str]:
+        """The ids of the nodes that are not exact."""
+        return [self.ids[node] for node in np.flatnonzero(self.sd > 0).tolist()]
+
+
+@dataclass(frozen=True)
+class Links:
+    """The measurements that a graph uses.
+
+    Attributes:
+        a, b: places in `Network.ids`.
+        value: the repeats' weighted mean if the noise is stated, else their median.
+        sd: of `value`: as stated, or else the part that the repeats' scatter shows.
+        nlos: 1 or 0 as labelled, and -1 without labels.
+        count: the rows merged into each.
+        stated: whether the noise is stated. NLOS rows are then not merged.
+        set_aside: for each reason, the numbers of the rows that were not used.
+    """
+
+    a: Int[np.ndarray, " links"]
+    b: Int[np.ndarray, " links"]
+    value: Float[np.ndarray, " links"]
+    sd: Float[np.ndarray, " links"]
+    nlos: Int[np.ndarray, " links"]
+    count: Int[np.ndarray, " links"]
+    stated: bool
+    set_aside: dict[str, np.ndarray]
+
+    def __len__(self) -> int:
+        return len(self.a)

@@ -1,0 +1,177 @@
+"""A log under a user's assumptions: cleaned and measured up once, then made a factor graph."""
+
+import warnings
+from dataclasses import dataclass, replace
+from typing import Any, Generic, NamedTuple, Self, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+
+from fgraph.errors import FGraphWarning
+from fgraph.graph import FactorGraph
+from fgraph.models.assumptions import Assumptions
+from fgraph.models.cleaning import merged_links
+from fgraph.models.detection import add_detection
+from fgraph.models.kinds.kind import ROBUST_DEGREES, Draft, Kind, Prediction
+from fgraph.models.kinds.registry import KINDS
+from fgraph.models.log import Links, Log
+from fgraph.models.measurements import squared_distance
+from fgraph.models.noises import NlosExcess
+from fgraph.models.scene import Scene, span_of
+from fgraph.numerics.precision import in_float64
+from fgraph.variables import VariableArray
+
+L = TypeVar("L", bound=Log)
+
+# A node with no position may be this many of the scene's radii from its centre.
+_OPEN_RADII = 3
+
+
+class Assembly(NamedTuple):
+    """A graph whose first factors are the links, in the order of their places `link_order`."""
+
+    graph: FactorGraph
+    link_order: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Survey(Generic[L]):
+    """All that is derived from a network before inference. Make one with `of`, and pass it on."""
+
+    network: L
+    assumptions: Assumptions
+    kind: Kind
+    links: Links
+    scene: Scene
+
+    @staticmethod
+    def of(network: L, assumptions: Assumptions) -> "Survey[L]":
+        kind = KINDS[network.kind]
+        links = merged_links(network, kind, assumptions)
+        return Survey(network, assumptions, kind, links, _scene(network, kind, links, assumptions))
+
+    def under(self, **changes: Any) -> Self:
+        """With changes to assumptions that cleaning does not depend on."""
+        assumptions, scene = replace(self.assumptions, **changes), self.scene
+        if self.kind.has_unknowns(self.assumptions) != self.kind.has_unknowns(assumptions):
+            scene = _scene(self.network, self.kind, self.links, assumptions)
+        return replace(self, assumptions=assumptions, scene=scene)
+
+    def graph(self) -> FactorGraph:
+        return self.assembled().graph
+
+    @in_float64
+    def assembled(self) -> Assembly:
+        graph, links, assumptions = FactorGraph(), self.links, self.assumptions
+        draft = Draft(graph, self._declare_nodes(graph), links, self.scene, assumptions)
+        if links.stated or assumptions.calibration:
+            order = _observe_with_known_noise(draft, self.kind)
+        else:
+            order = np.arange(len(links))
+            _observe(draft, order, links.value, *self.kind.learned(draft))
+            if assumptions.area is None:
+                _learn_site(draft)
+        if assumptions.radio_range is not None:
+            add_detection(draft, self.network)
+        return Assembly(graph, order)
+
+    def _declare_nodes(self, graph: FactorGraph) -> VariableArray:
+        ids, sd, scene = np.array(self.network.ids, dtype=object), self.network.sd, self.scene
+        exact, unknown = sd == 0, np.isinf(sd)
+        rough = ~exact & ~unknown
+        if exact.any():
+            graph.constants(ids[exact].tolist(), scene.positions[exact])
+        if rough.any():
+            prior = dist.Normal(scene.positions[rough], sd[rough, None])
+            graph.variables(ids[rough].tolist(), prior)
+        if unknown.any():
+            prior = _open_prior(scene, self.assumptions).expand([int(unknown.sum()), scene.dim])
+            graph.variables(ids[unknown].tolist(), prior)
+        # Looking up a million names would take longer than all the rest.
+        declared = np.concatenate([np.flatnonzero(each) for each in (exact, rough, unknown)])
+        return graph.at_rows(np.argsort(declared, kind="stable"))
+
+
+def _scene(log: Log, kind: Kind, links: Links, assumptions: Assumptions) -> Scene:
+    positions, heights, placed = log.positions, None, np.isfinite(log.sd)
+    if assumptions.height is not None:
+        given = positions[:, 2] if log.dim == 3 else 0.0
+        positions, heights = positions[:, :2], np.where(placed, given, assumptions.height)
+    span, guess = span_of(positions), kind.guess(links, positions, assumptions)
+    lengths = np.asarray(kind.lengths(links.value, guess))
+    length = float(np.median(np.abs(lengths))) or span or 1.0
+    # Where the anchors sit in one corner, the number of nodes tells how far the rest may reach.
+    reach = max(span / 2 + np.quantile(lengths, 0.9), length * np.sqrt(len(positions)) / 2, length)
+    centre = (positions[placed].min(axis=0) + positions[placed].max(axis=0)) / 2
+    return Scene(positions, heights, centre, float(reach), length, guess)
+
+
+def _open_prior(scene: Scene, assumptions: Assumptions) -> dist.Distribution:
+    """For a node with no position: the area, or a Gaussian far wider than the scene."""
+    reach = _OPEN_RADII * scene.radius
+    if assumptions.area is None:
+        return dist.Normal(scene.centre, reach)
+    low, high = scene.centre - reach, scene.centre + reach
+    low[:2], high[:2] = assumptions.area[:2], assumptions.area[2:]
+    return dist.Uniform(low, high)
+
+
+def _observe(
+    draft: Draft, chosen: np.ndarray, values: np.ndarray, prediction: Prediction, noise: Any
+) -> None:
+    ends = draft.nodes[draft.links.a[chosen]], draft.nodes[draft.links.b[chosen]]
+    data = [each[chosen] if np.ndim(each) else each for each in prediction.data]
+    variables = *ends, *prediction.variables
+    draft.graph.observe(
+        prediction.function, *variables, value=values[chosen], noise=noise, data=data
+    )
+
+
+def _observe_with_known_noise(draft: Draft, kind: Kind) -> np.ndarray:
+    """Declare the links whose noise is stated or calibrated, and give their order."""
+    links, known = draft.links, draft.assumptions.calibration
+    values, sd, excess = links.value, links.sd, draft.assumptions.nlos_mean
+    if known:
+        values = (values - known.offset) / known.scale
+        sd, excess = np.hypot(sd, known.sigma) / known.scale, known.nlos_mean
+    blocked = (links.nlos == 1) & kind.has_excess
+    if blocked.any() and excess is None and not known:
+        warnings.warn(
+            f"{blocked.sum():,} links are marked nlos, but without an NLOS mean they are "
+            "taken as Gaussian like the rest",
+            FGraphWarning,
+            stacklevel=2,
+        )
+    blocked &= excess is not None
+    prediction = kind.prediction(draft)
+    if len(clear := np.flatnonzero(~blocked)):
+        noise = (
+            dist.StudentT(ROBUST_DEGREES, 0.0, sd[clear]) if known else dist.Normal(0.0, sd[clear])
+        )
+        _observe(draft, clear, values, prediction, noise)
+    if excess and blocked.any():
+        _observe(draft, blocked, values, prediction, NlosExcess(sd[blocked], excess))
+    return np.concatenate([clear, np.flatnonzero(blocked)])
+
+
+def _learn_site(draft: Draft) -> None:
+    """Nodes near the anchors share a site of unknown size, or noisy links push them outward.
+
+    It is centred on the anchors, so it never favours one side of the line or plane they lie in.
+    A network of several hops gets none: there it would fold the rim inward.
+    """
+    links, scene = draft.links, draft.scene
+    unplaced = np.isnan(scene.positions[:, 0])
+    ends, others = np.concatenate([links.a, links.b]), np.concatenate([links.b, links.a])
+    members = np.intersect1d(np.flatnonzero(unplaced), ends)
+    anchors_heard = np.bincount(ends, ~unplaced[others])[members]
+    if len(members) > 2 * scene.dim and np.median(anchors_heard) > scene.dim:
+        radius = draft.size("site_radius", scene.radius / 2, 1.0)
+        centre = np.tile(scene.positions[~unplaced].mean(axis=0), (len(members), 1))
+        draft.graph.factor(site, draft.nodes[members], radius, data=[centre])
+
+
+def site(position: Any, radius: Any, centre: Any) -> jax.Array:
+    return -squared_distance(position, centre) / (2 * radius**2) - len(centre) * jnp.log(radius)
