@@ -30,7 +30,7 @@ class Scene:
         return self.positions.shape[1]
 
     def rise(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
-        """How much higher the nodes `a` are than `b`: one 0 for all, unless the height is stated."""
+        """How much higher the nodes `a` are than `b`; one 0 for all if no height is stated."""
         return np.zeros(()) if self.heights is None else self.heights[a] - self.heights[b]
 
 

@@ -61,6 +61,7 @@ class _State:
 class _ExpectationPropagation(Backend):
     _papers_damping: ClassVar[float]
     _usual_tolerance: ClassVar[float]
+    keeps_potentials = False
 
     damping: float | None = None
 

@@ -17,6 +17,7 @@ from fgraph.models.files import (
     read_truth,
     write_csv,
 )
+from fgraph.models.kinds.registry import read_measurements
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 quick = settings(
