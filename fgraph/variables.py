@@ -37,7 +37,7 @@ class VariableArray:
     """Variables or constants of one shape. Index it like a NumPy vector."""
 
     def __init__(
-        self, rows: Int[np.ndarray, " count"], shape: Shape, table: "VariableTable"
+        self, indices: Int[np.ndarray, " count"], shape: Shape, table: "VariableTable"
     ) -> None:
         self.rows = indices
         self._table = table
