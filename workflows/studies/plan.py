@@ -12,7 +12,7 @@ from fgraph.errors import ModelError, name_some
 from fgraph.inference.backend import Backend
 from fgraph.inference.comparison.compare import _labelled
 from fgraph.inference.registry import resolve
-from fgraph.models.network import _stated
+from fgraph.models.assumptions import Assumptions
 from fgraph.models.papers import registry
 from fgraph.models.papers.registry import Simulator
 from fgraph.workflows.studies.fingerprints import described, described_backend, fgraph_version
@@ -82,7 +82,7 @@ def planned(
     for name, given in (("parameters", parameters), ("assumptions", assumptions)):
         if not isinstance(given, Mapping):
             raise ModelError(f"{name} must map names to values, not be {given!r}")
-    _stated(assumptions)
+    Assumptions.of(assumptions)
     backends = {label: resolve(each) for label, each in _labelled(methods).items()}  # type: ignore[arg-type]
     checked_seeds, cases = _seeds(seeds), _cases(_simulators(scenarios), parameters)
     for case in cases:
