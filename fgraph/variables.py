@@ -39,7 +39,7 @@ class VariableArray:
     def __init__(
         self, indices: Int[np.ndarray, " count"], shape: Shape, table: "VariableTable"
     ) -> None:
-        self.rows = rows
+        self.rows = indices
         self._table = table
         self.shape = shape
 
