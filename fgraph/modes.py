@@ -15,6 +15,8 @@ _LEAST_DRAWS = 8
 # Two modes are distinct when the density between them falls below this share of the lower peak.
 # A ring, seen from the side, falls to about a half.
 _VALLEY = 0.2
+# A lump within these needs no search. A Gaussian has a skew of 0 and a kurtosis of 3.
+_MOST_SKEW, _LEAST_KURTOSIS, _MOST_KURTOSIS = 0.7, 2.2, 5.0
 _BINS = 48
 _MOST_MODES = 8
 
@@ -51,7 +53,7 @@ def may_have_modes(draws: np.ndarray) -> np.ndarray:
     scores = centred @ axes / np.sqrt(np.where(spread, variances, np.inf))[:, None]
     squares = scores * scores
     skew, kurtosis = (squares * scores).mean(axis=1), (squares * squares).mean(axis=1)
-    odd = (np.abs(skew) > 0.7) | (kurtosis < 2.2) | (kurtosis > 5)
+    odd = (np.abs(skew) > _MOST_SKEW) | (kurtosis < _LEAST_KURTOSIS) | (kurtosis > _MOST_KURTOSIS)
     return (odd & spread).any(axis=1)
 
 

@@ -42,8 +42,8 @@ def model_of(graph: FlatGraph, name_each: bool = True) -> Callable[[], None]:
 
     @guarded.defjvp
     def tangent(tables: tuple[jax.Array], steps: tuple[jax.Array]) -> tuple[jax.Array, jax.Array]:
-        value, slope = in_float64(jax.value_and_grad(log_factors))(*tables)
-        return value, jnp.sum(slope * steps[0])
+        value, gradient = in_float64(jax.value_and_grad(log_factors))(*tables)
+        return value, jnp.sum(gradient * steps[0])
 
     def model() -> None:
         table = jnp.zeros(graph.unknown.shape)

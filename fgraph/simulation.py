@@ -44,7 +44,7 @@ def adds_its_noise(group: Factors, table: jax.Array) -> jax.Array:
 
     def holds(row: Factors, vectors: Sequence[jax.Array]) -> jax.Array:
         predicted = row.predict(vectors)
-        slope = jax.jacfwd(row.subtract)(predicted, predicted)
-        return jnp.allclose(slope, jnp.eye(len(predicted))) | ~jnp.isfinite(predicted).all()
+        jacobian = jax.jacfwd(row.subtract)(predicted, predicted)
+        return jnp.allclose(jacobian, jnp.eye(len(predicted))) | ~jnp.isfinite(predicted).all()
 
     return jax.vmap(holds)(group, group.gather(table)).all()

@@ -62,9 +62,9 @@ def project_boxes(belief: Natural, boxes: Boxes, vague_too: bool) -> tuple[Natur
             usable = due & (precision > 0) & (variance > 0)
             entry = jnp.arange(len(mean)) == k
             gain = jnp.where(usable & entry, 1 / variance - own[0], 0.0)
-            pull = jnp.where(usable & entry, centre / variance - own[1], 0.0)
-            belief = Natural(belief.precision + jnp.diag(gain), belief.shift + pull)
-            return belief, box._replace(precision=box.precision + gain, shift=box.shift + pull)
+            more = jnp.where(usable & entry, centre / variance - own[1], 0.0)
+            belief = Natural(belief.precision + jnp.diag(gain), belief.shift + more)
+            return belief, box._replace(precision=box.precision + gain, shift=box.shift + more)
 
         return jax.lax.fori_loop(0, len(box.reach), of_entry, (belief, box))
 

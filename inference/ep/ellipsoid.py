@@ -29,23 +29,23 @@ class Ellipsoid(NamedTuple):
         At that distance, the log density is exactly the quadratic with this top and precisions.
         """
         gaps = [each / self.precision[0] - 1 for each in self.precision]
-        pulls = [mean * (gap + 1) / radius for mean, gap in zip(self.mean, gaps, strict=True)]
-        axes = list(zip(pulls, gaps, strict=True))
-        # The point is radius * pull / (k + gap). Newton's method rises to the Lagrange multiplier
+        leads = [mean * (gap + 1) / radius for mean, gap in zip(self.mean, gaps, strict=True)]
+        axes = list(zip(leads, gaps, strict=True))
+        # The point is radius * lead / (k + gap). Newton's method rises to the Lagrange multiplier
         # k, but slowly where the long axis grazes the circle: a cubic bounds that case from below.
         k = jnp.full_like(radius, 1e-12)
-        for pull, gap in axes[1:]:
-            k = jnp.maximum(k, pull - gap)
-        level = total((pull / (k + gap)) ** 2 for pull, gap in axes[1:])
-        slope = total(pull**2 / (k + gap) ** 3 for pull, gap in axes[1:])
-        grazing = _low_cube_root(pulls[0] ** 2 / (4 * slope + TINY))
-        crossing = pulls[0] / jnp.sqrt(jnp.maximum(2 - 2 * level, TINY))
-        k = jnp.maximum(jnp.maximum(k, pulls[0]), jnp.minimum(grazing, crossing))
+        for lead, gap in axes[1:]:
+            k = jnp.maximum(k, lead - gap)
+        level = total((lead / (k + gap)) ** 2 for lead, gap in axes[1:])
+        slope = total(lead**2 / (k + gap) ** 3 for lead, gap in axes[1:])
+        grazing = _low_cube_root(leads[0] ** 2 / (4 * slope + TINY))
+        crossing = leads[0] / jnp.sqrt(jnp.maximum(2 - 2 * level, TINY))
+        k = jnp.maximum(jnp.maximum(k, leads[0]), jnp.minimum(grazing, crossing))
         for _ in range(2 * len(axes) - 1):
-            square = total((pull / (k + gap)) ** 2 for pull, gap in axes)
-            slope = total((pull / (k + gap)) ** 2 / (k + gap) for pull, gap in axes)
+            square = total((lead / (k + gap)) ** 2 for lead, gap in axes)
+            slope = total((lead / (k + gap)) ** 2 / (k + gap) for lead, gap in axes)
             k += jnp.maximum(jnp.sqrt(square) - 1, 0.0) * square / (slope + TINY)
-        point = [pull / (k + gap) for pull, gap in axes]
+        point = [lead / (k + gap) for lead, gap in axes]
         scale = radius / jnp.sqrt(jnp.maximum(total(each**2 for each in point), 1.0))
         rest = [scale * each for each in point[1:]]
         first = jnp.sqrt(jnp.maximum(radius**2 - total(each**2 for each in rest), 0.0))

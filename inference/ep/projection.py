@@ -32,8 +32,8 @@ class Natural(NamedTuple):
         """Whether it is a Gaussian in the entries that `unknown` marks."""
         pivots = small.diagonal(small.cholesky(self.precision)) ** 2
         diagonal = small.diagonal(self.precision)
-        positive = (diagonal > 0) & (pivots > 2e-14 * diagonal) & jnp.isfinite(self.shift)
-        return jnp.all(positive | ~unknown)
+        positive = (diagonal > 0) & (pivots > 2 * small.LEAST_PIVOT * diagonal)
+        return jnp.all(positive & jnp.isfinite(self.shift) | ~unknown)
 
 
 def messages(pairs: Pairs, cavities: Natural, unknown: jax.Array, wanted: jax.Array) -> Natural:
@@ -124,9 +124,9 @@ def _message(
 
 def _exact_messages(pair: Pairs, cavities: Natural, unknown: jax.Array) -> Natural:
     """A Gaussian factor needs no projection: these are belief propagation's messages."""
-    slope = jax.grad(lambda u: pair.factors.log_density(pair.arguments(u)))
+    gradient = jax.grad(lambda u: pair.factors.log_density(pair.arguments(u)))
     zero = jnp.zeros(pair.maps.shape[1])
-    own = Natural(-jax.jacfwd(slope)(zero), slope(zero))
+    own = Natural(-jax.jacfwd(gradient)(zero), gradient(zero))
 
     def to_end(reads: jax.Array, other: jax.Array, cavity: Natural) -> Natural:
         cross = matmul(other.T, own.precision)

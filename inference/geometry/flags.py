@@ -12,8 +12,9 @@ from scipy.sparse import csgraph
 from fgraph.factors import Factors
 from fgraph.flat import FlatGraph
 from fgraph.inference.backend import Beliefs
-from fgraph.inference.geometry.layout import exact_folds, resection
+from fgraph.inference.geometry.layout import exact_folds
 from fgraph.inference.geometry.links import LinkGraph, link_graph
+from fgraph.inference.geometry.resection import resected
 from fgraph.inference.geometry.rigidity import unconstrained_rows
 from fgraph.modes import LEAST_WEIGHT
 from fgraph.numerics.gaussians import mahalanobis
@@ -58,7 +59,7 @@ def _mirrored_points(
 ) -> np.ndarray:
     """Points with a second good place, or with a far better one. Adds their spread to `extra`."""
     at, found = means[:, : links.dim], np.zeros_like(links.movable)
-    places = graph.derived(resection)(at, covs)
+    places = resected(links, at, covs)
     best, worst = places.costs.min(axis=0), places.costs.max(axis=0)
     two = (worst - best < _PLAUSIBLE) & (places.between > worst + _RIDGE)
     rows = np.flatnonzero(links.movable & (two | (places.here - best > _PLAUSIBLE)))
@@ -83,11 +84,10 @@ def _folded_groups(
 ) -> np.ndarray:
     """Points that a plausible fold of their group moves far. Adds their spread to `extra`."""
     at, found = means[:, : links.dim], np.zeros_like(links.movable)
-    doubt, waiting = np.einsum("nii->n", covs) / links.dim, []
+    variance, waiting = np.einsum("nii->n", covs) / links.dim, []
     for fold in graph.derived(exact_folds):
         there = fold.mirrored(at)
-        gap = fold.cost(links, at, there, doubt) - fold.cost(links, at, at[fold.group], doubt)
-        if gap < _PLAUSIBLE:
+        if (gap := fold.gap(links, at, there, variance)) < _PLAUSIBLE:
             waiting.append((fold.group, there, gap))
     while waiting:  # in rounds of groups that share no point
         taken, overlaps = np.zeros_like(found), []

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -41,20 +41,19 @@ class Fold(NamedTuple):
         group = positions[self.group]
         return group - 2 * ((group - centre) @ normal)[:, None] * normal
 
-    def cost(
-        self, links: LinkGraph, positions: np.ndarray, group: np.ndarray, doubt: np.ndarray
-    ) -> float:
-        """The part of the cost that a fold changes, with the group's points at `group`.
+    def gap(self, links: LinkGraph, at: np.ndarray, there: np.ndarray, variances: Any) -> float:
+        """How much worse the group fits `there`, in nats, given each row's variance on one axis."""
+        here = at[self.group]
+        return self._cost(links, at, there, variances) - self._cost(links, at, here, variances)
 
-        `doubt` (rows,) is each point's variance along one axis.
-        """
-        gaps = group[self.inner] - positions[self.outer]
+    def _cost(self, links: LinkGraph, at: np.ndarray, group: np.ndarray, variances: Any) -> float:
+        gaps = group[self.inner] - at[self.outer]
         errors = np.sqrt(np.square(gaps).sum(axis=1)) - links.distance[self.links]
-        variance = links.sd[self.links] ** 2 + doubt[self.outer]
-        pull = (group - links.mean[self.group]) ** 2 / links.variance[self.group]
+        variance = links.sd[self.links] ** 2 + variances[self.outer]
+        squared = (group - links.mean[self.group]) ** 2 / links.variance[self.group]
         beyond = np.maximum(links.low[self.group] - group, group - links.high[self.group])
         outside = np.maximum(beyond, 0.0) ** 2 * (len(variance) / variance.sum() / 2)
-        priors = (pull / 2 + np.minimum(outside, _OUTSIDE)).sum()
+        priors = (squared / 2 + np.minimum(outside, _OUTSIDE)).sum()
         return float(link_cost(errors**2 / variance).sum() + priors)
 
 

@@ -7,7 +7,7 @@ from fgraph.inference.geometry.embedding import embed
 from fgraph.inference.geometry.folds import Fold, find_folds
 from fgraph.inference.geometry.links import LinkGraph, link_graph
 from fgraph.inference.geometry.relaxation import Pairs, relaxed
-from fgraph.inference.geometry.resection import Resection
+from fgraph.inference.geometry.resection import resected
 from fgraph.inference.ordering import local_order, places_in
 
 _REPAIRS = 4
@@ -15,6 +15,8 @@ _REPAIRS = 4
 _NEGLIGIBLE = 1e-4
 # How far off a layout is taken to be, as a share of a typical link.
 _LAYOUT_SD = 0.1
+# The same, of a point against its neighbours once they are relaxed.
+_RELAXED_SD = 0.01
 
 
 def starting_beliefs(graph: FlatGraph) -> tuple[np.ndarray, np.ndarray]:
@@ -53,12 +55,6 @@ def exact_folds(graph: FlatGraph) -> list[Fold]:
     return [] if links is None else find_folds(links)
 
 
-def resection(graph: FlatGraph) -> Resection:
-    links = graph.derived(link_graph)
-    assert links is not None
-    return Resection(links)
-
-
 def layout_of(links: LinkGraph, folds: list[Fold], seed: int = 0) -> np.ndarray:
     """Embed by path lengths, fit the links, and mend the points that lie on the wrong side."""
     positions = embed(links, np.random.default_rng(seed))
@@ -73,8 +69,8 @@ def layout_of(links: LinkGraph, folds: list[Fold], seed: int = 0) -> np.ndarray:
 
 def _mended(links: LinkGraph, positions: np.ndarray, folds: list[Fold]) -> int:
     """Move points and groups to a side that fits clearly better, and count the points."""
-    doubt = np.where(links.movable, (0.01 * links.length) ** 2, 0.0)
-    places = Resection(links)(positions, doubt[:, None, None] * np.eye(links.dim))
+    variances = np.where(links.movable, (_RELAXED_SD * links.length) ** 2, 0.0)
+    places = resected(links, positions, variances[:, None, None] * np.eye(links.dim))
     best, rows = places.costs.argmin(axis=0), np.arange(len(positions))
     gain = np.where(links.movable, places.here - places.costs[best, rows], 0.0)
     # Of two neighbours that blame each other, only the one that gains more moves.
@@ -84,7 +80,7 @@ def _mended(links: LinkGraph, positions: np.ndarray, folds: list[Fold]) -> int:
     moved = (gain > 1.0) & (gain >= rival)
     positions[moved] = places.positions[best, rows][moved]
     for fold in folds:
-        here, there = positions[fold.group], fold.mirrored(positions)
-        if fold.cost(links, positions, there, doubt) < fold.cost(links, positions, here, doubt) - 1:
+        there = fold.mirrored(positions)
+        if fold.gap(links, positions, there, variances) < -1:
             positions[fold.group], moved[fold.group] = there, True
     return int(moved.sum())

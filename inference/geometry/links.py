@@ -1,7 +1,7 @@
 """A graph seen as points and the distances between them."""
 
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -9,13 +9,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
+from jaxtyping import Float, Int
 from scipy import sparse
 
-from fgraph.factors import Factors
+from fgraph.factors import Factors, Slots
 from fgraph.flat import FlatGraph
 from fgraph.inference.ordering import stable_order
 from fgraph.moments import Moments, core_kind
-from fgraph.numerics.padding import padded
+from fgraph.numerics.shapes import RowMask
 
 # A prior this narrow, as a share of a typical link, holds a point as an anchor does.
 _PINNING_SD = 0.15
@@ -34,28 +35,26 @@ class LinkGraph:
     """The links of a flat graph, one for each factor that implies a distance.
 
     Attributes:
-        first, second: (links,), the rows of each link's ends.
-        distance, sd: (links,), what the measurement implies, and how closely.
+        first, second: the rows of each link's ends.
+        distance, sd: what the measurement implies, and how closely.
         groups: which of the graph's factor groups the links come from.
-        points: (rows,), true for the variables and constants that have a link.
-        fixed: (rows,), true for constants.
-        mean, variance: (rows, dim), of the priors. A uniform prior has infinite variance.
-        low, high: (rows, dim), the priors' limits.
-        spread: (rows,), the priors' largest sd; finite for a uniform prior too.
+        points, fixed: true for the rows that have a link, and for constants.
+        mean, variance, low, high: of the priors. A uniform prior has infinite variance.
+        spread: the priors' largest sd; finite for a uniform prior too.
     """
 
-    first: np.ndarray
-    second: np.ndarray
-    distance: np.ndarray
-    sd: np.ndarray
+    first: Int[np.ndarray, " links"]
+    second: Int[np.ndarray, " links"]
+    distance: Float[np.ndarray, " links"]
+    sd: Float[np.ndarray, " links"]
     groups: tuple[int, ...]
-    points: np.ndarray
-    fixed: np.ndarray
-    mean: np.ndarray
-    variance: np.ndarray
-    low: np.ndarray
-    high: np.ndarray
-    spread: np.ndarray
+    points: RowMask
+    fixed: RowMask
+    mean: Float[np.ndarray, "rows dim"]
+    variance: Float[np.ndarray, "rows dim"]
+    low: Float[np.ndarray, "rows dim"]
+    high: Float[np.ndarray, "rows dim"]
+    spread: Float[np.ndarray, " rows"]
 
     @property
     def dim(self) -> int:
@@ -71,12 +70,12 @@ class LinkGraph:
         return _PINNING_SD * self.length
 
     @cached_property
-    def pinned(self) -> np.ndarray:
-        """(rows,), true for constants and for variables that their prior alone places."""
+    def pinned(self) -> RowMask:
+        """True for constants and for variables that their prior alone places."""
         return self.spread <= self.pinning_sd
 
     @cached_property
-    def movable(self) -> np.ndarray:
+    def movable(self) -> RowMask:
         return self.points & ~self.pinned
 
     @cached_property
@@ -107,22 +106,15 @@ class LinkGraph:
     def neighbours(self, row: int) -> np.ndarray:
         return self.lengths.indices[self.lengths.indptr[row] : self.lengths.indptr[row + 1]]
 
-    def seen_from(self, chosen: np.ndarray) -> tuple[np.ndarray, ...]:
-        """Each link of the rows in a mask, padded: (own row, other row, distance, variance).
-
-        Padding has infinite variance.
-        """
+    def seen_from(self, chosen: RowMask) -> "LinkGraph":
+        """Each link once for each of its ends in a mask, with that end first."""
         forth, back = chosen[self.first], chosen[self.second]
-
-        def both(one: np.ndarray, other: np.ndarray, padding: float) -> np.ndarray:
-            return padded(np.concatenate([one[forth], other[back]]), fill=padding)
-
-        variance = self.sd**2
-        return (
-            both(self.first, self.second, 0),
-            both(self.second, self.first, 0),
-            both(self.distance, self.distance, 0),
-            both(variance, variance, np.inf),
+        return replace(
+            self,
+            first=np.concatenate([self.first[forth], self.second[back]]),
+            second=np.concatenate([self.second[forth], self.first[back]]),
+            distance=np.concatenate([self.distance[forth], self.distance[back]]),
+            sd=np.concatenate([self.sd[forth], self.sd[back]]),
         )
 
     def among(self, rows: np.ndarray) -> "LinkGraph":
@@ -181,7 +173,7 @@ def link_graph_at(
 
 @jax.jit
 def _implied(group: Factors, noise: Moments, table: jax.Array) -> tuple[jax.Array, jax.Array]:
-    def of_row(row: Factors, noise: Moments, vectors: list[jax.Array]) -> tuple[jax.Array, ...]:
+    def of_row(row: Factors, noise: Moments, vectors: Slots) -> tuple[jax.Array, jax.Array]:
         value, sd = row.value[0] - noise.mean[0], jnp.sqrt(noise.cov[0, 0])
         tried = value + sd * jnp.array([-1.0, 0.0, 1.0])
         below, at, above = jax.vmap(lambda each: row.implied_distance(each, vectors))(tried)
@@ -189,5 +181,4 @@ def _implied(group: Factors, noise: Moments, table: jax.Array) -> tuple[jax.Arra
         # A range that is shorter than any distance allows still says that the two are close.
         return jnp.maximum(at, 0.0), jnp.where(spread > 1e-6 * sd, spread, sd)
 
-    distance, sd = jax.vmap(of_row)(group, noise, group.gather(table))
-    return distance, sd
+    return jax.vmap(of_row)(group, noise, group.gather(table))

@@ -72,8 +72,8 @@ def _descend(
     start, mean, precision, low, high, free = tables
     dim = start.shape[1]
 
-    def pulls(at: jax.Array) -> jax.Array:
-        """For each point, the force on it and then its stiffness."""
+    def forces(at: jax.Array) -> jax.Array:
+        """For each point, the force on it and then its links' total weight."""
 
         def add(chunk: jax.Array, sums: jax.Array) -> jax.Array:
             first, second, distance, weight = (column[chunk] for column in pairs)
@@ -90,7 +90,7 @@ def _descend(
     def step(carry: Any) -> Any:
         at, velocity, run, done, _ = carry
         ahead = at + run / (run + 3) * velocity
-        sums = pulls(ahead)
+        sums = forces(ahead)
         force = sums[:, :dim] + precision * (mean - ahead)
         goal = ahead + _STEP * force / (sums[:, dim:] + precision + 1e-200)
         goal = (goal + jnp.clip(goal, low, high)) / 2  # walls give way, to let a fold open

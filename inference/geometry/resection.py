@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from fgraph.inference.geometry.links import LinkGraph
 from fgraph.inference.ordering import entries_of
@@ -23,16 +24,24 @@ class Places(NamedTuple):
     """Two local optima for each row, which coincide where it has only one.
 
     Attributes:
-        positions: (2, rows, dim).
-        costs: (2, rows), minus the log density, with the neighbours' uncertainty allowed for.
-        between: (rows,), that cost halfway between the two.
-        here: (rows,), that cost at the point's own position.
+        costs: minus the log density, with the neighbours' uncertainty allowed for.
+        between, here: that cost halfway between the two, and at the point's own position.
     """
 
-    positions: np.ndarray
-    costs: np.ndarray
-    between: np.ndarray
-    here: np.ndarray
+    positions: Float[np.ndarray, "2 rows dim"]
+    costs: Float[np.ndarray, "2 rows"]
+    between: Float[np.ndarray, " rows"]
+    here: Float[np.ndarray, " rows"]
+
+
+class _Fit(NamedTuple):
+    """Of each link. `squared` is its squared error in sds, and `weight` its robust precision."""
+
+    direction: np.ndarray
+    length: np.ndarray
+    error: np.ndarray
+    weight: np.ndarray
+    squared: np.ndarray
 
 
 def link_cost(squared_sds: np.ndarray) -> np.ndarray:
@@ -49,23 +58,18 @@ def plane_normal(scatter: jax.Array) -> jax.Array:
     return jnp.linalg.eigh(scatter)[1][:, 0]
 
 
-class Resection:
-    """Resects the movable points of a link graph, as often as asked."""
-
-    def __init__(self, links: LinkGraph) -> None:
-        self._links = links
-
-    def __call__(self, positions: np.ndarray, covs: np.ndarray) -> Places:
-        here, doubtful = np.zeros(len(positions)), np.zeros(len(positions), dtype=bool)
-        beliefs = np.hstack([positions, covs.reshape(len(covs), -1)])
-        for rows in _batches(self._links.movable):
-            here[rows], doubtful[rows] = _Stars(self._links, beliefs, rows).screened()
-        places = Places(np.array([positions] * 2), np.array([here] * 2), here.copy(), here)
-        for rows in _batches(doubtful):
-            moves, costs, between = _Stars(self._links, beliefs, np.tile(rows, 2)).both_sides()
-            places.positions[:, rows] += moves
-            places.costs[:, rows], places.between[rows] = costs, between
-        return places
+def resected(links: LinkGraph, positions: np.ndarray, covs: np.ndarray) -> Places:
+    """The places of each movable point, given its neighbours' positions and covariances."""
+    here, suspect = np.zeros(len(positions)), np.zeros(len(positions), dtype=bool)
+    beliefs = np.hstack([positions, covs.reshape(len(covs), -1)])
+    for rows in _batches(links.movable):
+        here[rows], suspect[rows] = _Stars(links, beliefs, rows).screened()
+    places = Places(np.array([positions] * 2), np.array([here] * 2), here.copy(), here)
+    for rows in _batches(suspect):
+        moves, costs, between = _Stars(links, beliefs, np.tile(rows, 2)).both_sides()
+        places.positions[:, rows] += moves
+        places.costs[:, rows], places.between[rows] = costs, between
+    return places
 
 
 def _batches(chosen: np.ndarray) -> list[np.ndarray]:
@@ -101,8 +105,10 @@ class _Stars:
         nearness = 1 / np.maximum(length, 1e-3 * np.sqrt(self.variance))
         lean = self._sum(weight * nearness * unit)
         flatness = _dot(lean, _solve(curvature, lean)) / self._sum(weight * nearness**2)
-        slope = self._sum(weight * error * unit) + self.precision * self.mean
-        off = _dot(slope, _solve(curvature + self.precision * self.eye, slope))
+        information_vector = self._sum(weight * error * unit) + self.precision * self.mean
+        off = _dot(
+            information_vector, _solve(curvature + self.precision * self.eye, information_vector)
+        )
         strained = np.maximum(np.maximum.reduceat(squared, self.firsts), 4 * off) > _STRAINED**2
         return self._cost(0.0, squared), strained | (flatness > _FLAT)
 
@@ -116,7 +122,7 @@ class _Stars:
                 break
         sides = place.T.reshape(2, -1, len(place))
         middle = np.tile((sides[0] + sides[1]).T / 2, 2)
-        costs, between = (self._cost(at, self._fit(at)[-1]) for at in (place, middle))
+        costs, between = (self._cost(at, self._fit(at).squared) for at in (place, middle))
         return sides, costs.reshape(2, -1), between[: len(between) // 2]
 
     def _either_side(self) -> np.ndarray:
@@ -136,20 +142,19 @@ class _Stars:
         unit, length, error, weight, _ = self._fit(place)
         # The misfit adds curvature across a link, without which steps near the line overshoot.
         across = self._sum(weight * (np.abs(error) / np.maximum(length, self.distance) + 1e-9))
-        pulls = weight * unit
-        curvature = self._sum(pulls * unit[:, None]) + (across + self.precision) * self.eye
-        slope = self._sum(error * pulls) + self.precision * (self.mean - place)
-        step = _solve(curvature, slope)
-        return step, _dot(step, slope) / 2
+        weighted = weight * unit
+        curvature = self._sum(weighted * unit[:, None]) + (across + self.precision) * self.eye
+        information_vector = self._sum(error * weighted) + self.precision * (self.mean - place)
+        step = _solve(curvature, information_vector)
+        return step, _dot(step, information_vector) / 2
 
-    def _fit(self, place: np.ndarray) -> tuple[np.ndarray, ...]:
-        """Each link's direction, length, error, robust weight and squared error in sds."""
+    def _fit(self, place: np.ndarray) -> _Fit:
         gap = place.take(self.own, axis=1) - self.neighbour
         length = np.sqrt(_dot(gap, gap) + 1e-200)
         unit, error = gap / length, self.distance - length
-        doubt = self.variance + np.einsum("in,ijn,jn->n", unit, self.their_cov, unit)
-        squared = error**2 / doubt
-        return unit, length, error, (DEGREES + 1) / (doubt * (DEGREES + squared)), squared
+        variance = self.variance + np.einsum("in,ijn,jn->n", unit, self.their_cov, unit)
+        squared = error**2 / variance
+        return _Fit(unit, length, error, (DEGREES + 1) / (variance * (DEGREES + squared)), squared)
 
     def _cost(self, place: np.ndarray | float, squared: np.ndarray) -> np.ndarray:
         return self._sum(link_cost(squared)) + _dot(self.precision, (self.mean - place) ** 2) / 2

@@ -212,13 +212,13 @@ class CliqueRun:
         log_belief = population.log_weights[edges.sender]
         log_cavity = log_belief - self._received[edges.reverse] - self._log_shared()
         # As between nodes, half are chosen by the belief. Levelling avoids copies.
-        chance = (wt.levelled(log_cavity, sent // 2) + wt.levelled(log_belief, sent // 2)) / 2
+        probability = (wt.levelled(log_cavity, sent // 2) + wt.levelled(log_belief, sent // 2)) / 2
         points = values_of(
             self._cliques, edges.sender, self._carried, population.points, edges.sender
         )
-        order = wt.winding_order(points, chance, sent)
-        chosen = wt.take(order, wt.resample(self._rng, wt.take(chance, order), sent))
-        ratio = wt.take(wt.usable(log_cavity), chosen) / wt.take(chance, chosen)
+        order = wt.winding_order(points, probability, sent)
+        chosen = wt.take(order, wt.resample(self._rng, wt.take(probability, order), sent))
+        ratio = wt.take(wt.usable(log_cavity), chosen) / wt.take(probability, chosen)
         centres, unknown = wt.take(points, chosen), self._entries
         believed = wt.take(points, wt.resample(self._rng, wt.usable(log_belief), sent))
         spread = believed.std(axis=1)

@@ -34,11 +34,10 @@ class Distances:
         self.dim = 0 if links is None else links.dim
         own, other, distance, sd = none, none, none, none
         if links is not None:
-            own, other, distance, variance = links.seen_from(graph.free)
-            real = np.flatnonzero(np.isfinite(variance))
-            best = real[np.argsort(variance[real], kind="stable")]
+            seen = links.seen_from(graph.free)
+            own, other, best = seen.first, seen.second, np.argsort(seen.sd, kind="stable")
             best = best[np.unique(self._key(own[best], other[best]), return_index=True)[1]]
-            own, other, distance, sd = own[best], other[best], distance[best], variance[best] ** 0.5
+            own, other, distance, sd = own[best], other[best], seen.distance[best], seen.sd[best]
         self._keys = np.append(self._key(own, other), np.iinfo(np.int64).max)
         self._values = np.column_stack([[distance, sd], [np.nan, np.nan]])
         fixed = ~graph.free[other]
@@ -133,9 +132,9 @@ class Rings:
         for _ in range(_CROSSING_STEPS):
             gaps = means[:, :, None, :dim] - centres
             lengths = np.linalg.norm(gaps, axis=3) + 1e-9 * sds
-            slopes = gaps / (lengths * sds)[..., None]
-            local = np.linalg.inv(slopes.mT @ slopes + bend)
-            step = (local @ slopes.mT @ ((radii - lengths) / sds)[..., None])[..., 0]
+            jacobian = gaps / (lengths * sds)[..., None]
+            local = np.linalg.inv(jacobian.mT @ jacobian + bend)
+            step = (local @ jacobian.mT @ ((radii - lengths) / sds)[..., None])[..., 0]
             means[..., :dim] += (
                 step / np.maximum(2 * np.linalg.norm(step, axis=2) / reach, 1)[..., None]
             )
@@ -201,8 +200,8 @@ def _bounds(graph: FlatGraph) -> tuple[np.ndarray, np.ndarray]:
     low[entries][anchors], high[entries][anchors] = (
         links.mean[anchors] + m for m in (-margin, margin)
     )
-    own, other, distance, variance = links.seen_from(graph.free & ~anchors)
-    reach = (distance + np.sqrt(variance))[:, None]
+    seen = links.seen_from(graph.free & ~anchors)
+    own, other, reach = seen.first, seen.second, (seen.distance + seen.sd)[:, None]
     for _ in range(_BOX_HOPS):
         np.maximum.at(low[entries], own, low[entries][other] - reach)
         np.minimum.at(high[entries], own, high[entries][other] + reach)

@@ -45,16 +45,16 @@ class Mixtures:
         roots = np.linalg.cholesky(covs + floor[..., None] * np.eye(size))
         whitening = _inverse_of_lower(roots)
         precision, offsets = whitening.mT @ whitening, means - origin
-        pull = np.einsum("rkij,rkj->rki", precision, offsets)
+        information_vector = np.einsum("rkij,rkj->rki", precision, offsets)
         constant = (
             np.log(np.maximum(weights, 1e-300))
             - np.log(np.einsum("...ii->...i", roots)).sum(axis=2)
-            - 0.5 * (pull * offsets).sum(axis=2)
+            - 0.5 * (information_vector * offsets).sum(axis=2)
             - 0.5 * np.log(2 * np.pi) * unknown.sum(axis=1, keepdims=True)
         )
         i, j = np.triu_indices(size)
         quadratic = precision[..., i, j] * np.where(i == j, -0.5, -1.0)
-        coefficients = np.concatenate([constant[..., None], pull, quadratic], axis=2)
+        coefficients = np.concatenate([constant[..., None], information_vector, quadratic], axis=2)
         return Mixtures(weights, means, roots, unknown, origin, coefficients)
 
     def draw(self, rng: np.random.Generator, rows: np.ndarray, count: int) -> np.ndarray:

@@ -225,9 +225,9 @@ class NodeRun:
         senders = self._messages.sender[edges]
         heard = self._received[self._messages.reverse[edges]]
         cavity = wt.usable(self.population.log_weights[senders] - heard)
-        chance = (cavity + self._weights[senders]) / 2
-        chosen = self._resample(chance, order[senders], self._sent)
-        return chosen, np.log(wt.take(cavity, chosen) / wt.take(chance, chosen))
+        probability = (cavity + self._weights[senders]) / 2
+        chosen = self._resample(probability, order[senders], self._sent)
+        return chosen, np.log(wt.take(cavity, chosen) / wt.take(probability, chosen))
 
     def _resample(self, weights: np.ndarray, order: np.ndarray, count: int) -> np.ndarray:
         return wt.take(order, wt.resample(self._rng, wt.take(weights, order), count))
@@ -268,10 +268,10 @@ class NodeRun:
         sds = 1.25 * np.concatenate([sds, sd[edges, None] * messages.stretch[picks]])
 
         blur = np.sqrt(sds.mean(axis=1) ** 2 + centres.var(axis=1).sum(axis=1))
-        chance = (blur * (radii + blur) ** (known.dim - 1)) ** -0.5
+        probability = (blur * (radii + blur) ** (known.dim - 1)) ** -0.5
         order = np.argsort(owner, kind="stable")
         starts = run_starts(owner[order], count)
-        reached = np.cumsum((chance / np.bincount(owner, chance)[owner])[order])
+        reached = np.cumsum((probability / np.bincount(owner, probability)[owner])[order])
         available = np.diff(starts) > 0
         wanted: np.ndarray = (
             np.cumsum(available)[:, None] - (np.arange(_RINGS) + rng.random()) / _RINGS

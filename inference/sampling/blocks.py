@@ -9,7 +9,7 @@ from scipy import sparse
 from fgraph.flat import FlatGraph
 from fgraph.inference.geometry.links import LinkGraph, link_graph
 from fgraph.inference.ordering import entries_of
-from fgraph.inference.sampling.doubt import doubtful_groups, doubtful_points, ties
+from fgraph.inference.sampling.second_places import group_probabilities, point_probabilities, ties
 from fgraph.inference.sampling.target import hard_edges, mapped_rows
 from fgraph.numerics.padding import bucket, padded
 
@@ -43,8 +43,8 @@ def batches(graph: FlatGraph) -> Batches:
     incidence = [_incidence(graph, group) for group in range(len(graph.arrays.factors))]
     joined = sparse.hstack([sparse.eye_array(rows), *incidence], format="csr")
     alone = graph.free & ~graph.derived(mapped_rows) & (np.diff(joined.indptr) <= _MOST_FACTORS)
-    groups, group_doubt = ([], []) if links is None else doubtful_groups(graph, links)
-    doubt = np.ones(rows) if links is None else doubtful_points(graph, links)
+    groups, of_groups = ([], []) if links is None else group_probabilities(graph, links)
+    of_points = np.ones(rows) if links is None else point_probabilities(graph, links)
     members = _membership(np.flatnonzero(alone), groups, rows)
     changed = [_changed(graph, index, members, each) for index, each in enumerate(incidence)]
 
@@ -52,7 +52,7 @@ def batches(graph: FlatGraph) -> Batches:
     edged, slots = any(graph.derived(hard_edges)), sum(each.nnz for each in incidence)
     budget = bucket(max(slots // (4 if edged else 24), 64))
     cost = sum((np.diff(each.indptr) for each in changed), start=np.zeros(members.shape[0]))
-    importance = np.concatenate([doubt[alone] + 0.2 * edged, group_doubt])
+    importance = np.concatenate([of_points[alone] + 0.2 * edged, of_groups])
     touched = members @ joined
     chosen = _independent_sets((touched @ touched.T).tocsr(), importance, cost, budget)
 

@@ -6,15 +6,16 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import Float, Shaped
 
 from fgraph.errors import InferenceError
 from fgraph.flat import FlatGraph
 from fgraph.inference.geometry.links import link_graph
 from fgraph.inference.memory import require_memory
 from fgraph.inference.sampling.blocks import batches
-from fgraph.inference.sampling.jumps import chance_shape
-from fgraph.inference.sampling.kernel import ROUND, Chance, Ensemble, Kernel, run_round
-from fgraph.inference.sampling.starts import first_beta, first_ensemble, least_stiffness
+from fgraph.inference.sampling.jumps import uniforms_shape
+from fgraph.inference.sampling.kernel import ROUND, Ensemble, Kernel, RandomDraws, run_round
+from fgraph.inference.sampling.starts import first_beta, first_ensemble, least_mass
 from fgraph.inference.sampling.target import target
 
 # Temperatures lie closer, and help less, the more unknowns there are.
@@ -41,6 +42,13 @@ class Plan:
         return math.ceil((self.warmup + self.draws) / ROUND)
 
 
+class Samples(NamedTuple):
+    """Draws of the whole table, and the sampler's figures for each under ArviZ's names."""
+
+    values: Float[np.ndarray, "chains draws rows width"]
+    stats: dict[str, Shaped[np.ndarray, "chains draws"]]
+
+
 class Run(NamedTuple):
     """A run so far. `rounds` holds the draws and figures of each round that is not all warm-up."""
 
@@ -52,22 +60,21 @@ class Run(NamedTuple):
 
     def advanced(self) -> "Run":
         rows, width, replicas = self.ensemble.table.shape
-        jumps = self.plan.sweeps, *chance_shape(self.kernel.batches, width)
+        jumps = self.plan.sweeps, *uniforms_shape(self.kernel.batches, width)
         uniform = (self.rng.random((ROUND, *shape, replicas)) for shape in ((), (), jumps, ()))
-        chance = Chance(self.rng.standard_normal((ROUND, rows, width, replicas)), *uniform)
-        ensemble, draws, stats = run_round(replace(self.kernel, chance=chance), self.ensemble)
+        random = RandomDraws(self.rng.standard_normal((ROUND, rows, width, replicas)), *uniform)
+        ensemble, draws, stats = run_round(replace(self.kernel, random=random), self.ensemble)
         kept = int(ensemble.iteration) > self.plan.warmup
         rounds = (*self.rounds * kept, (np.asarray(draws), jax.device_get(stats)))
         return self._replace(ensemble=ensemble, rounds=rounds)
 
-    def collected(self) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-        """The latest draws (chains, draws, rows, width), and their figures (chains, draws)."""
+    def collected(self) -> Samples:
         draws, stats = zip(*self.rounds, strict=True)
         latest = slice(-self.plan.draws, None)
         figures = {
             name: np.concatenate([each[name] for each in stats])[latest].T for name in stats[0]
         }
-        return np.moveaxis(np.concatenate(draws)[latest], -1, 0), figures
+        return Samples(np.moveaxis(np.concatenate(draws)[latest], -1, 0), figures)
 
 
 def usual_temperatures(graph: FlatGraph) -> int:
@@ -89,7 +96,7 @@ def begin(graph: FlatGraph, plan: Plan, key: jax.Array, method: str) -> Run:
         graph.derived(target),
         graph.derived(batches),
         None,
-        least_stiffness(graph),
+        least_mass(graph),
         np.zeros_like(graph.free) if links is None else links.points,
         first_beta(graph),
         plan.warmup,

@@ -21,7 +21,7 @@ _STEPS, _TURNS = 0.25, 0.15
 _STEP_RANGE = (0.3, 30.0)
 
 
-def chance_shape(batches: Batches, width: int) -> tuple[int, int]:
+def uniforms_shape(batches: Batches, width: int) -> tuple[int, int]:
     """Of the uniform numbers that one replica needs for one batch."""
     return 4 + HINGES + width, batches.hinges.shape[1]
 
@@ -34,24 +34,24 @@ def jump(
     beta: jax.Array,
     scale: jax.Array,
     turn: jax.Array,
-    chances: jax.Array,
+    uniforms: jax.Array,
 ) -> jax.Array:
-    """Try the next batches in turn: one for each row of the uniform numbers `chances`."""
+    """Try the next batches in turn: one for each row of `uniforms`."""
 
     def try_batch(number: jax.Array, table: jax.Array) -> jax.Array:
-        batch = jax.tree.map(lambda each: each[(turn * len(chances) + number) % BATCHES], batches)
-        proposed = _proposal(batch, dim, table, scale, chances[number, 1:])
+        batch = jax.tree.map(lambda each: each[(turn * len(uniforms) + number) % BATCHES], batches)
+        proposed = _proposal(batch, dim, table, scale, uniforms[number, 1:])
         proposed = jax.lax.optimization_barrier(proposed)  # or each use would work it out anew
-        accepted = jnp.log(chances[number, 0]) < _gain(target, batch, table, proposed, beta)
+        accepted = jnp.log(uniforms[number, 0]) < _gain(target, batch, table, proposed, beta)
         return jnp.where(accepted[batch.block_of, None], proposed, table)
 
-    return jax.lax.fori_loop(0, len(chances), try_batch, table)
+    return jax.lax.fori_loop(0, len(uniforms), try_batch, table)
 
 
 def _proposal(
-    batch: Batches, dim: int, table: jax.Array, scale: jax.Array, chance: jax.Array
+    batch: Batches, dim: int, table: jax.Array, scale: jax.Array, uniform: jax.Array
 ) -> jax.Array:
-    (kind, size, sharpness), picks, direction = jnp.split(chance, [3, 3 + HINGES])
+    (kind, size, sharpness), picks, direction = jnp.split(uniform, [3, 3 + HINGES])
     direction = jnp.moveaxis(2 * direction - 1, 0, 1)
     low, high = _STEP_RANGE
     step = (low * (high / low) ** size)[:, None] * direction

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpyro.infer
+from jaxtyping import Array, Float
 from numpyro.infer.mcmc import MCMCKernel
 
 from fgraph.inference.sampling.blocks import Batches
@@ -15,6 +16,8 @@ from fgraph.inference.sampling.trajectories import Launch, Trajectory, fixed_len
 from fgraph.numerics.compiling import quick_jit
 
 ROUND = 20
+# The shares of warm-up at which annealing ends, and at which adaptation begins to slow.
+_COOLING, _SETTLING = 0.4, 0.5
 _SWAP_RATE = 0.4
 _GAP_RANGE = (0.01, 2.5)
 _STEP_RANGE = (0.004, 1.2)
@@ -26,18 +29,17 @@ class Tuning(NamedTuple):
     """What warm-up adapts. The chains share it; each temperature has its own.
 
     Attributes:
-        stiffness: (rows, width, temperatures), the mean squared gradient. Unlike a variance, it
+        mass: the diagonal mass matrix, from the mean squared gradient. Unlike a variance, that
             gives the scale within a mode, however far apart the modes are.
-        log_step: (temperatures,).
-        gaps: (temperatures - 1,), between the logarithms of neighbouring temperatures.
+        gaps: between the logarithms of neighbouring temperatures.
     """
 
-    stiffness: jax.Array
-    log_step: jax.Array
-    gaps: jax.Array
+    mass: Float[Array, "rows width temperatures"]
+    log_step: Float[Array, " temperatures"]
+    gaps: Float[Array, " temperatures-1"]
 
 
-class Chance(NamedTuple):
+class RandomDraws(NamedTuple):
     """Random numbers with a row for each iteration of a round, and the replicas last.
 
     NumPy draws them faster than XLA does on a CPU, and that leaves less to compile.
@@ -66,7 +68,7 @@ class Kernel(MCMCKernel):
     """A trajectory, then jumps of blocks, then swaps between neighbouring temperatures.
 
     Attributes:
-        least_stiffness: (rows, width); infinite for the entries that do not move.
+        least_mass: (rows, width); infinite for the entries that do not move.
         points: (rows,), true for positions, whose axes get much the same scale.
         first_beta: warm-up anneals from this inverse temperature.
         length: of a trajectory: the most doublings with `nuts`, and else its leapfrog steps.
@@ -76,8 +78,8 @@ class Kernel(MCMCKernel):
 
     target: Target
     batches: Batches
-    chance: Any
-    least_stiffness: Any
+    random: Any
+    least_mass: Any
     points: Any
     first_beta: Any
     warmup: Any
@@ -94,25 +96,25 @@ class Kernel(MCMCKernel):
         return init_params
 
     def sample(self, state: Ensemble, *_: Any) -> Ensemble:
-        chance = jax.tree.map(lambda each: each[state.iteration % ROUND], self.chance)
+        random = jax.tree.map(lambda each: each[state.iteration % ROUND], self.random)
         tuning, number, chains = state.tuning, state.iteration, state.draw.shape[-1]
-        cooled = jnp.minimum(number / jnp.maximum(0.4 * self.warmup, 1), 1.0)
+        cooled = jnp.minimum(number / jnp.maximum(_COOLING * self.warmup, 1), 1.0)
         ladder = self.first_beta ** (1 - cooled) * jnp.exp(
             -jnp.cumsum(jnp.pad(tuning.gaps, (1, 0)))
         )
         beta = jnp.repeat(ladder, chains)
-        scale = jnp.repeat(self._scale(tuning.stiffness), chains, axis=-1)
+        scale = jnp.repeat(self._scale(tuning.mass), chains, axis=-1)
         # Steps of varied size get into the narrow parts, and never resonate.
         adjusted = number < self.unadjusted_from
         step = jnp.where(adjusted, jnp.exp(tuning.log_step), _UNADJUSTED_STEP)
-        stride = jnp.repeat(step, chains) * (1 - 0.6 * chance.stride) * scale
-        free, momentum = self.target.unconstrained(state.table), chance.momentum * (scale > 0)
-        launch = Launch(free, beta, stride, momentum, jnp.where(adjusted, chance.trajectory, -1.0))
+        stride = jnp.repeat(step, chains) * (1 - 0.6 * random.stride) * scale
+        free, momentum = self.target.unconstrained(state.table), random.momentum * (scale > 0)
+        launch = Launch(free, beta, stride, momentum, jnp.where(adjusted, random.trajectory, -1.0))
         path = self._trajectory(launch, chains)
         table = jnp.where(scale > 0, self.target.constrained(path.free)[0], state.table)
-        table = jump(self.target, self.batches, self.dim, table, beta, scale, number, chance.jumps)
+        table = jump(self.target, self.batches, self.dim, table, beta, scale, number, random.jumps)
         cold, hot = self.target.log_density(table)
-        order, swap_rate = _swapped(hot.reshape(-1, chains), ladder, number, chance.swaps)
+        order, swap_rate = _swapped(hot.reshape(-1, chains), ladder, number, random.swaps)
 
         tuned = self._tuned(tuning, path, swap_rate, number)
         tuning = jax.tree.map(lambda *both: jnp.where(number < self.warmup, *both), tuned, tuning)
@@ -137,10 +139,10 @@ class Kernel(MCMCKernel):
             paths.append(fixed_length(self.target, hot, _HOT_STEPS))
         return jax.tree.map(lambda *parts: jnp.concatenate(parts, axis=-1), *paths)
 
-    def _scale(self, stiffness: jax.Array) -> jax.Array:
+    def _scale(self, mass: jax.Array) -> jax.Array:
         # A point that turns on its ring becomes stiff along another axis.
-        turned = 0.1 * self.points[:, None, None] * stiffness.max(axis=1, keepdims=True)
-        return jnp.maximum(jnp.maximum(stiffness, turned), self.least_stiffness[:, :, None]) ** -0.5
+        turned = 0.1 * self.points[:, None, None] * mass.max(axis=1, keepdims=True)
+        return jnp.maximum(jnp.maximum(mass, turned), self.least_mass[:, :, None]) ** -0.5
 
     def _tuned(
         self, old: Tuning, path: Trajectory, swap_rate: jax.Array, number: jax.Array
@@ -148,14 +150,14 @@ class Kernel(MCMCKernel):
         def by_temperature(values: jax.Array) -> jax.Array:
             return values.reshape(*values.shape[:-1], len(old.log_step), -1).mean(axis=-1)
 
-        late = jnp.maximum(number - 0.5 * self.warmup, 0.0)
-        rate, moves = 1 / (4 + late), jnp.isfinite(self.least_stiffness)[:, :, None]
-        floor = jnp.where(moves, jnp.maximum(old.stiffness, self.least_stiffness[:, :, None]), 0.0)
+        late = jnp.maximum(number - _SETTLING * self.warmup, 0.0)
+        rate, moves = 1 / (4 + late), jnp.isfinite(self.least_mass)[:, :, None]
+        floor = jnp.where(moves, jnp.maximum(old.mass, self.least_mass[:, :, None]), 0.0)
         seen = jnp.minimum(by_temperature(path.gradient**2), 100 * floor)
         log_step = old.log_step + rate**0.6 * (by_temperature(path.acceptance) - self.acceptance)
         gaps = old.gaps * jnp.exp(rate**0.7 * (swap_rate - _SWAP_RATE))
         return Tuning(
-            (1 - rate) * old.stiffness + rate * seen,
+            (1 - rate) * old.mass + rate * seen,
             jnp.clip(log_step, *jnp.log(jnp.array(_STEP_RANGE))),
             jnp.clip(gaps, *_GAP_RANGE),
         )
@@ -164,12 +166,12 @@ class Kernel(MCMCKernel):
 def _swapped(
     hot: jax.Array, ladder: jax.Array, number: jax.Array, uniform: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
-    """The replicas' new order, and each gap's chance of a swap. Even and odd gaps take turns."""
-    chance = jnp.exp(jnp.minimum(-jnp.diff(ladder)[:, None] * jnp.diff(hot, axis=0), 0.0))
-    due = (jnp.arange(len(chance)) + number) % 2 == 0
-    swaps = (due[:, None] & (uniform.reshape(hot.shape)[1:] < chance)).astype(int)
+    """The replicas' new order, and each gap's probability of a swap. Even and odd alternate."""
+    rate = jnp.exp(jnp.minimum(-jnp.diff(ladder)[:, None] * jnp.diff(hot, axis=0), 0.0))
+    due = (jnp.arange(len(rate)) + number) % 2 == 0
+    swaps = (due[:, None] & (uniform.reshape(hot.shape)[1:] < rate)).astype(int)
     shift = jnp.pad(swaps, [(0, 1), (0, 0)]) - jnp.pad(swaps, [(1, 0), (0, 0)])
-    return jnp.arange(hot.size) + hot.shape[1] * shift.ravel(), jnp.nan_to_num(chance).mean(axis=1)
+    return jnp.arange(hot.size) + hot.shape[1] * shift.ravel(), jnp.nan_to_num(rate).mean(axis=1)
 
 
 @quick_jit

@@ -12,6 +12,7 @@ from fgraph.inference.geometry.links import link_graph
 from fgraph.inference.sampled import beliefs_from_draws
 from fgraph.inference.sampling.chains import (
     Plan,
+    Samples,
     begin,
     require_possible,
     require_room,
@@ -19,6 +20,7 @@ from fgraph.inference.sampling.chains import (
 )
 from fgraph.inference.sampling.mixing import judged_by_arviz
 from fgraph.inference.sampling.plain import plain_nuts
+from fgraph.inference.sampling.trajectories import MOST_DEPTH
 from fgraph.numerics.gaussians import draw_moments
 
 _DRAWS = 1000
@@ -53,7 +55,9 @@ class MCMC(Backend):
         for option, least in (("draws", 8), ("temperatures", 1), ("max_tree_depth", 1)):
             if getattr(self, option) is not None:
                 self.require_count(option, least=least)
-        self.require("max_tree_depth", (self.max_tree_depth or 1) <= 10, "10 at most")
+        self.require(
+            "max_tree_depth", (self.max_tree_depth or 1) <= MOST_DEPTH, f"{MOST_DEPTH} at most"
+        )
         self.require("kernel", self.kernel in ("crossing", "nuts"), '"crossing" or "nuts"')
         self.require("target_acceptance", 0 < self.target_acceptance < 1, "between 0 and 1")
 
@@ -69,14 +73,12 @@ class MCMC(Backend):
     def step(self, graph: FlatGraph, state: Any) -> tuple[Any, float]:
         if self.kernel == "nuts":
             sizes = self.chains, self.warmup, self.draws or _DRAWS
-            return plain_nuts(
-                graph, state, *sizes, self.target_acceptance, self.max_tree_depth or 10
-            ), np.inf
+            depth = self.max_tree_depth or MOST_DEPTH
+            return plain_nuts(graph, state, *sizes, self.target_acceptance, depth), np.inf
         return state.advanced(), np.inf
 
     def moments(self, graph: FlatGraph, state: Any) -> tuple[np.ndarray, np.ndarray]:
-        values = self._collected(state)[0]
-        return draw_moments(values.reshape(-1, *values.shape[2:]))
+        return draw_moments(np.concatenate(self._collected(state).values))
 
     def finish(self, graph: FlatGraph, state: Any) -> Beliefs:
         values, stats = self._collected(state)
@@ -84,7 +86,7 @@ class MCMC(Backend):
         beliefs = beliefs_from_draws(graph, values, joint=True, stats=stats)
         return judged_by_arviz(graph, beliefs)
 
-    def _collected(self, state: Any) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    def _collected(self, state: Any) -> Samples:
         return state if self.kernel == "nuts" else state.collected()
 
     def _plan(self, graph: FlatGraph) -> Plan:

@@ -1,4 +1,4 @@
-"""For graphs too large to sample: Gaussian BP everywhere, and sampling where it is doubtful."""
+"""For graphs too large to sample: Gaussian BP everywhere, and sampling where it is flagged."""
 
 import dataclasses
 from dataclasses import dataclass
@@ -50,20 +50,20 @@ class PatchedBP(Backend):
         beliefs = dataclasses.replace(self.gaussian.finish(graph, state[0]), traffic=None)
         links = graph.derived(link_graph)
         assert links and beliefs.ambiguous is not None and beliefs.unconstrained is not None
-        doubtful = np.flatnonzero((beliefs.ambiguous | beliefs.unconstrained) & links.movable)
-        doubtful = doubtful[np.cumsum(links.degree[doubtful] + 1) <= _MOST_PATCHED]
-        if not len(doubtful):
+        flagged = np.flatnonzero((beliefs.ambiguous | beliefs.unconstrained) & links.movable)
+        flagged = flagged[np.cumsum(links.degree[flagged] + 1) <= _MOST_PATCHED]
+        if not len(flagged):
             return beliefs
         moving = np.zeros_like(graph.free)
-        moving[doubtful] = moving[links.lengths[doubtful].indices] = True
+        moving[flagged] = moving[links.lengths[flagged].indices] = True
         part, rows = part_of(graph, moving & graph.free, beliefs.means)
         run = begin(part, _PLAN, state[1], self.name)
         for _ in range(_PLAN.rounds):
             run = run.advanced()
-        own = np.searchsorted(rows, doubtful)
-        values = run.collected()[0][:, :, own]
+        own = np.searchsorted(rows, flagged)
+        values = run.collected().values[:, :, own]
         sampled = beliefs_from_draws(part, values, joint=False, rows=own)
         for name in ("means", "covs", "ambiguous"):
-            getattr(beliefs, name)[doubtful] = getattr(sampled, name)[own]
-        details = beliefs.details | {"sampled": len(doubtful)}
-        return dataclasses.replace(beliefs, draws=Draws(values, doubtful, False), details=details)
+            getattr(beliefs, name)[flagged] = getattr(sampled, name)[own]
+        details = beliefs.details | {"sampled": len(flagged)}
+        return dataclasses.replace(beliefs, draws=Draws(values, flagged, False), details=details)

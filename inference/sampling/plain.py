@@ -9,6 +9,7 @@ import numpy as np
 from numpyro import infer
 
 from fgraph.flat import FlatGraph
+from fgraph.inference.sampling.chains import Samples
 from fgraph.numpyro_model import model_of, prior_sites
 
 _STATS = {
@@ -28,8 +29,7 @@ def plain_nuts(
     draws: int,
     acceptance: float,
     depth: int,
-) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-    """Draws (chains, draws, rows, width), and their figures (chains, draws)."""
+) -> Samples:
     run = graph.derived(_sampler)
     runs = [run(each, warmup, draws, acceptance, depth) for each in jax.random.split(key, chains)]
     sites, extras = jax.tree.map(lambda *each: np.stack(each), *runs)
@@ -38,7 +38,7 @@ def plain_nuts(
         drawn = sites[name].reshape(chains, draws, len(rows), -1)
         values[:, :, rows, : drawn.shape[-1]] = drawn
     stats = {ours: extras[theirs] for theirs, ours in _STATS.items()}
-    return values, stats | {"lp": -stats["lp"]}
+    return Samples(values, stats | {"lp": -stats["lp"]})
 
 
 def _sampler(graph: FlatGraph) -> Callable[..., Any]:

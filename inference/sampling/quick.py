@@ -35,13 +35,13 @@ class QuickSampler(Backend):
         run = run.advanced()
         if int(run.ensemble.iteration) < run.plan.warmup + run.plan.draws:
             return run, np.inf
-        if _agree(split_rhat(run.collected()[0])[graph.free]):
+        if _agree(split_rhat(run.collected().values)[graph.free]):
             return run, 0.0
         draws = min(run.plan.draws + self.plan.draws // 2, _MOST_STRETCH * self.plan.draws)
         return run._replace(plan=replace(run.plan, draws=draws)), np.inf
 
     def moments(self, graph: FlatGraph, run: Run) -> tuple[np.ndarray, np.ndarray]:
-        return draw_moments(np.concatenate(run.collected()[0]))
+        return draw_moments(np.concatenate(run.collected().values))
 
     def finish(self, graph: FlatGraph, run: Run) -> Beliefs:
         values, stats = run.collected()

@@ -12,6 +12,8 @@ from fgraph.inference.sampling.target import Target, mapped_rows, target
 # Annealing begins with the links as loose as this share of their length.
 _MELTED = 0.06
 _GENERAL_FIRST_BETA = 1e-3
+# Where no prior variance applies: in the coordinates of a constraint, and in whitened ones.
+_LEAST_MAPPED_MASS, _LEAST_WHITENED_MASS = 0.1, 1e-4
 _STATS = {
     "lp": float,
     "acceptance_rate": float,
@@ -31,43 +33,43 @@ def first_beta(graph: FlatGraph) -> float:
     return float(np.clip((np.median(links.sd) / (_MELTED * links.length)) ** 2, 1e-12, 1.0))
 
 
-def least_stiffness(graph: FlatGraph) -> np.ndarray:
+def least_mass(graph: FlatGraph) -> np.ndarray:
     """No step is wider than the prior."""
     with np.errstate(divide="ignore"):
-        stiffness = 1 / np.einsum("nii->ni", graph.prior_cov)
-    stiffness[graph.derived(mapped_rows)] = 0.1
+        mass = 1 / np.einsum("nii->ni", graph.prior_cov)
+    mass[graph.derived(mapped_rows)] = _LEAST_MAPPED_MASS
     if graph.derived(target).whitening is not None:
-        stiffness[:] = 1e-4
-    return np.where(graph.unknown, stiffness, np.inf)
+        mass[:] = _LEAST_WHITENED_MASS
+    return np.where(graph.unknown, mass, np.inf)
 
 
 def first_ensemble(
     graph: FlatGraph, chains: int, temperatures: int, rng: np.random.Generator
 ) -> Ensemble:
     """Points are scattered about the layout, and other variables over their priors."""
-    links, least = graph.derived(link_graph), least_stiffness(graph)
+    links, least = graph.derived(link_graph), least_mass(graph)
     centre = graph.prior_mean.copy()
-    stiffness, given = np.where(graph.unknown, least, 0.0), ~np.isnan(graph.start)
+    mass, given = np.where(graph.unknown, least, 0.0), ~np.isnan(graph.start)
     spread = np.minimum(least**-0.5, 1e3)
     spread[graph.derived(mapped_rows)] = 0.5
     if links is not None:
         ends = np.concatenate([links.first, links.second])
         held = np.bincount(ends, np.tile(links.sd**-2.0, 2), len(centre)) / links.dim
-        stiffness += graph.unknown * first_beta(graph) * held[:, None]
+        mass += graph.unknown * first_beta(graph) * held[:, None]
         movable = links.movable
         centre[movable, : links.dim] = graph.derived(layout)[movable]
-        spread[links.points] = np.maximum(stiffness, least)[links.points] ** -0.5
+        spread[links.points] = np.maximum(mass, least)[links.points] ** -0.5
         # A wild offset or noise level would wreck the layout before it settled.
         spread[~links.points & _beside_links(graph, links.groups)] *= 0.1
     centre[given], spread[given] = graph.start[given], 0.1 * spread[given]
     if (white := graph.derived(target).whitening) is not None:
         centre, spread = np.asarray(white.origin)[:, :, 0], 2.0 * graph.unknown
-        stiffness = first_beta(graph) * graph.unknown
+        mass = first_beta(graph) * graph.unknown
     scatter = spread[:, :, None] * rng.normal(size=(*centre.shape, chains * temperatures))
     table = np.asarray(_scattered(graph.derived(target), centre, scatter))
 
     gaps = np.full(temperatures - 1, min(2.5 / np.sqrt(graph.unknown.sum()), 1.5))
-    tuning = np.dstack([stiffness] * temperatures), np.full(temperatures, -1.5), gaps
+    tuning = np.dstack([mass] * temperatures), np.full(temperatures, -1.5), gaps
     stats = {name: np.zeros(chains, kind) for name, kind in _STATS.items()}
     first, *rest = jax.device_put((table, np.int64(0), table[:, :, :chains], stats))
     return Ensemble(first, Tuning(*jax.device_put(tuning)), *rest)

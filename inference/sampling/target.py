@@ -184,9 +184,9 @@ def _lengths_forward(
     return lengths, (table, first, second, gaps, lengths)
 
 
-def _lengths_backward(kept: Any, slope: jax.Array) -> tuple[jax.Array, None, None]:
+def _lengths_backward(kept: Any, cotangent: jax.Array) -> tuple[jax.Array, None, None]:
     table, first, second, gaps, lengths = kept
-    force, zero = (slope / lengths)[:, None] * gaps, jnp.zeros_like(table)
+    force, zero = (cotangent / lengths)[:, None] * gaps, jnp.zeros_like(table)
     pushed, pulled = (zero.at[end].add(force, mode="promise_in_bounds") for end in (first, second))
     return pushed - pulled, None, None
 

@@ -14,9 +14,9 @@ from numpyro.infer.hmc_util import (
 from fgraph.inference.sampling.target import Target
 
 _DIVERGENT = 1000.0
-# Even a run without the Metropolis test, whose `chance` is below 0, rejects this error.
+# Even a run without the Metropolis test, whose `uniform` is below 0, rejects this error.
 _BROKEN = 2e4
-_MOST_DEPTH = 10
+MOST_DEPTH = 10
 
 
 class Launch(NamedTuple):
@@ -26,7 +26,7 @@ class Launch(NamedTuple):
     beta: jax.Array
     stride: jax.Array
     momentum: jax.Array
-    chance: jax.Array
+    uniform: jax.Array
 
 
 class Trajectory(NamedTuple):
@@ -42,12 +42,12 @@ class Trajectory(NamedTuple):
 
 def fixed_length(target: Target, launch: Launch, steps: jax.Array | int) -> Trajectory:
     """`steps` leapfrog steps."""
-    free, beta, stride, momentum, chance = launch
-    slope = jax.grad(lambda at: target.potential(at, beta).sum())
+    free, beta, stride, momentum, uniform = launch
+    gradient_at = jax.grad(lambda at: target.potential(at, beta).sum())
 
     def leap(step: jax.Array, carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
         at, momentum, first = carry
-        gradient = jnp.nan_to_num(slope(at))
+        gradient = jnp.nan_to_num(gradient_at(at))
         momentum -= jnp.where((step == 0) | (step == steps), 0.5, 1.0) * stride * gradient
         return (
             at + (step < steps) * stride * momentum,
@@ -61,7 +61,7 @@ def fixed_length(target: Target, launch: Launch, steps: jax.Array | int) -> Traj
     before, after = jnp.split(energies, 2)
     error = jnp.nan_to_num(after - before, nan=jnp.inf)
     acceptance = jnp.exp(-jnp.maximum(error, 0.0))
-    accepted = (chance < acceptance) & (error < _BROKEN)
+    accepted = (uniform < acceptance) & (error < _BROKEN)
     return Trajectory(
         jnp.where(accepted, end, free),
         gradient,
@@ -76,7 +76,7 @@ def no_u_turn(target: Target, launch: Launch, depth: jax.Array) -> Trajectory:
     """One tree of NumPyro's NUTS for each replica, of at most `depth` doublings."""
 
     def grow(task: list[jax.Array]) -> Trajectory:
-        start, beta, stride, momentum, chance = task
+        start, beta, stride, momentum, uniform = task
 
         def place(steps: jax.Array) -> jax.Array:
             return start + stride * steps.reshape(start.shape)
@@ -84,7 +84,7 @@ def no_u_turn(target: Target, launch: Launch, depth: jax.Array) -> Trajectory:
         def potential(steps: jax.Array) -> jax.Array:
             return target.potential(place(steps)[:, :, None], beta[None])[0]
 
-        choice = jax.random.key((chance * 2.0**53).astype(jnp.int64))
+        choice = jax.random.key((uniform * 2.0**53).astype(jnp.int64))
         zero, unit = jnp.zeros(start.size), jnp.ones(start.size)
         state = IntegratorState(zero, momentum.ravel(), *jax.value_and_grad(potential)(zero))
         update = velocity_verlet(potential, euclidean_kinetic_energy)[1]
@@ -96,7 +96,7 @@ def no_u_turn(target: Target, launch: Launch, depth: jax.Array) -> Trajectory:
             1.0,
             choice,
             _DIVERGENT,
-            (depth, _MOST_DEPTH),
+            (depth, MOST_DEPTH),
         )
         gradient = jnp.nan_to_num(tree.z_proposal_grad.reshape(start.shape) / stride)
         acceptance = tree.sum_accept_probs / tree.num_proposals

@@ -39,10 +39,10 @@ def test_the_layout_needs_no_guess_at_any_size(tiles, anchors):
 def test_screening_misses_no_plausible_second_place(seed, sigma):
     links, at, _ = laid_out(cooperative_scenario(seed, sigma=sigma, radio_range=18.0))
     covs = links.movable[:, None, None] * sigma**2 / 4 * np.eye(2)
-    screened = resection.Resection(links)(at, covs)
+    screened = resection.resected(links, at, covs)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(resection, "_FLAT", -1.0)
-        every = resection.Resection(links)(at, covs)
+        every = resection.resected(links, at, covs)
     worst = every.costs.max(axis=0)
     two = (np.ptp(every.costs, axis=0) < 5) & (every.between > worst + 1)
     np.testing.assert_allclose(screened.positions[:, two], every.positions[:, two])

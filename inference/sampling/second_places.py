@@ -9,8 +9,9 @@ from scipy.sparse import csgraph
 
 from fgraph.flat import FlatGraph
 from fgraph.inference.geometry.folds import find_folds
-from fgraph.inference.geometry.layout import layout, resection
+from fgraph.inference.geometry.layout import layout
 from fgraph.inference.geometry.links import LinkGraph
+from fgraph.inference.geometry.resection import resected
 from fgraph.inference.geometry.rigidity import unconstrained_rows
 
 _SLACK = 3
@@ -26,35 +27,33 @@ def ties(links: LinkGraph) -> sparse.csr_array:
     return one_way + one_way.T
 
 
-def doubtful_points(graph: FlatGraph, links: LinkGraph) -> np.ndarray:
+def point_probabilities(graph: FlatGraph, links: LinkGraph) -> np.ndarray:
     covs = _variances(links)[:, None, None] * np.eye(links.dim)
-    places = graph.derived(resection)(graph.derived(layout), covs)
+    places = resected(links, graph.derived(layout), covs)
     apart = np.linalg.norm(np.diff(places.positions, axis=0)[0], axis=1) > 0.1 * links.length
-    second = apart * _chance(np.ptp(places.costs, axis=0))
+    second = apart * _probability(np.ptp(places.costs, axis=0))
     spare = ties(links).sum(axis=1) - links.dim
     loose = 0.5 / np.maximum(spare, 1) ** 2
     return np.where(links.movable, np.maximum(second, loose), np.where(links.points, 1e-3, 0.2))
 
 
-def doubtful_groups(graph: FlatGraph, links: LinkGraph) -> tuple[list[np.ndarray], list[float]]:
+def group_probabilities(graph: FlatGraph, links: LinkGraph) -> tuple[list[np.ndarray], list[float]]:
     """The groups that may fold, and those that swing on one node or on none."""
-    at, variances, groups, doubts = graph.derived(layout), _variances(links), [], []
+    at, variances, groups, probabilities = graph.derived(layout), _variances(links), [], []
     for fold in find_folds(links, _SLACK):
-        here, there = at[fold.group], fold.mirrored(at)
-        gap = fold.cost(links, at, there, variances) - fold.cost(links, at, here, variances)
-        if gap < _HOPELESS:
+        if (gap := fold.gap(links, at, fold.mirrored(at), variances)) < _HOPELESS:
             groups.append(fold.group)
-            doubts.append(float(_chance(gap)))
+            probabilities.append(float(_probability(gap)))
     loose = unconstrained_rows(graph, graph.prior_mean, graph.prior_cov) & links.points
     rows = np.flatnonzero(loose)
     labels = csgraph.connected_components(links.lengths[rows][:, rows], directed=False)[1]
     adrift = [rows[labels == label] for label in np.flatnonzero(np.bincount(labels) > 1)]
-    return groups + adrift, doubts + [1.0] * len(adrift)
+    return groups + adrift, probabilities + [1.0] * len(adrift)
 
 
 def _variances(links: LinkGraph) -> np.ndarray:
     return links.movable * (_LAYOUT_SD * links.length) ** 2
 
 
-def _chance(gap: np.ndarray | float) -> np.ndarray:
+def _probability(gap: np.ndarray | float) -> np.ndarray:
     return 1 / (1 + np.maximum(gap, 0) / 8) ** 2
