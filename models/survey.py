@@ -14,7 +14,7 @@ from fgraph.graph import FactorGraph
 from fgraph.models.assumptions import Assumptions
 from fgraph.models.cleaning import merged_links
 from fgraph.models.detection import add_detection
-from fgraph.models.kinds.kind import ROBUST_DEGREES, Draft, Kind, Prediction
+from fgraph.models.kinds.kind import Draft, Kind, Prediction
 from fgraph.models.kinds.registry import KINDS
 from fgraph.models.log import Links, Log
 from fgraph.models.measurements import squared_distance
@@ -27,6 +27,7 @@ L = TypeVar("L", bound=Log)
 
 # A node with no position may be this many of the scene's radii from its centre.
 _OPEN_RADII = 3
+_CALIBRATED_DEGREES = 4.0
 
 
 class Assembly(NamedTuple):
@@ -148,7 +149,9 @@ def _observe_with_known_noise(draft: Draft, kind: Kind) -> np.ndarray:
     prediction = kind.prediction(draft)
     if len(clear := np.flatnonzero(~blocked)):
         noise = (
-            dist.StudentT(ROBUST_DEGREES, 0.0, sd[clear]) if known else dist.Normal(0.0, sd[clear])
+            dist.StudentT(_CALIBRATED_DEGREES, 0.0, sd[clear])
+            if known
+            else dist.Normal(0.0, sd[clear])
         )
         _observe(draft, clear, values, prediction, noise)
     if excess and blocked.any():

@@ -12,12 +12,10 @@ import numpyro.distributions as dist
 from fgraph.graph import FactorGraph
 from fgraph.measurement import LearnedNoise
 from fgraph.models.assumptions import Assumptions
+from fgraph.models.link_noise import RangeNoise
 from fgraph.models.log import Links, Log
 from fgraph.models.scene import Scene
 from fgraph.variables import Variable, VariableArray
-
-# Of the Student-t error of a link whose noise is calibrated, or learned in the plain way.
-ROBUST_DEGREES = 4.0
 
 
 class Parameter(NamedTuple):
@@ -57,6 +55,9 @@ class Draft:
     def size(self, name: str, usual: float, log_sd: float) -> Variable:
         """A positive one, about as large as `usual`."""
         return self.unknown(name, dist.LogNormal(np.log(usual), log_sd))
+
+    def outlier_share(self) -> Variable:
+        return self.unknown("outlier_share", dist.Beta(1.0, 30.0))
 
     def by_device(self, name: str, shape: tuple[int, ...] = ()) -> list[VariableArray]:
         """A standard Gaussian for each link's ends: the device's, or 0 if that has few links."""
@@ -107,6 +108,7 @@ class Kind(ABC):
     parameters: ClassVar[Mapping[str, Parameter]] = {
         "sigma": Parameter("the spread of a link's error with a line of sight", True),
         "device_sd": Parameter("the spread of the devices' own biases", True),
+        "outlier_share": Parameter("the share of links that are grossly wrong"),
         "site_radius": Parameter("how far the nodes spread about the anchors' centre, in metres"),
     }
     has_excess: ClassVar[bool] = False
@@ -139,10 +141,11 @@ class Kind(ABC):
         return {}
 
     def learned(self, draft: Draft) -> tuple[Prediction, LearnedNoise]:
-        """The model of all links where no noise is stated."""
+        """The model of all links where no noise is stated: by default Gaussian, with outliers."""
         prediction = self.prediction(draft)
         sigma = draft.size("sigma", self.usual_error(draft.scene), 1.3)
-        return prediction, LearnedNoise(_robust, sigma, data=[draft.links.sd])
+        data = [draft.links.sd, self.wild_error(draft.scene)]
+        return prediction, LearnedNoise(_clear_or_wild, sigma, draft.outlier_share(), data=data)
 
     def has_unknowns(self, assumptions: Assumptions) -> bool:
         """Whether `prediction` has variables, which some methods need to be told."""
@@ -157,5 +160,5 @@ class Kind(ABC):
         return f"Too {'high' if residual > 0 else 'low'}: check the ids, and measure again."
 
 
-def _robust(sigma: Any, sd: Any) -> dist.Distribution:
-    return dist.StudentT(ROBUST_DEGREES, 0.0, jnp.sqrt(sigma**2 + sd**2))
+def _clear_or_wild(sigma: Any, outliers: Any, sd: Any, wild: Any) -> RangeNoise:
+    return RangeNoise(0.0, jnp.sqrt(sigma**2 + sd**2), sigma, 0.0, outliers, wild)

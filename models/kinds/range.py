@@ -55,7 +55,6 @@ class Range(Kind):
         "nlos_share_if_nlos": Parameter(
             "the share that are blocked, of the links marked as blocked"
         ),
-        "outlier_share": Parameter("the share of links that are grossly wrong"),
     }
 
     def prediction(self, draft: Draft) -> Prediction:
@@ -92,7 +91,7 @@ class Range(Kind):
             excess = draft.size("nlos_mean", 0.1 * length, 1.0)
         else:
             excess = graph.constant("noise.nlos_mean", draft.assumptions.nlos_mean)
-        outliers = draft.unknown("outlier_share", dist.Beta(1.0, 30.0))
+        outliers = draft.outlier_share()
         labels, label_of = np.unique(links.nlos, return_inverse=True)
         names, *counts = zip(*(_NLOS_SHARES[label] for label in labels.tolist()), strict=True)
         shares = graph.variables([f"noise.{x}" for x in names], dist.Beta(*map(np.array, counts)))
