@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 from benchmarks import rival
-from benchmarks.common import data_set, on_map, publish, rmse, scores
+from benchmarks.common import data_set, on_map, publish, scores
+from fgraph.inference.comparison.scores import rmse
 from fgraph.models import Network, Scenario
 from fgraph.workflows.locating.fitting import fit
 

@@ -7,10 +7,11 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from fgraph import FactorGraph, Posterior
+from fgraph.inference.comparison import scores as scoring
+from fgraph.inference.comparison.truth import true_values
 from fgraph.models import Network, Scenario, cooperative_scenario
 from fgraph.models.files import read_truth
 
@@ -40,17 +41,9 @@ def on_map(number: int, seed: int, **options: Any) -> Scenario:
 
 def scores(posterior: Posterior, truth: pd.DataFrame) -> pd.DataFrame:
     """For each node with a truth: its `error`, and whether its 95% region is `covering`."""
-    known = truth[truth["id"].isin(posterior.names)]
-    ids = known["id"].tolist()
-    means = posterior.mean(ids)
-    points = known[["x", "y", "z"][: means.shape[1]]].to_numpy()
-    levels = np.array(list(map(posterior.credible_level, ids, points)))
-    errors = np.linalg.norm(means - points, axis=1)
-    return pd.DataFrame({"error": errors, "covering": levels <= 0.95}, index=ids)
-
-
-def rmse(errors: Any) -> float:
-    return float(np.sqrt(np.mean(np.square(errors))))
+    known = true_values(truth, posterior.names, posterior.shapes)
+    table = pd.DataFrame([scoring.scores(posterior, *each) for each in known.items()], list(known))
+    return table[["error"]].assign(covering=table["level"] <= scoring.LEVEL)
 
 
 def seconds(run: Callable[[], Any], repeats: int = 1) -> float:

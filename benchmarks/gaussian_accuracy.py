@@ -4,8 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.common import data_set, on_map, publish, rmse, scores
+from benchmarks.common import data_set, on_map, publish, scores
 from fgraph.inference import PLBP, SPBP, Backend, infer
+from fgraph.inference.comparison.scores import rmse
 from fgraph.workflows.locating.fitting import fit
 
 RUNS = 100

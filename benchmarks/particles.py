@@ -9,9 +9,10 @@ import numpyro.distributions as dist
 import pandas as pd
 from scipy import stats
 
-from benchmarks.common import data_set, on_map, publish, rmse, scores
+from benchmarks.common import data_set, on_map, publish, scores
 from fgraph import FactorGraph, Posterior
 from fgraph.inference import MCMC, NBP, NBPTG, NGBPJT, NGBPPJT, SPAWN, Backend, infer
+from fgraph.inference.comparison.scores import rmse
 from fgraph.models import distance
 from fgraph.models.papers.savic import savic_scenario
 from fgraph.workflows.locating.fitting import graph_for

@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.auto_accuracy import simulated
-from benchmarks.common import plain_nuts, publish, rmse, scores, seconds
+from benchmarks.common import plain_nuts, publish, scores, seconds
 from fgraph import FactorGraph, Posterior
 from fgraph.inference import infer
+from fgraph.inference.comparison.scores import rmse
 
 RUNS, NUTS_RUNS = 12, 3
 

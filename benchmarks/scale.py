@@ -14,8 +14,9 @@ import jax
 import numpy as np
 import pandas as pd
 
-from benchmarks.common import publish, rmse
+from benchmarks.common import publish
 from fgraph.inference import infer
+from fgraph.inference.comparison.scores import rmse
 from fgraph.inference.geometry.layout import layout
 from fgraph.models import Network, Scenario, cooperative_scenario
 from fgraph.models.scenarios import AGENTS_PER_TILE

@@ -15,10 +15,11 @@ import numpyro.distributions as dist
 import pandas as pd
 
 from benchmarks import rival
-from benchmarks.common import publish, rmse, seconds
+from benchmarks.common import publish, seconds
 from benchmarks.scale import PAGE, errors_of, workload, write_files
 from fgraph import FactorGraph
 from fgraph.inference import infer
+from fgraph.inference.comparison.scores import rmse
 from fgraph.models import Scenario
 
 SMALL_NETWORKS = 10

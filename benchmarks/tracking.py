@@ -4,8 +4,9 @@ from typing import Any
 
 import pandas as pd
 
-from benchmarks.common import data_set, publish, rmse
+from benchmarks.common import data_set, publish
 from benchmarks.tracking_logs import HALL, simulated_log
+from fgraph.inference.comparison.scores import rmse
 from fgraph.workflows import track
 
 SEEDS = range(100, 103)

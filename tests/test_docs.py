@@ -9,7 +9,7 @@ import pytest
 from markdown_it import MarkdownIt
 
 from fgraph.inference import registry
-from fgraph.workflows.cli import _COMMANDS
+from fgraph.workflows.cli import COMMANDS
 from fgraph.workflows.cli.cache import compile_cache
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -63,7 +63,7 @@ def test_the_commands_that_are_not_run_exist(page):
     text = re.sub(r"#.*", "", "\n".join(each.content for each in shown))
     targets = re.findall(r"^([\w-]+):", (ROOT / "Makefile").read_text(), re.MULTILINE)
     assert set(re.findall(r"^make ([a-z-]+)", text, re.MULTILINE)) <= set(targets)
-    assert set(re.findall(r"^fgraph ([a-z]+)", text, re.MULTILINE)) <= set(_COMMANDS)
+    assert set(re.findall(r"^fgraph ([a-z]+)", text, re.MULTILINE)) <= set(COMMANDS)
     for module in re.findall(r"-m benchmarks\.([a-z_]+)", text):
         assert "def main(" in (ROOT / "benchmarks" / f"{module}.py").read_text(encoding="utf-8")
 

@@ -14,7 +14,7 @@ from fgraph.errors import InferenceError, ModelError, UnsupportedError
 from fgraph.factors import Factors, GraphArrays
 from fgraph.graph import FactorGraph
 from fgraph.inference.backend import Backend
-from fgraph.inference.comparison.result import LEVEL
+from fgraph.inference.comparison.scores import LEVEL
 from fgraph.inference.comparison.simulation import Simulator, require_seed, simulator_of
 from fgraph.inference.comparison.truth import true_values
 from fgraph.inference.comparison.uniformity import FIT, overall_p_value, quantity_p_values

@@ -13,8 +13,9 @@ import pandas as pd
 from fgraph.errors import FGraphError, FGraphWarning, ModelError, name_some
 from fgraph.graph import FactorGraph
 from fgraph.inference.backend import Backend
-from fgraph.inference.comparison.distances import Yardstick, scores
+from fgraph.inference.comparison.distances import Yardstick
 from fgraph.inference.comparison.result import Comparison, summary
+from fgraph.inference.comparison.scores import scores
 from fgraph.inference.comparison.simulation import flattened, require_seed
 from fgraph.inference.comparison.truth import Truth, true_values
 from fgraph.inference.driver import infer
@@ -49,7 +50,7 @@ def compare(
         graphs: by label, a graph for a method to run on in place of `graph`.
         progress: called with a method's label, its iterations done, and the most that may run.
     """
-    labelled, reference_label = _labelled(methods), None
+    labelled, reference_label = by_label(methods), None
     if reference is not None:
         reference_label = f"{_name(reference)} (reference)"
         if reference_label in labelled:
@@ -75,7 +76,7 @@ def compare(
                 graph_of[label], entrant, seed=seed + repeats, progress=report
             )
         except Exception as error:  # a user's backend may fail in any way
-            failures[label] = _reason(error)
+            failures[label] = failure_reason(error)
 
     standard = posteriors.get(reference_label or "")
     names = _shared(posteriors)
@@ -93,7 +94,7 @@ def compare(
     )
 
 
-def _reason(error: Exception) -> str:
+def failure_reason(error: Exception) -> str:
     """Why a backend failed, in a line."""
     text = str(error).partition("\n")[0]
     return text if isinstance(error, FGraphError) else f"{type(error).__name__}: {text}"
@@ -109,7 +110,7 @@ def _name(method: Method) -> str:
     return method if isinstance(method, str) else resolve(method).name
 
 
-def _labelled(methods: Sequence[Method] | Mapping[str, Method]) -> dict[str, Method]:
+def by_label(methods: Sequence[Method] | Mapping[str, Method]) -> dict[str, Method]:
     """A method's label is its name; where names repeat, with its options or else a number."""
     if isinstance(methods, Mapping):
         labelled = {str(label): method for label, method in methods.items()}

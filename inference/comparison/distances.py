@@ -1,4 +1,4 @@
-"""How far one variable's belief is from the reference's, and from the truth."""
+"""How far one variable's belief is from the reference's."""
 
 import functools
 
@@ -6,6 +6,7 @@ import numpy as np
 from scipy import special, stats
 
 from fgraph.modes import Mode, Region
+from fgraph.numerics.gaussians import squared_mahalanobis
 from fgraph.posterior import Posterior
 
 _DRAWS = 1000
@@ -50,19 +51,9 @@ class Yardstick:
         return sum(not _finds(mode, draws, own) for mode in self._modes)
 
 
-def scores(posterior: Posterior, name: str, truth: np.ndarray) -> dict[str, float]:
-    """The error of the mean, its square in the belief's sds per entry, and the truth's level."""
-    error = posterior.mean(name).ravel() - truth
-    return {
-        "error": float(np.linalg.norm(error)),
-        "nees": float(np.mean((_whitener(posterior.cov(name)) @ error) ** 2)),
-        "level": posterior.credible_level(name, truth),
-    }
-
-
 def _finds(mode: Mode, draws: np.ndarray, own: Region) -> bool:
     """A narrow belief finds a mode by lying on it, and a wide one by covering it."""
-    squares = np.square((draws - mode.mean.ravel()) @ _whitener(mode.cov).T).sum(axis=1)
+    squares = squared_mahalanobis(draws - mode.mean.ravel(), mode.cov)
     share = np.mean(squares <= special.chdtri(mode.mean.size, 1 - _REGION))
     return share >= _FOUND_SHARE * mode.weight or own.contains(mode.mean)
 

@@ -7,9 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from fgraph.inference.comparison.scores import LEVEL, rmse
 from fgraph.posterior import Posterior
-
-LEVEL = 0.95
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -51,30 +50,30 @@ class Comparison:
         return list(self.by_variable.index.unique("variable"))
 
     def __repr__(self) -> str:
-        table = self._cells().rename_axis(None).to_string()
+        table = method_cells(self).rename_axis(None).to_string()
         above = [textwrap.fill(f"WARNING: {each}", 100) for each in self.warnings]
-        below = [textwrap.fill(each, 100, subsequent_indent="  ") for each in self._notes()]
+        below = [textwrap.fill(each, 100, subsequent_indent="  ") for each in method_notes(self)]
         return "\n".join([*above, table, *below])
 
     def _repr_html_(self) -> str:
         above = (f"<p><strong>Warning:</strong> {html.escape(each)}</p>" for each in self.warnings)
-        below = (f"<p>{html.escape(each)}</p>" for each in self._notes())
-        return "".join([*above, self._cells().to_html(), *below])
-
-    def _cells(self) -> pd.DataFrame:
-        figures = self.by_method.drop(columns=["outcome", "note"]).astype(float)
-        cells = figures.map(_cell)
-        cells["outcome"] = self.by_method["outcome"]
-        return cells
-
-    def _notes(self) -> list[str]:
-        notes = self.by_method["note"].items()
-        return [
-            f"{label}: {note}" for label, note in notes if note and label != self.reference_label
-        ]
+        below = (f"<p>{html.escape(each)}</p>" for each in method_notes(self))
+        return "".join([*above, method_cells(self).to_html(), *below])
 
 
-def _cell(value: float) -> str:
+def method_cells(comparison: Comparison) -> pd.DataFrame:
+    """The table of methods, as text."""
+    figures = comparison.by_method.drop(columns=["outcome", "note"]).astype(float)
+    return figures.map(cell).assign(outcome=comparison.by_method["outcome"])
+
+
+def method_notes(comparison: Comparison) -> list[str]:
+    """Why each method failed, or what it warned about."""
+    notes = comparison.by_method["note"].items()
+    return [f"{name}: {it}" for name, it in notes if it and name != comparison.reference_label]
+
+
+def cell(value: float) -> str:
     if np.isnan(value):
         return "-"
     return f"{value:.0f}" if 100 <= value < 1e6 else f"{value:.3g}"
@@ -95,7 +94,7 @@ def summary(rows: pd.DataFrame) -> dict[str, float]:
         }
     if "error" in rows:
         figures |= {
-            "rmse": np.sqrt(np.square(rows["error"]).mean()),
+            "rmse": rmse(rows["error"]),
             "coverage": (rows["level"].dropna() <= LEVEL).mean(),
             "nees": rows["nees"].mean(),
         }

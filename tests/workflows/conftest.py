@@ -92,7 +92,7 @@ def believed():
             noise=noise or {},
             warnings=(),
         )
-        return Location(network, fit, Assumptions(**stated))
+        return Location(fit)
 
     return make
 

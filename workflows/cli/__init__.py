@@ -12,14 +12,7 @@ from fgraph.workflows.cli.options import with_option_groups
 from fgraph.workflows.cli.running import guarded
 
 # Each is a module here, with a function of the same name.
-_COMMANDS = [
-    "locate",
-    "compare",
-    "track",
-    "simulate",
-    "study",
-    "demo",
-]
+COMMANDS = ("locate", "compare", "track", "simulate", "study", "demo")
 _OBJECTS_BETWEEN_SWEEPS = 50_000
 
 
@@ -49,7 +42,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         pretty_exceptions_enable=False,
         context_settings={"help_option_names": ["-h", "--help"]},
     )
-    for name in _COMMANDS:
+    for name in COMMANDS:
         command = getattr(import_module(f"{__name__}.{name}"), name)
         if isinstance(command, typer.Typer):
             app.add_typer(command, name=name)

@@ -2,16 +2,13 @@
 
 import warnings
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 from fgraph.errors import FGraphWarning, InferenceError, InputError
 from fgraph.workflows.cli.cache import compile_cache
 from fgraph.workflows.cli.options import AsJson, Inputs, Model, NoCache, Report, Seed, Truth, option
 from fgraph.workflows.cli.output import print_json, print_table, tell
 from fgraph.workflows.cli.running import check_outputs, progress
-
-if TYPE_CHECKING:
-    from fgraph.inference.comparison.result import Comparison
 
 
 def compare(
@@ -32,28 +29,30 @@ def compare(
 ) -> None:
     """Run several methods on one network, and measure each against a reference."""
     from fgraph.inference.comparison.compare import compare
+    from fgraph.inference.comparison.result import method_cells, method_notes
     from fgraph.inference.registry import resolve
     from fgraph.models.files import write_csv
-    from fgraph.workflows.locating.fitting import graph_for
-    from fgraph.workflows.results import saving
+    from fgraph.workflows.locating.fitting import survey_for
+    from fgraph.workflows.results import saving, scoring
 
     assumptions = model.assumptions()
     names = list(dict.fromkeys(name.strip() for name in methods.split(",") if name.strip()))
     standard = None if reference.lower() == "none" else reference
     if not names:
         raise InputError("--methods needs at least one name, as in --methods gbp,plbp")
-    labels = {name: name for name in names} | (
-        {f"{standard} (reference)": standard} if standard else {}
-    )
+    labels = {name: name for name in names}
+    if standard:
+        labels[f"{standard} (reference)"] = standard
     for name in labels.values():
         resolve(name)
     check_outputs([out, report], [inputs.ranges, inputs.anchors, truth])
     if out is not None:
         saving.check_ending(out, None)
-    network, truths = inputs.read(truth)
+    network, truths = inputs.read(truth, scoring.true_positions)
 
     with compile_cache(not no_cache), progress("Comparing") as advance:
-        graphs = {label: graph_for(network, name, **assumptions) for label, name in labels.items()}
+        surveys = {label: survey_for(network, it, **assumptions) for label, it in labels.items()}
+        graphs = {label: survey.graph() for label, survey in surveys.items()}
         with warnings.catch_warnings():  # they are printed below, after the progress bar
             warnings.filterwarnings("ignore", "the reference", FGraphWarning)
             comparison = compare(
@@ -65,7 +64,7 @@ def compare(
                 graphs=graphs,
                 progress=lambda label, done, most: advance(done, most, f"Running {label}"),
             )
-    for warning in (*comparison.warnings, *comparison._notes()):
+    for warning in (*comparison.warnings, *method_notes(comparison)):
         tell("warning", warning)
     if comparison.failures.keys() >= set(names):
         raise InferenceError("every method failed")
@@ -76,14 +75,12 @@ def compare(
     if report is not None:
         from fgraph.workflows.locating.comparison_report import comparison_page
 
-        saving.write_text(comparison_page(comparison, network, assumptions, truths), report)
+        # A directed method keeps a pair's two directions apart, and the map draws each pair once.
+        survey = min(surveys.values(), key=lambda each: len(each.links))
+        saving.write_text(comparison_page(comparison, survey, assumptions, truths), report)
     if as_json:
         by_node = comparison.by_variable.reset_index()
         print_json({"methods": by_method, "nodes": by_node, "warnings": comparison.warnings})
     else:
-        _print(comparison)
-
-
-def _print(comparison: "Comparison") -> None:
-    cells = comparison._cells().reset_index()
-    print_table({name: cells[name].tolist() for name in cells}, left=("method", "outcome"))
+        cells = method_cells(comparison).reset_index()
+        print_table({name: cells[name].tolist() for name in cells}, left=("method", "outcome"))

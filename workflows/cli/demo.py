@@ -5,8 +5,8 @@ from typing import Annotated
 
 from fgraph.workflows.cli.cache import compile_cache
 from fgraph.workflows.cli.options import Method, NoCache, Report, Seed, option
-from fgraph.workflows.cli.output import say, tell
-from fgraph.workflows.cli.running import check_outputs, progress
+from fgraph.workflows.cli.output import say
+from fgraph.workflows.cli.running import progress
 
 _SIGMA, _RADIO_RANGE = 0.5, 20.0
 
@@ -23,11 +23,12 @@ def demo(
     """Simulate a network, locate it, print the error and draw a map."""
     from fgraph.models.scenarios import cooperative_scenario
     from fgraph.workflows.cli import summary
+    from fgraph.workflows.cli.files import Files
     from fgraph.workflows.locating.locate import locate
-    from fgraph.workflows.results import saving
+    from fgraph.workflows.locating.location import report_of
 
-    check_outputs([plot, report])
-    saving.check_picture(plot)
+    files = Files(None, report, plot)
+    files.check()
     scenario = cooperative_scenario(seed, sigma=_SIGMA, radio_range=_RADIO_RANGE)
     network, known = scenario.network, scenario.assumptions | {"radio_range": _RADIO_RANGE}
     say(
@@ -37,11 +38,6 @@ def demo(
     say()
     with compile_cache(not no_cache), progress("Locating") as advance:
         location = locate(network, method=method, seed=seed, progress=advance, **known)
-    for warning in location.warnings:
-        tell("warning", warning)
-    saving.write_picture(location, plot, scenario.truth)
-    if report is not None:
-        saving.write_report(location, report, scenario.truth)
-    summary.print_findings(location)
-    summary.print_summary(location, location.score(scenario.truth))
+    files.write(location, scenario.truth, report_of)
+    summary.print_location(location, scenario.truth, positions=False)
     say(f"The map is in {plot}")

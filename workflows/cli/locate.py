@@ -18,7 +18,7 @@ from fgraph.workflows.cli.options import (
     option,
 )
 from fgraph.workflows.cli.output import print_json, tell
-from fgraph.workflows.cli.running import check_outputs, progress
+from fgraph.workflows.cli.running import progress
 
 
 def locate(
@@ -41,17 +41,16 @@ def locate(
 ) -> None:
     """Find positions and their uncertainty from ranges or signal strengths."""
     from fgraph.workflows.cli import summary
+    from fgraph.workflows.cli.files import Files
     from fgraph.workflows.locating import locate as locating
-    from fgraph.workflows.results import saving
+    from fgraph.workflows.locating.location import report_of
+    from fgraph.workflows.results.scoring import true_positions
 
-    assumptions = model.assumptions()
-    check_outputs([out, report, plot], [inputs.ranges, inputs.anchors, truth])
-    if plot is not None:
-        saving.check_picture(plot)
+    assumptions, files = model.assumptions(), Files(out, report, plot)
+    files.check(inputs.ranges, inputs.anchors, truth)
     chosen = backend(method, settings)
-    network, truths = inputs.read(truth)
-    if out is not None:
-        saving.check_ending(out, network.local_frame)
+    network, truths = inputs.read(truth, true_positions)
+    files.check_for(network)
     if "time" in network.rows:
         tell("note", "Times are not used: for nodes that move, run `fgraph track`.")
 
@@ -59,20 +58,8 @@ def locate(
         location = locating.locate(
             network, method=chosen, seed=seed, progress=advance, **assumptions
         )
-    for warning in location.warnings:
-        tell("warning", warning)
-    with progress("Writing"):
-        if out is not None:
-            location.save(out, truths)
-        if report is not None:
-            saving.write_report(location, report, truths)
-        if plot is not None:
-            saving.write_picture(location, plot, truths)
-
+    files.write(location, truths, report_of)
     if as_json:
         print_json(location.to_dict(truths))
-        return
-    score = None if truths is None else location.score(truths)
-    summary.print_positions(location, score)
-    summary.print_findings(location)
-    summary.print_summary(location, score)
+    else:
+        summary.print_location(location, truths)

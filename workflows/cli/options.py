@@ -73,18 +73,10 @@ class Inputs:
         str | None, option("Input", "The unit of the anchors' positions.", metavar="UNIT")
     ] = None
 
-    def read(self, truth: Path | None) -> "tuple[Network, pd.DataFrame | None]":
+    def read(
+        self, truth: Path | None, read_truth: "Callable[[Path, Network], pd.DataFrame]"
+    ) -> "tuple[Network, pd.DataFrame | None]":
         """The network and the true positions, after printing what reading them assumed."""
-        from fgraph.workflows.results.scoring import true_positions
-
-        network = self.network()
-        truths = None if truth is None else true_positions(truth, network)
-        for note in () if truths is None else truths.attrs["notes"]:
-            tell("note", note)
-        return network, truths
-
-    def network(self) -> "Network":
-        """The network, after printing what reading it assumed."""
         from fgraph.models.files import read_anchors
         from fgraph.models.network import Network
 
@@ -97,7 +89,10 @@ class Inputs:
             network = Network.from_files(self.ranges, anchors, columns=headers, unit=self.unit)
         for note in network.notes:
             tell("note", note)
-        return network
+        truths = None if truth is None else read_truth(truth, network)
+        for note in () if truths is None else truths.attrs["notes"]:
+            tell("note", note)
+        return network, truths
 
 
 @dataclass(frozen=True)

@@ -52,6 +52,7 @@ def study(
     """Run methods on many draws of simulated scenarios, and print error, coverage and cost."""
     from fgraph.models.files import write_csv
     from fgraph.workflows.results import saving
+    from fgraph.workflows.studies.result import failure_notes, table_cells
     from fgraph.workflows.studies.running import study
 
     parameters = specifications.value_lists(settings, "--set")
@@ -85,7 +86,7 @@ def study(
             client=scheduler,
             progress=advance,
         )
-    for failure in result._failures():
+    for failure in failure_notes(result):
         tell("warning", failure)
     if out is not None:
         write_csv(result.table, out)
@@ -94,7 +95,7 @@ def study(
     if as_json:
         print_json({"table": result.table, "runs": result.runs})
     else:
-        print_table(result._cells(), left=("scenario", "method"))
+        print_table(table_cells(result), left=("scenario", "method"))
     if result.table["failed"].equals(result.table["runs"]):
         raise InferenceError("every run failed")
 

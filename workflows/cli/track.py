@@ -6,8 +6,8 @@ from typing import Annotated
 
 from fgraph.workflows.cli.cache import compile_cache
 from fgraph.workflows.cli.options import AsJson, Inputs, NoCache, Report, Truth, option
-from fgraph.workflows.cli.output import print_json, print_table, say, tell
-from fgraph.workflows.cli.running import check_outputs, progress
+from fgraph.workflows.cli.output import print_json, print_table, say
+from fgraph.workflows.cli.running import progress
 
 
 @dataclass(frozen=True)
@@ -53,41 +53,29 @@ def track(
     no_cache: NoCache = False,
 ) -> None:
     """Follow moving nodes through a log of ranges with times."""
-    from fgraph.workflows.results import saving
-    from fgraph.workflows.tracking import scoring, tracking, words
+    from fgraph.workflows.cli.files import Files
+    from fgraph.workflows.results.scoring import true_track
+    from fgraph.workflows.tracking import record, tracking
+    from fgraph.workflows.tracking.result import report_of
 
-    check_outputs([out, report, plot], [inputs.ranges, inputs.anchors, truth])
-    if plot is not None:
-        saving.check_picture(plot)
-    network = inputs.network()
-    truths = None if truth is None else scoring.true_track(truth, network)
-    for note in () if truths is None else truths.attrs["notes"]:
-        tell("note", note)
-    if out is not None:
-        saving.check_ending(out, network.local_frame)
+    files = Files(out, report, plot)
+    files.check(inputs.ranges, inputs.anchors, truth)
+    network, truths = inputs.read(truth, true_track)
+    files.check_for(network)
 
     with compile_cache(not no_cache), progress("Tracking") as advance:
         result = tracking.track(
             network, smooth=smooth, moving=moving or (), progress=advance, **vars(model)
         )
-    for warning in result.warnings:
-        tell("warning", warning)
-    with progress("Writing"):
-        for path in filter(None, (out, plot)):
-            result.save(path, truths)
-        if report is not None:
-            from fgraph.workflows.tracking.report import track_page
-
-            saving.write_text(track_page(result, truths), report)
-
+    files.write(result, truths, report_of)
     if as_json:
         print_json(result.to_dict(truths))
         return
-    for cells in (words.last_position_cells(result), words.noise_cells(result)):
+    for cells in (record.last_position_cells(result), record.noise_cells(result)):
         print_table(cells, left=("id", "status"))
         say()
     say(repr(result), "bold")
-    if rows := words.set_aside(result):
+    if rows := record.set_aside(result):
         say(f"Set aside {rows}")
     if truths is not None:
         say(repr(result.score(truths)), "bold")

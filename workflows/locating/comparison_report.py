@@ -7,22 +7,14 @@ import numpy as np
 import pandas as pd
 from markupsafe import Markup
 
-from fgraph.inference.comparison.result import Comparison
+from fgraph.inference.comparison.result import Comparison, method_cells, method_notes
 from fgraph.models.network import Network
-from fgraph.workflows.locating import advice
-from fgraph.workflows.locating.estimates import Estimates
-from fgraph.workflows.locating.report import diagnostics_parts, input_facts
-from fgraph.workflows.results import scoring
+from fgraph.models.survey import Survey
+from fgraph.workflows.results import scoring, words
+from fgraph.workflows.results.estimates import Estimates
 from fgraph.workflows.results.report.maps import map_of, network_layer
-from fgraph.workflows.results.report.page import (
-    Section,
-    chart,
-    chart_axes,
-    facts,
-    page,
-    paragraph,
-    table,
-)
+from fgraph.workflows.results.report.page import chart, chart_axes, facts, page, paragraph, table
+from fgraph.workflows.results.report.sections import diagnostics_parts, input_parts
 
 _MOST_DOUBTFUL = 100
 _MEANINGS = {
@@ -39,49 +31,39 @@ _MEANINGS = {
 
 
 def comparison_page(
-    comparison: Comparison,
-    network: Network,
-    assumptions: Mapping[str, Any],
-    truth: pd.DataFrame | None = None,
+    comparison: Comparison, survey: Survey, stated: Mapping[str, Any], truth: pd.DataFrame | None
 ) -> str:
-    """`truth` is from `scoring.true_positions`."""
-    links, frame = network.links(**assumptions), network.local_frame
-    pairs = np.column_stack([links.a, links.b])
-    by_label = {
-        label: Estimates.of(network, posterior, assumptions.get("height"))
-        for label, posterior in comparison.posteriors.items()
+    """`stated` are the user's assumptions, and `truth` is from `scoring.true_positions`."""
+    network, by_label, layers, diagnostics = survey.network, {}, [], {}
+    for label, posterior in comparison.posteriors.items():
+        by_label[label] = estimates = Estimates.of(network, posterior, survey.assumptions.height)
+        score = None if truth is None else scoring.score(estimates, truth)
+        layers.append(network_layer(label, estimates, survey, score))
+        diagnostics[f"Diagnostics of {label}"] = diagnostics_parts(posterior.diagnostics)
+    sections = {
+        "Methods": _methods(comparison),
+        "Map": [map_of(layers)],
+        "Node by node": [_curves(comparison, network)],
+        "Doubtful nodes": _statuses(by_label),
+        "Input": input_parts(network, stated),
+        **diagnostics,
     }
-    layers = [
-        network_layer(
-            label, each, pairs, None, None if truth is None else scoring.score(each, truth), frame
-        )
-        for label, each in by_label.items()
-    ]
-    sections = [
-        Section("Methods", _methods(comparison)),
-        Section("Map", [map_of(layers)]),
-        Section("Node by node", [_curves(comparison, network)]),
-        Section("Doubtful nodes", _doubts(by_label)),
-        Section(
-            "Input", [facts(input_facts(network, assumptions)), *map(paragraph, network.notes)]
-        ),
-        *(
-            Section(f"Diagnostics of {label}", diagnostics_parts(posterior.diagnostics))
-            for label, posterior in comparison.posteriors.items()
-        ),
-    ]
-    methods = advice.counted(len(comparison.by_method), "method")
-    subtitle = f"{methods} on {advice.counted(len(network.agents), 'node')}."
+    methods = words.counted(len(comparison.by_method), "method")
+    subtitle = f"{methods} on {words.counted(len(network.agents), 'node')}."
     return page("Methods compared", subtitle, sections, warnings=comparison.warnings)
 
 
 def _methods(comparison: Comparison) -> list[Markup | None]:
-    cells = comparison._cells()
+    cells = method_cells(comparison)
     columns = {"method": cells.index.tolist()}
     columns |= {name.replace("_", " "): values.tolist() for name, values in cells.items()}
     meanings = {name.replace("_", " "): text for name, text in _MEANINGS.items() if name in cells}
     numbers = columns.keys() - {"method", "outcome"}
-    return [table(columns, numbers=numbers), *map(paragraph, comparison._notes()), facts(meanings)]
+    return [
+        table(columns, numbers=numbers),
+        *map(paragraph, method_notes(comparison)),
+        facts(meanings),
+    ]
 
 
 def _curves(comparison: Comparison, network: Network) -> Markup | None:
@@ -101,7 +83,7 @@ def _curves(comparison: Comparison, network: Network) -> Markup | None:
     return chart(figure, "The share of nodes within each distance: further left is better.")
 
 
-def _doubts(by_label: Mapping[str, Estimates]) -> list[Markup | None]:
+def _statuses(by_label: Mapping[str, Estimates]) -> list[Markup | None]:
     doubtful = pd.unique(np.concatenate([each.doubtful for each in by_label.values()]))
     if not len(doubtful):
         return [paragraph("None.")]
@@ -109,7 +91,7 @@ def _doubts(by_label: Mapping[str, Estimates]) -> list[Markup | None]:
     ids = next(iter(by_label.values())).ids[nodes].tolist()
     columns = {"node": ids} | {label: each.status[nodes] for label, each in by_label.items()}
     text = (
-        f"{advice.counted(len(doubtful), 'node')} that some method doubts. "
+        f"{words.counted(len(doubtful), 'node')} that some method doubts. "
         "The report of fgraph locate says what to do about each."
     )
     return [paragraph(text), table(columns, nodes=[[id] for id in ids])]

@@ -9,8 +9,8 @@ from scipy import sparse
 from scipy.spatial import KDTree
 
 from fgraph.diagnostics import Status
-from fgraph.workflows.locating.estimates import Estimates
 from fgraph.workflows.locating.fitting import Fit
+from fgraph.workflows.results.estimates import Estimates
 from fgraph.workflows.results.tables import coordinate_columns
 
 _DRAWS = 160

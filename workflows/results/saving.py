@@ -3,10 +3,10 @@
 import json
 import math
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 import pandas as pd
@@ -14,32 +14,51 @@ import pandas as pd
 from fgraph.atomic import atomic_path
 from fgraph.errors import InputError
 from fgraph.models.files import LocalFrame, write_csv, write_geojson
-from fgraph.models.network import Source
+from fgraph.models.network import Network, Source
 
 if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+    from matplotlib.axes import Axes
 
-    from fgraph.workflows.locating.location import Location
-
-PICTURES = (".png", ".svg", ".pdf")
+_PICTURES = (".png", ".svg", ".pdf")
 _UNWRITTEN = (".xlsx", ".xls", ".ods", ".parquet", ".jpg", ".jpeg", ".gz", ".zip", ".kml")
 Destination = str | os.PathLike[str]
 
 
-def save_location(location: "Location", path: Destination, truth: Source | None) -> None:
-    ending = check_ending(path, location.network.local_frame)
+class Result(Protocol):
+    """What every job's result offers."""
+
+    @property
+    def network(self) -> Network: ...
+    @property
+    def table(self) -> pd.DataFrame: ...
+    @property
+    def warnings(self) -> tuple[str, ...]: ...
+    def plot(self, truth: Source | None = None, *, ax: "Axes | None" = None) -> "Axes": ...
+    def to_dict(self, truth: Source | None = None) -> dict[str, Any]: ...
+    def save(self, path: Destination, truth: Source | None = None) -> None: ...
+
+
+# From a result and its truth to the text of its report.
+Reporter = Callable[[Any, Source | None], str]
+
+
+def save(result: Result, path: Destination, truth: Source | None, report: Reporter) -> None:
+    ending = check_ending(path, result.network.local_frame)
     if ending == ".geojson":
-        write_geojson(location.table, location.network.local_frame, path)
+        write_geojson(result.table, result.network.local_frame, path)
     elif ending == ".json":
-        write_text(json_text(location.to_dict(truth)), path)
+        write_text(json_text(result.to_dict(truth)), path)
     elif ending in (".html", ".htm"):
-        write_report(location, path, truth)
-    elif ending in PICTURES:
-        write_picture(location, path, truth)
-    elif ending == ".nc":
-        location.posterior.save(path)
+        write_text(report(result, truth), path)
+    elif ending in _PICTURES:
+        from fgraph.workflows.results.plots import blank_figure
+
+        figure = blank_figure()
+        result.plot(truth, ax=figure.subplots())
+        with _replacing(path) as scratch:
+            figure.savefig(scratch, dpi=150, format=ending[1:])
     else:
-        write_csv(location.table, path)
+        write_csv(result.table, path)
 
 
 def check_ending(path: Destination, frame: LocalFrame | None) -> str:
@@ -54,29 +73,9 @@ def check_ending(path: Destination, frame: LocalFrame | None) -> str:
     return ending
 
 
-def write_report(location: "Location", path: Destination, truth: Source | None) -> None:
-    from fgraph.workflows.locating.report import location_page
-
-    write_text(location_page(location, truth), path)
-
-
-def write_picture(location: "Location", path: Destination, truth: Source | None) -> None:
-    from fgraph.workflows.locating.map_plot import blank_figure
-
-    figure = blank_figure()
-    location.plot(truth, ax=figure.subplots())
-    write_figure(figure, path)
-
-
-def write_figure(figure: "Figure", path: Destination) -> None:
-    check_picture(path)
-    with _replacing(path) as scratch:
-        figure.savefig(scratch, dpi=150, format=Path(path).suffix.lower()[1:])
-
-
 def check_picture(path: Destination) -> None:
-    if Path(path).suffix.lower() not in PICTURES:
-        raise InputError(f"cannot draw {path}: its name must end in one of {', '.join(PICTURES)}")
+    if Path(path).suffix.lower() not in _PICTURES:
+        raise InputError(f"cannot draw {path}: its name must end in one of {', '.join(_PICTURES)}")
 
 
 def write_text(text: str, path: Destination) -> None:

@@ -6,9 +6,12 @@ import numpy as np
 import pandas as pd
 
 from fgraph.errors import InputError, name_some
+from fgraph.inference.comparison.scores import rmse
 from fgraph.models.files import read_truth
 from fgraph.models.network import AXES, Network, Source
-from fgraph.workflows.locating.estimates import Estimates, mahalanobis
+from fgraph.workflows.results.estimates import HEIGHT_VARIANCE, Estimates
+from fgraph.workflows.results.regions import Ellipsoids, gaussian_radius
+from fgraph.workflows.results.tables import axes_of, coordinate_columns, moments
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -24,7 +27,7 @@ class Score:
 
     @property
     def rmse(self) -> float:
-        return float(np.sqrt(np.mean(self.nodes["error"] ** 2)))
+        return rmse(self.nodes["error"])
 
     @property
     def median(self) -> float:
@@ -45,11 +48,32 @@ class Score:
         }
 
     def __repr__(self) -> str:
-        return (
-            f"RMSE {self.rmse:.3g} m over {len(self.nodes):,} node{'s' * (len(self.nodes) > 1)} "
-            f"(median {self.median:.3g} m); "
-            f"{self.coverage:.0%} of truths inside their 95% regions"
-        )
+        nodes = f"{len(self.nodes):,} node{'s' * (len(self.nodes) > 1)}"
+        return _in_words(self, f"{nodes} (median {self.median:.3g} m)")
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class TrackScore(Score):
+    """A `Score` whose `nodes` has a row for each scored row of the track, with its `time`."""
+
+    @property
+    def rmse_when_ok(self) -> float:
+        """Over the rows whose status is ok. The mean of a ring is far from any truth."""
+        return rmse(self.nodes["error"][self.nodes["status"] == "ok"])
+
+    def to_dict(self) -> dict[str, float]:
+        counts = {"nodes": self.nodes["id"].nunique(), "rows": len(self.nodes)}
+        return super().to_dict() | counts | {"rmse_when_ok": self.rmse_when_ok}
+
+    def __repr__(self) -> str:
+        is_mixed = 0 < (self.nodes["status"] == "ok").mean() < 1
+        usual = f"{self.rmse_when_ok:.3g} m where ok" if is_mixed else f"median {self.median:.3g} m"
+        return _in_words(self, f"{len(self.nodes):,} positions ({usual})")
+
+
+def _in_words(score: Score, scored: str) -> str:
+    inside = f"{score.coverage:.0%} of truths inside their 95% regions"
+    return f"RMSE {score.rmse:.3g} m over {scored}; {inside}"
 
 
 def true_positions(source: Source, network: Network) -> pd.DataFrame:
@@ -66,6 +90,17 @@ def true_positions(source: Source, network: Network) -> pd.DataFrame:
     return truth
 
 
+def true_track(source: Source, network: Network) -> pd.DataFrame:
+    """Read the truth, and refuse one that cannot score this log."""
+    truth = read_truth(source, local_frame=network.local_frame)
+    if not truth["id"].isin(network.ids).any():
+        raise InputError(
+            f"{truth.attrs['source']} has none of the log's nodes: it has "
+            f"{name_some(truth['id'].unique().tolist())}"
+        )
+    return truth
+
+
 def score(estimates: Estimates, truth: pd.DataFrame) -> Score:
     """Score in the coordinates that both have. `truth` is from `true_positions`."""
     axes = [axis for axis in AXES[: estimates.dim] if axis in truth]
@@ -76,8 +111,38 @@ def score(estimates: Estimates, truth: pd.DataFrame) -> Score:
 
     size = min(len(axes), estimates.free_dim)
     regions = estimates.regions.take(places[estimates.regions.node] >= 0)
-    offsets = points[places[regions.node], :size] - regions.mean[:, :size]
-    inside = mahalanobis(offsets[:, None], regions.cov[:, :size, :size])[:, 0] <= regions.radius
-    columns = {"id": estimates.ids[nodes], **dict(zip(axes, points[places[nodes]].T, strict=True))}
+    inside = regions.hold(points[places[regions.node], :size])
+    columns = {"id": estimates.ids[nodes], **coordinate_columns(points[places[nodes]])}
     covering = np.isin(nodes, regions.node[inside])
     return Score(pd.DataFrame(columns | {"error": errors, "covering": covering}))
+
+
+def score_track(table: pd.DataFrame, source: Source, network: Network, after: float) -> TrackScore:
+    """The truth is interpolated in time. A node with one true position stands still."""
+    truth = true_track(source, network)
+    axes = [axis for axis in axes_of(table) if axis in truth]
+    points, time = np.full((len(table), len(axes)), np.nan), table["time"].to_numpy()
+    rows_of = table.groupby("id").indices
+    for name, known in truth.groupby("id", observed=True):
+        rows = rows_of.get(name, [])
+        if len(known) == 1:
+            points[rows] = known[axes].to_numpy()
+            continue
+        known = known.sort_values("time")
+        for k, axis in enumerate(axes):
+            points[rows, k] = np.interp(time[rows], known["time"], known[axis], np.nan, np.nan)
+    scored = ~np.isnan(points[:, 0]) & (time >= time.min() + after)
+    if not scored.any():
+        raise InputError(
+            f"{truth.attrs['source']} has no position of a tracked node from "
+            f"{time.min() + after:g} to {time.max():g} s. Do the two files use one clock?"
+        )
+    table, points = table[scored], points[scored]
+    means, covs = moments(table, axes)
+    # A stated height has next to no variance, and is no part of the region.
+    is_level = len(axes) == 2 or (covs[:, 2, 2] < 10 * HEIGHT_VARIANCE * covs.trace(0, 1, 2)).all()
+    size = 2 if is_level else 3
+    regions = Ellipsoids.single(np.arange(len(table)), means, covs, gaussian_radius(size))
+    errors, covering = np.linalg.norm(points - means, axis=1), regions.hold(points[:, :size])
+    labels = table[["time", "id", "status"]].assign(**coordinate_columns(points))
+    return TrackScore(labels.assign(error=errors, covering=covering))

@@ -1,19 +1,14 @@
-"""The tables of a result: a row for each node, for each mode, and for each link."""
+"""The tables of a result: a row for each node or mode, and the columns that all share."""
 
 from itertools import combinations_with_replacement
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from fgraph.models.files import LocalFrame
 from fgraph.models.network import AXES
-from fgraph.workflows.locating.estimates import Estimates
-
-if TYPE_CHECKING:
-    from fgraph.workflows.locating.fitting import Fit
-
-_DISTRUSTED_FROM = 0.5
+from fgraph.workflows.results.estimates import Estimates
 
 
 def node_table(estimates: Estimates, frame: LocalFrame | None) -> pd.DataFrame:
@@ -56,23 +51,6 @@ def mode_table(estimates: Estimates, frame: LocalFrame | None) -> pd.DataFrame:
     )
 
 
-def link_table(fit: "Fit", ids: np.ndarray) -> pd.DataFrame:
-    links, names = fit.links, pd.Index(ids, dtype=object)
-    return pd.DataFrame(
-        {
-            "a": pd.Categorical.from_codes(links.a, names),
-            "b": pd.Categorical.from_codes(links.b, names),
-            "rows": links.count,
-            "measured": links.value,
-            "expected": fit.predicted,
-            "residual": links.value - fit.predicted,
-            "sd": fit.link_sd,
-            "outlier_probability": fit.outlier_probability,
-            "distrusted": fit.outlier_probability > _DISTRUSTED_FROM,
-        }
-    )
-
-
 def coordinate_columns(points: np.ndarray, prefix: str = "") -> dict[str, Any]:
     return {prefix + axis: values for axis, values in zip(AXES, points.T, strict=False)}
 
@@ -82,6 +60,16 @@ def covariance_columns(covs: np.ndarray) -> dict[str, Any]:
     entries = combinations_with_replacement(range(covs.shape[1]), 2)
     ordered = sorted(entries, key=lambda entry: entry[::-1])
     return {f"cov_{AXES[i]}{AXES[j]}": covs[:, i, j] for i, j in ordered}
+
+
+def axes_of(table: pd.DataFrame) -> list[str]:
+    return [axis for axis in AXES if axis in table]
+
+
+def moments(table: pd.DataFrame, axes: list[str]) -> tuple[np.ndarray, np.ndarray]:
+    """The means (rows, axes) and covariances (rows, axes, axes) that a table's columns hold."""
+    covs = table[[f"cov_{min(i, j)}{max(i, j)}" for i in axes for j in axes]].to_numpy()
+    return table[axes].to_numpy(), covs.reshape(-1, len(axes), len(axes))
 
 
 def degree_columns(

@@ -14,11 +14,13 @@ from scipy import stats
 from fgraph.arviz_data import has_joint_draws
 from fgraph.errors import ModelError, name_some
 from fgraph.inference.comparison.calibration import CalibrationCheck
-from fgraph.inference.comparison.result import LEVEL, Comparison
+from fgraph.inference.comparison.result import Comparison
+from fgraph.inference.comparison.scores import LEVEL
 from fgraph.inference.comparison.uniformity import FIT
-from fgraph.modes import Mode
 from fgraph.posterior import Posterior
 from fgraph.workflows.results import arviz_plots
+from fgraph.workflows.results.plots import draw_regions
+from fgraph.workflows.results.regions import Ellipsoids
 
 _GREY = "0.45"
 _DRAWS = 1000
@@ -190,19 +192,12 @@ def _draw_plane(panel: _Panel, entries: list[int]) -> None:
     ax.plot(*_draws(reference, name)[:, entries].T, ".", ms=4, mew=0, color=_GREY, alpha=0.4)
     if posterior.draws_of(name) is not None:
         ax.plot(*_draws(posterior, name)[:300, entries].T, ".", ms=4, mew=0, color=color, alpha=0.6)
-    region = posterior.region(name, LEVEL)
-    for mode, radius in zip(region.modes, region.radii, strict=True):
-        ax.plot(*_outline(mode, radius, entries), color=color, lw=1.5)
+    regions = Ellipsoids.of(posterior.region(name, LEVEL)).seen(entries)
+    draw_regions(ax, regions, color, 0.0, lw=1.5, zorder=2)
+    ax.update_datalim(regions.corners())
+    ax.autoscale_view()
     if truth is not None:
         ax.plot(*truth[entries], "kx", zorder=3)
-
-
-def _outline(mode: Mode, radius: float, entries: list[int]) -> np.ndarray:
-    """The edge (2, points) of an ellipsoid's shadow on the plane of two entries."""
-    variances, axes = np.linalg.eigh(mode.cov[np.ix_(entries, entries)])
-    angles = np.linspace(0, 2 * np.pi, 100)
-    circle = radius * np.stack([np.cos(angles), np.sin(angles)])
-    return mode.mean.ravel()[entries, None] + axes * np.sqrt(np.maximum(variances, 0)) @ circle
 
 
 def _chosen(comparison: Comparison, variables: Any) -> list[str]:

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from fgraph.errors import InferenceError, InputError, ModelError
-from fgraph.inference.comparison.compare import _reason
+from fgraph.inference.comparison.compare import failure_reason
 from fgraph.workflows.studies.plan import Run
 from fgraph.workflows.studies.trial import Record, trial
 
@@ -54,7 +54,7 @@ def _outcome(future: Any) -> tuple[Record, bool]:
     except CancelledError:
         raise InferenceError("the scheduler went away, or cancelled the study") from None
     except Exception as error:
-        return {"reason": f"the worker could not start it: {_reason(error)}"}, False
+        return {"reason": f"the worker could not start it: {failure_reason(error)}"}, False
 
 
 @contextmanager

@@ -10,7 +10,7 @@ import numpy as np
 
 from fgraph.errors import ModelError, name_some
 from fgraph.inference.backend import Backend
-from fgraph.inference.comparison.compare import _labelled
+from fgraph.inference.comparison.compare import by_label
 from fgraph.inference.registry import resolve
 from fgraph.models.assumptions import Assumptions
 from fgraph.models.papers import registry
@@ -83,7 +83,7 @@ def planned(
         if not isinstance(given, Mapping):
             raise ModelError(f"{name} must map names to values, not be {given!r}")
     Assumptions.of(assumptions)
-    backends = {label: resolve(each) for label, each in _labelled(methods).items()}  # type: ignore[arg-type]
+    backends = {label: resolve(each) for label, each in by_label(methods).items()}  # type: ignore[arg-type]
     checked_seeds, cases = _seeds(seeds), _cases(_simulators(scenarios), parameters)
     for case in cases:
         if case.simulator in registry.SCENARIOS.values():  # these fail for all seeds or for none

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fgraph.inference.comparison.result import _cell
+from fgraph.inference.comparison.result import cell
 from fgraph.workflows.studies import summary
 from fgraph.workflows.studies.plan import Run
 from fgraph.workflows.studies.store import Store
@@ -73,29 +73,13 @@ class Study:
         return self._frame(rows, ("iteration", "rmse", "rmse_low", "rmse_high"))
 
     def __repr__(self) -> str:
-        return "\n".join([pd.DataFrame(self._cells()).to_string(index=False), *self._failures()])
+        return "\n".join(
+            [pd.DataFrame(table_cells(self)).to_string(index=False), *failure_notes(self)]
+        )
 
     def _repr_html_(self) -> str:
-        notes = (f"<p>{html.escape(each)}</p>" for each in self._failures())
-        return "".join([pd.DataFrame(self._cells()).to_html(index=False), *notes])
-
-    def _cells(self) -> dict[str, list[str]]:
-        """The chief columns of `table`, as text."""
-        table, groups = self.table, [labels for labels, _ in self._groups()]
-        cells = {name: [_text(each.get(name, "-")) for each in groups] for name in self._labels}
-        cells |= {name: list(map(str, table[name])) for name in ("runs", "failed")}
-        cells["rmse (95% CI)"] = _with_intervals(table, "rmse", _cell)
-        cells["median"] = list(map(_cell, table["median"]))
-        cells["coverage (95% CI)"] = _with_intervals(table, "coverage", "{:.0%}".format)
-        return cells | {name: list(map(_cell, table[name])) for name in ("seconds", "bytes")}
-
-    def _failures(self) -> list[str]:
-        figures = self.table[["failed", "runs", "reason"]].itertuples(index=False)
-        return [
-            f"{_named(labels)}: {failed} of {runs} runs failed: {reason}"
-            for (labels, _), (failed, runs, reason) in zip(self._groups(), figures, strict=True)
-            if failed
-        ]
+        notes = (f"<p>{html.escape(each)}</p>" for each in failure_notes(self))
+        return "".join([pd.DataFrame(table_cells(self)).to_html(index=False), *notes])
 
     @property
     def _labels(self) -> list[str]:
@@ -120,6 +104,26 @@ class Study:
     def _each_run(self) -> Iterator[tuple[Labels, dict[str, Any]]]:
         for labels, records in self._groups():
             yield from ((labels | {"seed": seed}, record) for seed, record in records.items())
+
+
+def table_cells(study: Study) -> dict[str, list[str]]:
+    """The chief columns of `table`, as text."""
+    table, groups = study.table, [labels for labels, _ in study._groups()]
+    cells = {name: [_text(each.get(name, "-")) for each in groups] for name in study._labels}
+    cells |= {name: list(map(str, table[name])) for name in ("runs", "failed")}
+    cells["rmse (95% CI)"] = _with_intervals(table, "rmse", cell)
+    cells["median"] = list(map(cell, table["median"]))
+    cells["coverage (95% CI)"] = _with_intervals(table, "coverage", "{:.0%}".format)
+    return cells | {name: list(map(cell, table[name])) for name in ("seconds", "bytes")}
+
+
+def failure_notes(study: Study) -> list[str]:
+    figures = study.table[["failed", "runs", "reason"]].itertuples(index=False)
+    return [
+        f"{_named(labels)}: {failed} of {runs} runs failed: {reason}"
+        for (labels, _), (failed, runs, reason) in zip(study._groups(), figures, strict=True)
+        if failed
+    ]
 
 
 def _text(value: Any) -> str:

@@ -9,7 +9,7 @@ from typing import Any
 
 from fgraph.errors import FGraphWarning, name_some
 from fgraph.inference.backend import Backend
-from fgraph.inference.comparison.compare import _reason
+from fgraph.inference.comparison.compare import failure_reason
 from fgraph.models.papers.registry import Simulator
 from fgraph.workflows.studies.cluster import on_cluster
 from fgraph.workflows.studies.plan import Plan, Run, planned, runs_of
@@ -88,7 +88,7 @@ def _require_same_draws(plan: Plan, records: Mapping[Run, Record], store: Store)
         try:
             digest = digest_of(case.simulate(run.seed))
         except Exception as error:
-            raise store.refusal(f"{case.scenario} now fails ({_reason(error)})") from error
+            raise store.refusal(f"{case.scenario} now fails ({failure_reason(error)})") from error
         if digest != records[run]["data"]:
             raise store.refusal(f"{case.scenario} now gives other data for seed {run.seed}")
 

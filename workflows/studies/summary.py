@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-LEVEL = 0.95
-_TAIL = (1 - LEVEL) / 2
+from fgraph.inference.comparison.scores import LEVEL, rmse
+
+_TAIL = 0.025  # on each side of a confidence interval
 _TRAFFIC = ("messages", "bytes", "packets")
 _FIGURES = ("rmse", "median", "coverage", "flagged", "seconds", "iterations", *_TRAFFIC)
 RUN_COLUMNS = (*_FIGURES, "compile_seconds", "converged", "warnings", "reason", "data")
@@ -31,7 +32,7 @@ def run_figures(record: dict[str, Any]) -> dict[str, Any]:
         return figures
     errors, covered, flagged = _variables(record)
     return (figures | record["traffic"]) | {
-        "rmse": np.sqrt(np.mean(errors**2)),
+        "rmse": rmse(errors),
         "median": np.median(errors),
         "coverage": covered.mean(),
         "flagged": flagged.mean(),

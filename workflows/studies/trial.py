@@ -14,8 +14,8 @@ import numpy as np
 from fgraph.errors import FGraphWarning, InferenceError, ModelError
 from fgraph.graph import FactorGraph
 from fgraph.inference.backend import Backend
-from fgraph.inference.comparison.compare import _reason
-from fgraph.inference.comparison.distances import scores
+from fgraph.inference.comparison.compare import failure_reason
+from fgraph.inference.comparison.scores import rmse, scores
 from fgraph.inference.comparison.truth import true_values
 from fgraph.inference.driver import infer
 from fgraph.models.papers.meyer import MovingScenario
@@ -45,7 +45,7 @@ def trial(
             record["data"] = digest_of(simulated)
             record |= _solved(simulated, backend, seed, assumptions, history)
         except Exception as error:
-            record["reason"] = _reason(error) or type(error).__name__
+            record["reason"] = failure_reason(error) or type(error).__name__
     notes = [str(each.message) for each in caught if issubclass(each.category, FGraphWarning)]
     record["warnings"] = list(dict.fromkeys([*notes, *record.get("warnings", ())]))
     return json_values(record)
@@ -98,7 +98,7 @@ def _followed(scenario: MovingScenario, backend: Backend, seed: int, history: bo
         positions = scenario.states[time_step, :, : scenario.motion.dim]
         known = dict(zip(scenario.movers, positions, strict=True))
         rows += (now := _scored(posterior, known, f"[{time_step}]"))
-        by_time.append(np.sqrt(np.mean([row["error"] ** 2 for row in now])))
+        by_time.append(rmse([row["error"] for row in now]))
     return times | _verdict(steps) | {"variables": _columns(rows), "history": by_time * history}
 
 

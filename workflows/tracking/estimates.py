@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from fgraph.workflows.locating.estimates import mahalanobis
+from fgraph.numerics.gaussians import mahalanobis
 from fgraph.workflows.tracking.fitting import Fit, filtered_path
 from fgraph.workflows.tracking.search import AMBIGUOUS, OK, UNCONSTRAINED, Found
 from fgraph.workflows.tracking.visits import is_folded, is_loose

@@ -1,25 +1,19 @@
 """The result of `track`."""
 
-import html
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-import pandas as pd
-
-from fgraph.diagnostics import Status
-from fgraph.models.files import write_csv, write_geojson
-from fgraph.models.network import Network, Source
-from fgraph.workflows.locating.advice import counted
-from fgraph.workflows.results import saving
-from fgraph.workflows.tracking.scoring import TrackScore, score
+from fgraph.models.network import Source
+from fgraph.workflows.results import saving, words
+from fgraph.workflows.results.scoring import TrackScore, score_track
+from fgraph.workflows.tracking.record import TrackRecord
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Track:
+class Track(TrackRecord):
     """Where the nodes were over time.
 
     Attributes:
@@ -31,17 +25,9 @@ class Track:
         warnings: reasons to doubt the result.
     """
 
-    network: Network
-    smoothed: bool
-    table: pd.DataFrame
-    noise: pd.DataFrame
-    residuals: pd.DataFrame
-    set_aside: dict[str, np.ndarray]
-    warnings: tuple[str, ...]
-
     def score(self, truth: Source, *, after: float = 0.0) -> TrackScore:
         """Compare with true positions, leaving out the log's first `after` seconds."""
-        return score(self.table, truth, self.network, after)
+        return score_track(self.table, truth, self.network, after)
 
     def plot(self, truth: Source | None = None, *, ax: "Axes | None" = None) -> "Axes":
         """Draw the anchors, the tracks and some of their 95% regions from above."""
@@ -70,32 +56,13 @@ class Track:
         `.geojson`: the table as points. `.json`: `to_dict`. `.html`: the report. `.png`, `.svg`
         or `.pdf`: the plot. Anything else: the table as CSV.
         """
-        ending = saving.check_ending(path, self.network.local_frame)
-        if ending == ".geojson":
-            write_geojson(self.table, self.network.local_frame, path)
-        elif ending == ".json":
-            saving.write_text(saving.json_text(self.to_dict(truth)), path)
-        elif ending in (".html", ".htm"):
-            from fgraph.workflows.tracking.report import track_page
-
-            saving.write_text(track_page(self, truth), path)
-        elif ending in saving.PICTURES:
-            from fgraph.workflows.locating.map_plot import blank_figure
-
-            figure = blank_figure()
-            self.plot(truth, ax=figure.subplots())
-            saving.write_figure(figure, path)
-        else:
-            write_csv(self.table, path)
-
-    def __repr__(self) -> str:
-        counts = {status: int((self.table["status"] == status.value).sum()) for status in Status}
-        listed = ", ".join(f"{count:,} {status}" for status, count in counts.items() if count)
-        nodes, ranges = (
-            counted(len(self.noise), "moving node"),
-            counted(len(self.residuals), "range"),
-        )
-        return f"{'Smoothed' if self.smoothed else 'Filtered'} {nodes} from {ranges}: {listed}"
+        saving.save(self, path, truth, report_of)
 
     def _repr_html_(self) -> str:
-        return f"<p>{html.escape(repr(self))}</p>{self.table.to_html(max_rows=12, index=False)}"
+        return words.notebook_html(repr(self), self.table)
+
+
+def report_of(track: Track, truth: Source | None) -> str:
+    from fgraph.workflows.tracking.report import track_page
+
+    return track_page(track, None if truth is None else track.score(truth))

@@ -10,9 +10,11 @@ from markupsafe import Markup
 from fgraph.diagnostics import Status
 from fgraph.models.files import LocalFrame
 from fgraph.models.network import AXES
-from fgraph.workflows.locating import advice
-from fgraph.workflows.locating.estimates import Ellipsoids, Estimates
-from fgraph.workflows.locating.map_plot import COLOURS, clouds
+from fgraph.models.survey import Survey
+from fgraph.workflows.results import words
+from fgraph.workflows.results.estimates import Estimates
+from fgraph.workflows.results.plots import COLOURS
+from fgraph.workflows.results.regions import Ellipsoids
 from fgraph.workflows.results.report.page import part
 from fgraph.workflows.results.scoring import Score
 
@@ -86,12 +88,12 @@ def views(layer: Layer) -> list[Layer]:
 def network_layer(
     name: str,
     estimates: Estimates,
-    pairs: np.ndarray,
+    survey: Survey,
+    score: Score | None,
     distrusted: np.ndarray | None = None,
-    score: Score | None = None,
-    frame: LocalFrame | None = None,
 ) -> Layer:
-    """A located network. `distrusted` is a mask of its linked `pairs` (links, 2)."""
+    """A located network. `distrusted` is a mask of the survey's links."""
+    pairs = np.column_stack([survey.links.a, survey.links.b])
     distrusted = np.zeros(len(pairs), dtype=bool) if distrusted is None else distrusted
     nodes, count = _shown(estimates, pairs[distrusted]), len(estimates.ids)
     place = np.full(count, -1)
@@ -103,14 +105,14 @@ def network_layer(
         kept &= distrusted
         notes.append("Only distrusted links are drawn.")
     regions = estimates.regions.take(place[estimates.regions.node] >= 0)
-    details = _details(estimates, nodes, frame)
+    details = _details(estimates, nodes, survey.network.local_frame)
     details["links"] = [f"{n:,}" for n in np.bincount(pairs.ravel(), minlength=count)[nodes]]
     truth = None
     if score is not None:
         scored = score.nodes.set_index("id").reindex(estimates.ids[nodes])
         truth = scored.reindex(columns=list(AXES[: estimates.dim])).to_numpy()
         errors = scored["error"]
-        details["error"] = ["" if np.isnan(each) else f"{advice.brief(each)} m" for each in errors]
+        details["error"] = ["" if np.isnan(each) else f"{words.brief(each)} m" for each in errors]
     return Layer(
         name,
         estimates.ids[nodes],
@@ -121,7 +123,7 @@ def network_layer(
         links=place[pairs[kept & ~distrusted]],
         distrusted=place[pairs[kept & distrusted]],
         truth=truth,
-        clouds={place[node]: draws for node, draws in clouds(estimates).items()},
+        clouds={place[node]: draws for node, draws in estimates.clouds().items()},
         note=" ".join(notes),
     )
 
@@ -136,35 +138,34 @@ def _shown(estimates: Estimates, distrusted: np.ndarray) -> np.ndarray:
 
 
 def _details(estimates: Estimates, nodes: np.ndarray, frame: LocalFrame | None) -> dict[str, Any]:
-    decimals = advice.decimals_for(estimates.sd)
+    decimals = words.decimals_for(estimates.sd)
     means, sd = estimates.means[nodes], np.sqrt(np.einsum("nii->ni", estimates.covs[nodes]))
     details = {
-        "position": [advice.point(mean, decimals) for mean in means.tolist()],
-        "sd": [advice.point(each, decimals) if any(each) else "" for each in sd.tolist()],
+        "position": [words.point(mean, decimals) for mean in means.tolist()],
+        "sd": [words.point(each, decimals) if any(each) else "" for each in sd.tolist()],
         "modes": [""] * len(nodes),
     }
     counts = np.bincount(estimates.regions.node, minlength=len(estimates.ids))[nodes]
     for row in np.flatnonzero(counts > 1):
-        details["modes"][row] = "\n".join(advice.modes(estimates.modes_of(nodes[row]), decimals))
+        details["modes"][row] = "\n".join(words.modes(estimates.modes_of(nodes[row]), decimals))
     if frame is not None:
         degrees = zip(*frame.to_geographic(means[:, 0], means[:, 1]), strict=True)
-        details["lat, lon"] = [advice.point(each, advice.DEGREE_DECIMALS) for each in degrees]
+        details["lat, lon"] = [words.point(each, words.DEGREE_DECIMALS) for each in degrees]
     return details
 
 
 def _laid_out(layer: Layer) -> dict[str, Any]:
-    axes, regions = list(layer.axes), layer.regions
-    seen = regions._replace(mean=regions.mean[:, axes], cov=regions.cov[:, axes][:, :, axes])
+    axes = list(layer.axes)
+    seen = layer.regions.seen(axes)
     long, short, angle = seen.outlines()
-    decimals = advice.decimals_for(long) + 1
+    decimals = words.decimals_for(long) + 1
     places = layer.positions[:, axes].round(decimals)
     shapes = np.column_stack([seen.node, seen.weight, seen.mean, long, short]).round(decimals)
     dots = {int(node): draws[:, axes].round(decimals) for node, draws in layer.clouds.items()}
     truth = [] if layer.truth is None else layer.truth[:, axes].round(decimals).tolist()
 
-    held = layer.kinds[seen.node] != Status.UNCONSTRAINED.value
-    reach = (seen.radius[:, None] * np.sqrt(np.einsum("nii->ni", seen.cov)))[held]
-    extent = np.vstack([places, seen.mean[held] - reach, seen.mean[held] + reach, *dots.values()])
+    held = seen.take(layer.kinds[seen.node] != Status.UNCONSTRAINED.value)
+    extent = np.vstack([places, held.corners(), *dots.values()])
     return {
         "name": layer.name,
         "axes": "".join(AXES[axis] for axis in axes),

@@ -3,8 +3,8 @@
 import base64
 import functools
 import io
-from collections.abc import Collection, Iterable, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any
 
 import jinja2
 from markupsafe import Markup
@@ -12,30 +12,23 @@ from matplotlib import rc_context
 from matplotlib.figure import Figure
 
 
-class Section(NamedTuple):
-    """A heading with its parts. A section without parts is left out."""
-
-    title: str
-    parts: Sequence[Markup | None]
-
-
 def page(
     title: str,
     subtitle: str,
-    sections: Iterable[Section],
+    sections: Mapping[str, Sequence[Markup | None]],
     *,
     figures: Mapping[str, str] | None = None,
     warnings: Sequence[str] = (),
 ) -> str:
-    """The whole page. `figures` are its headline values, by label."""
-    filled = [Section(name, [part for part in parts if part]) for name, parts in sections]
+    """The whole page. `figures` are its headline values. A section without parts is left out."""
+    filled = [(name, list(filter(None, parts))) for name, parts in sections.items() if any(parts)]
     template = _templates().get_template("page.html")
     return template.render(
         title=title,
         subtitle=subtitle,
         figures=figures or {},
         warnings=warnings,
-        sections=[section for section in filled if section.parts],
+        sections=filled,
     )
 
 

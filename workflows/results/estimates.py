@@ -2,47 +2,22 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from fgraph.diagnostics import Status
+from fgraph.inference.comparison.scores import LEVEL
 from fgraph.models.network import Network
+from fgraph.numerics.gaussians import mahalanobis
 from fgraph.posterior import Posterior
+from fgraph.workflows.results.regions import Ellipsoids, gaussian_radius
 
-LEVEL = 0.95
 # A stated height keeps this share of the horizontal variance, so covariances stay invertible.
-_HEIGHT_VARIANCE = 1e-8
+HEIGHT_VARIANCE = 1e-8
 _NODES_AT_ONCE = 1000
 _DRAWS_SEARCHED = 200
-
-
-class Ellipsoids(NamedTuple):
-    """The nodes' modes, each with its part of the credible region.
-
-    Attributes:
-        node: (modes,), ascending places in `Estimates.ids`; a node's heaviest mode comes first.
-        weight, mean, cov: (modes,), (modes, dim) and (modes, dim, dim).
-        radius: (modes,), the region's edge as a Mahalanobis distance.
-    """
-
-    node: np.ndarray
-    weight: np.ndarray
-    mean: np.ndarray
-    cov: np.ndarray
-    radius: np.ndarray
-
-    def take(self, chosen: np.ndarray) -> "Ellipsoids":
-        return Ellipsoids(*(each[chosen] for each in self))
-
-    def outlines(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Seen from above: the long and the short half-axis, and the long one's angle."""
-        xx, xy, yy = self.cov[:, 0, 0], self.cov[:, 0, 1], self.cov[:, 1, 1]
-        middle, gap = (xx + yy) / 2, np.hypot((xx - yy) / 2, xy)
-        long, short = self.radius * np.sqrt(np.maximum([middle + gap, middle - gap], 0))
-        return long, short, np.arctan2(2 * xy, xx - yy) / 2
+_MOST_CLOUDS, _CLOUD_DRAWS = 100, 200
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,10 +51,10 @@ class Estimates:
         covs[free, :size, :size] = posterior.covs[rows[free], :size, :size]
         if height is not None:
             means[np.isinf(network.sd), 2] = height
-            covs[:, 2, 2] = _HEIGHT_VARIANCE * (covs[:, 0, 0] + covs[:, 1, 1])
+            covs[:, 2, 2] = HEIGHT_VARIANCE * (covs[:, 0, 0] + covs[:, 1, 1])
         status = np.full(len(ids), Status.OK.value, dtype=object)
-        for doubt in (Status.AMBIGUOUS, Status.UNCONSTRAINED):
-            status[ids.isin(posterior.diagnostics[doubt])] = doubt.value
+        for flag in (Status.AMBIGUOUS, Status.UNCONSTRAINED):
+            status[ids.isin(posterior.diagnostics[flag])] = flag.value
         return Estimates(ids.to_numpy(), status, means, covs, rows, size, posterior)
 
     @property
@@ -114,9 +89,7 @@ class Estimates:
         """The 95% regions of the agents. Only doubtful nodes are searched for modes."""
         is_split = self.sampled & (self.status != Status.OK.value)
         plain = self.agents[~is_split[self.agents]]
-        whole = Ellipsoids(
-            plain, np.ones(len(plain)), self.means[plain], self.covs[plain], self._radii(plain)
-        )
+        whole = Ellipsoids.single(plain, self.means[plain], self.covs[plain], self._radii(plain))
         parts = [whole, *map(self._modes, np.flatnonzero(is_split).tolist())]
         joined = Ellipsoids(*map(np.concatenate, zip(*parts, strict=True)))
         return joined.take(np.argsort(joined.node, kind="stable"))
@@ -142,19 +115,25 @@ class Estimates:
             points[:, : self.free_dim] = self.posterior.sample(self.ids[node], count)
         return points
 
+    def clouds(self) -> dict[int, np.ndarray]:
+        """Draws of the unconstrained nodes, whose rings and arcs no ellipse describes."""
+        loose = self.doubtful[self.status[self.doubtful] == Status.UNCONSTRAINED.value]
+        # The draws of a node that only a wide prior holds would dwarf the map.
+        width = np.linalg.norm(np.ptp(self.best, axis=0))
+        width = max(width, self.sd[self.agents].min())
+        shown = loose[self.sampled[loose] & (self.sd[loose] <= width)][:_MOST_CLOUDS]
+        return {node: self.draws(node, _CLOUD_DRAWS) for node in shown}
+
     def _modes(self, node: int) -> Ellipsoids:
-        region, size = self.posterior.region(self.ids[node], LEVEL), self.free_dim
-        count = len(region.modes)
-        means, covs = np.tile(self.means[node], (count, 1)), np.tile(self.covs[node], (count, 1, 1))
-        weights, means[:, :size], covs[:, :size, :size] = zip(*region.modes, strict=True)
-        return Ellipsoids(
-            np.full(count, node), np.array(weights), means, covs, np.array(region.radii)
-        )
+        modes = Ellipsoids.of(self.posterior.region(self.ids[node], LEVEL), node)
+        means, covs, size = self.means[modes.node], self.covs[modes.node], self.free_dim
+        means[:, :size], covs[:, :size, :size] = modes.mean, modes.cov
+        return modes._replace(mean=means, cov=covs)
 
     def _radii(self, nodes: np.ndarray) -> np.ndarray:
         """For nodes with one mode: a Gaussian's radius, or the one that holds 95% of the draws."""
         size, draws = self.free_dim, self.posterior.draws
-        radii = np.full(len(nodes), np.sqrt(special.chdtri(size, 1 - LEVEL)))
+        radii = np.full(len(nodes), gaussian_radius(size))
         if draws is None:
             return radii
         sampled = np.flatnonzero(self.sampled[nodes])
@@ -165,10 +144,3 @@ class Estimates:
             distances = mahalanobis(offsets, self.covs[chosen, :size, :size])
             radii[part] = np.quantile(distances, LEVEL, axis=1)
         return radii
-
-
-def mahalanobis(offsets: np.ndarray, covs: np.ndarray) -> np.ndarray:
-    """The lengths (n, points) of offsets (n, points, dim) under covariances (n, dim, dim)."""
-    jitter = 1e-12 * np.einsum("nii->n", covs) + 1e-100
-    precisions = np.linalg.inv(covs + jitter[:, None, None] * np.eye(covs.shape[-1]))
-    return np.sqrt(np.maximum((offsets @ precisions * offsets).sum(axis=-1), 0))

@@ -1,0 +1,69 @@
+"""What `track` found, and its words for the terminal and the report."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from fgraph.models.network import AXES, Network
+from fgraph.workflows.results import words
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class TrackRecord:
+    """The tables that the plot and the report are made from. `Track` documents them."""
+
+    network: Network
+    smoothed: bool
+    table: pd.DataFrame
+    noise: pd.DataFrame
+    residuals: pd.DataFrame
+    set_aside: dict[str, np.ndarray]
+    warnings: tuple[str, ...]
+
+    def __repr__(self) -> str:
+        nodes = words.counted(len(self.noise), "moving node")
+        ranges = words.counted(len(self.residuals), "range")
+        verb = "Smoothed" if self.smoothed else "Filtered"
+        return f"{verb} {nodes} from {ranges}: {words.status_counts(self.table['status'])}"
+
+
+def moving_rows(track: TrackRecord) -> pd.DataFrame:
+    return track.table[track.table["id"].isin(track.noise["id"])]
+
+
+def anchor_table(track: TrackRecord) -> pd.DataFrame:
+    """The anchors' positions by id; a rough one is where it was last estimated."""
+    network = track.network
+    given = pd.DataFrame(network.positions, network.ids, list(AXES[: network.dim]))
+    given.update(track.table.drop_duplicates("id", keep="last").set_index("id"))
+    return given[np.isfinite(network.sd) & ~given.index.isin(track.noise["id"])]
+
+
+def last_position_cells(track: TrackRecord) -> dict[str, list[str]]:
+    last = track.table.drop_duplicates("id", keep="last").sort_values("id")
+    cells = words.position_cells(last, words.decimals_for(np.sqrt(last["cov_xx"].to_numpy())))
+    labels = {"id": last["id"].tolist(), "last time": words.cells(last["time"], 3)}
+    return labels | cells | {"status": last["status"].tolist()}
+
+
+def noise_cells(track: TrackRecord) -> dict[str, list[str]]:
+    formats: dict[str, Callable[..., str]] = {
+        "id": str,
+        "scale": "{:.4f}".format,
+        "outliers": "{:.1%}".format,
+    }
+    return {
+        str(name).replace("_", " "): list(map(formats.get(str(name), _number), column))
+        for name, column in track.noise.items()
+    }
+
+
+def set_aside(track: TrackRecord) -> str:
+    reasons = track.set_aside.items()
+    return ", ".join(f"{words.counted(len(rows), 'row')} ({why})" for why, rows in reasons)
+
+
+def _number(value: float) -> str:
+    return "" if np.isnan(value) else words.brief(round(value, 7))
