@@ -83,14 +83,14 @@ def compare(
     known = {name: known[name] for name in names if name in known}
     columns = _DISTANCES * (reference is not None) + _SCORES * (truth is not None)
     by_variable = _by_variable(posteriors, reference_label, names, known, columns, seed)
-    doubts = _doubts(standard) if standard else []
+    caveats = _reference_warnings(standard) if standard else []
     if reference_label in failures:
-        doubts = [f"the reference failed, so there are no distances: {failures[reference_label]}"]
-    for doubt in doubts:
-        warnings.warn(doubt, FGraphWarning, stacklevel=2)
+        caveats = [f"the reference failed, so there are no distances: {failures[reference_label]}"]
+    for caveat in caveats:
+        warnings.warn(caveat, FGraphWarning, stacklevel=2)
     by_method = _by_method(list(entrants), by_variable, posteriors, failures, reference_label)
     return Comparison(
-        by_method, by_variable, posteriors, failures, reference_label, tuple(doubts), known
+        by_method, by_variable, posteriors, failures, reference_label, tuple(caveats), known
     )
 
 
@@ -166,7 +166,7 @@ def _unmixed(reference: Posterior) -> list[str]:
     return named if named or reference.diagnostics.converged else reference.names
 
 
-def _doubts(reference: Posterior) -> list[str]:
+def _reference_warnings(reference: Posterior) -> list[str]:
     diagnostics, unmixed = reference.diagnostics, _unmixed(reference)
     if not unmixed:
         return [f"the reference warns: {each}" for each in diagnostics.warnings]

@@ -60,7 +60,7 @@ def of_factors(group: Factors, tables: jax.Array, key: jax.Array) -> jax.Array:
 
     if kind.noise_program is None:
         noises = jax.vmap(lambda row, key: _of_noise(row, key, _simulations(group)))(group, keys)
-        return mean_over_tables(_through_slope, noises)
+        return mean_over_tables(_through_jacobian, noises)
     count = math.ceil(_simulations(group) / len(tables))
 
     def by_simulation(row: Factors, point: jax.Array, step: jax.Array, key: jax.Array) -> jax.Array:
@@ -82,9 +82,9 @@ def _of_noise(row: Factors, key: jax.Array, count: int) -> jax.Array:
     return _mean_outer(lambda key: score(draw_noise(row, (), key)).ravel(), key, count)
 
 
-def _through_slope(row: Factors, point: jax.Array, _: jax.Array, noise: jax.Array) -> jax.Array:
-    slope = jax.jacfwd(lambda at: row.predict(list(at)))(point).reshape(len(noise), -1)
-    return small.matmul(slope.T, small.matmul(noise, slope))
+def _through_jacobian(row: Factors, point: jax.Array, _: jax.Array, noise: jax.Array) -> jax.Array:
+    jacobian = jax.jacfwd(lambda at: row.predict(list(at)))(point).reshape(len(noise), -1)
+    return small.matmul(jacobian.T, small.matmul(noise, jacobian))
 
 
 def _score(row: Factors, point: jax.Array, key: jax.Array) -> jax.Array:
