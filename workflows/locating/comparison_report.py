@@ -12,8 +12,8 @@ from fgraph.models.network import Network
 from fgraph.models.survey import Survey
 from fgraph.workflows.results import scoring, words
 from fgraph.workflows.results.estimates import Estimates
+from fgraph.workflows.results.report import page
 from fgraph.workflows.results.report.maps import map_of, network_layer
-from fgraph.workflows.results.report.page import chart, chart_axes, facts, page, paragraph, table
 from fgraph.workflows.results.report.sections import diagnostics_parts, input_parts
 
 _MOST_DOUBTFUL = 100
@@ -40,7 +40,7 @@ def comparison_page(
         score = None if truth is None else scoring.score(estimates, truth)
         layers.append(network_layer(label, estimates, survey, score))
         diagnostics[f"Diagnostics of {label}"] = diagnostics_parts(posterior.diagnostics)
-    sections = {
+    sections: page.Sections = {
         "Methods": _methods(comparison),
         "Map": [map_of(layers)],
         "Node by node": [_curves(comparison, network)],
@@ -50,7 +50,7 @@ def comparison_page(
     }
     methods = words.counted(len(comparison.by_method), "method")
     subtitle = f"{methods} on {words.counted(len(network.agents), 'node')}."
-    return page("Methods compared", subtitle, sections, warnings=comparison.warnings)
+    return page.render("Methods compared", subtitle, sections, warnings=comparison.warnings)
 
 
 def _methods(comparison: Comparison) -> list[Markup | None]:
@@ -60,9 +60,9 @@ def _methods(comparison: Comparison) -> list[Markup | None]:
     meanings = {name.replace("_", " "): text for name, text in _MEANINGS.items() if name in cells}
     numbers = columns.keys() - {"method", "outcome"}
     return [
-        table(columns, numbers=numbers),
-        *map(paragraph, method_notes(comparison)),
-        facts(meanings),
+        page.table(columns, numbers=numbers),
+        *map(page.paragraph, method_notes(comparison)),
+        page.facts(meanings),
     ]
 
 
@@ -73,20 +73,20 @@ def _curves(comparison: Comparison, network: Network) -> Markup | None:
     drawn = [name for name in labels if name in rows and (rows[name] > 0).any()]
     if not drawn:
         return None
-    figure, axes = chart_axes(len(drawn))
+    figure, axes = page.chart_axes(len(drawn))
     for ax, name in zip(axes, drawn, strict=True):
         for number, (label, own) in enumerate(rows[name].groupby(level="method", sort=False)):
             if (own > 0).any():
                 ax.ecdf(own[own > 0], label=label, color=f"C{number}")
         ax.set(xscale="log", xlabel=labels[name], ylabel="share of nodes")
         ax.legend(frameon=False)
-    return chart(figure, "The share of nodes within each distance: further left is better.")
+    return page.chart(figure, "The share of nodes within each distance: further left is better.")
 
 
 def _statuses(by_label: Mapping[str, Estimates]) -> list[Markup | None]:
     doubtful = pd.unique(np.concatenate([each.doubtful for each in by_label.values()]))
     if not len(doubtful):
-        return [paragraph("None.")]
+        return [page.paragraph("None.")]
     nodes = doubtful[:_MOST_DOUBTFUL]
     ids = next(iter(by_label.values())).ids[nodes].tolist()
     columns = {"node": ids} | {label: each.status[nodes] for label, each in by_label.items()}
@@ -94,4 +94,4 @@ def _statuses(by_label: Mapping[str, Estimates]) -> list[Markup | None]:
         f"{words.counted(len(doubtful), 'node')} that some method doubts. "
         "The report of fgraph locate says what to do about each."
     )
-    return [paragraph(text), table(columns, nodes=[[id] for id in ids])]
+    return [page.paragraph(text), page.table(columns, nodes=[[id] for id in ids])]

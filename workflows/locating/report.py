@@ -8,8 +8,8 @@ from fgraph.workflows.locating import advice
 from fgraph.workflows.locating.solution import Solution
 from fgraph.workflows.results import words
 from fgraph.workflows.results.plots import COLOURS
+from fgraph.workflows.results.report import page
 from fgraph.workflows.results.report.maps import map_of, network_layer, views
-from fgraph.workflows.results.report.page import chart, chart_axes, page, paragraph, table
 from fgraph.workflows.results.report.sections import diagnostics_parts, input_parts, score_figures
 from fgraph.workflows.results.scoring import Score
 
@@ -27,8 +27,8 @@ def location_page(solution: Solution, score: Score | None) -> str:
     set_aside = advice.set_aside(solution) or "no rows"
     doubtful = _findings(solution, nodes, len(estimates.doubtful), "Node")
     if nodes and (hint := advice.radio_range_hint(solution)):
-        doubtful.append(paragraph(hint))
-    sections = {
+        doubtful.append(page.paragraph(hint))
+    sections: page.Sections = {
         "Map": [map_of(views(layer))],
         "Doubtful nodes": doubtful,
         "Distrusted links": _findings(solution, outliers, distrusted.sum(), "Link"),
@@ -40,7 +40,7 @@ def location_page(solution: Solution, score: Score | None) -> str:
     }
     figures = _figures(solution) | score_figures(score)
     subtitle = f"{advice.headline(solution)}."
-    return page("Positions", subtitle, sections, figures=figures, warnings=solution.warnings)
+    return page.render("Positions", subtitle, sections, figures=figures, warnings=solution.warnings)
 
 
 def _figures(solution: Solution) -> dict[str, str]:
@@ -60,32 +60,32 @@ def _findings(
     solution: Solution, findings: list[advice.Finding], total: int, subject: str
 ) -> list[Markup | None]:
     if not findings:
-        return [paragraph("None.")]
+        return [page.paragraph("None.")]
     columns = {
         subject: [each.subject for each in findings],
         "What is wrong": [each.problem for each in findings],
         "What to do": [each.remedy for each in findings],
     }
     nodes = [[solution.network.ids[node] for node in each.nodes] for each in findings]
-    cut = paragraph(f"The worst {len(findings):,} of {total:,}.") if total > len(findings) else None
-    return [cut, table(columns, nodes=nodes)]
+    cut = page.paragraph(f"The worst {len(findings):,} of {total:,}.")
+    return [cut if total > len(findings) else None, page.table(columns, nodes=nodes)]
 
 
 def _noise(solution: Solution) -> list[Markup | None]:
     if not solution.fit.noise:
-        return [paragraph("The noise was stated, so nothing was learned.")]
+        return [page.paragraph("The noise was stated, so nothing was learned.")]
     learned, known = advice.learned_noise(solution), solution.kind.parameters
     columns = {
         "Learned": list(learned),
         "Estimate": list(learned.values()),
         "Meaning": [known[name].meaning if name in known else "" for name in solution.fit.noise],
     }
-    return [table(columns, numbers=["Estimate"])]
+    return [page.table(columns, numbers=["Estimate"])]
 
 
 def _residuals(solution: Solution) -> Markup:
     links, unit = solution.links, solution.kind.unit
-    figure, (spread, trend) = chart_axes(2)
+    figure, (spread, trend) = page.chart_axes(2)
     scaled = (links["residual"] / links["sd"]).clip(-_RESIDUAL_LIMIT, _RESIDUAL_LIMIT)
     edges = np.linspace(-_RESIDUAL_LIMIT, _RESIDUAL_LIMIT, 50 if len(links) > 200 else 26)
     spread.hist(scaled, edges, color=COLOURS[Status.OK])
@@ -105,7 +105,7 @@ def _residuals(solution: Solution) -> Markup:
         "beside the bell of Gaussian noise; fitting makes them somewhat narrower, and the end bars "
         "hold all that lie beyond. Right: a slope or a curve points to a wrong scale or model."
     )
-    return chart(figure, caption)
+    return page.chart(figure, caption)
 
 
 def _positions(solution: Solution, score: Score | None) -> list[Markup | None]:
@@ -114,5 +114,5 @@ def _positions(solution: Solution, score: Score | None) -> list[Markup | None]:
     text = "Posterior means and sds, in metres."
     if shown < total:
         text += f" These are the first {shown:,} of {total:,}; --out FILE.csv has them all."
-    numbers = columns.keys() - {"id", "status"}
-    return [paragraph(text), table(columns, numbers=numbers, nodes=[[id] for id in columns["id"]])]
+    numbers, nodes = columns.keys() - {"id", "status"}, [[name] for name in columns["id"]]
+    return [page.paragraph(text), page.table(columns, numbers=numbers, nodes=nodes)]

@@ -7,8 +7,8 @@ from markupsafe import Markup
 from fgraph.diagnostics import Status
 from fgraph.workflows.results import words
 from fgraph.workflows.results.plots import COLOURS
+from fgraph.workflows.results.report import page
 from fgraph.workflows.results.report.maps import Layer, map_of, views
-from fgraph.workflows.results.report.page import chart, chart_axes, page, paragraph, table
 from fgraph.workflows.results.report.sections import input_parts, score_figures
 from fgraph.workflows.results.scoring import TrackScore
 from fgraph.workflows.results.tables import axes_of
@@ -28,10 +28,10 @@ _NOISE_KEY = (
 def track_page(track: TrackRecord, score: TrackScore | None) -> str:
     moving, noise = record.moving_rows(track), record.noise_cells(track)
     shown = moving[moving.groupby("id").cumcount() % (len(moving) // _MOST_POINTS + 1) == 0]
-    sections = {
+    sections: page.Sections = {
         "Map": [map_of(views(_layer(track, shown, score, len(moving))))],
         "Over time": [_over_time(track, shown, score)],
-        "Noise": [paragraph(_NOISE_KEY), table(noise, numbers=noise.keys() - {"id"})],
+        "Noise": [page.paragraph(_NOISE_KEY), page.table(noise, numbers=noise.keys() - {"id"})],
         "Input": input_parts(track.network, {}, record.set_aside(track) or "no rows"),
     }
     figures = {
@@ -41,7 +41,7 @@ def track_page(track: TrackRecord, score: TrackScore | None) -> str:
         "outliers": f"{track.residuals['outlier'].sum():,}",
         **score_figures(score),
     }
-    return page("Tracks", f"{track!r}.", sections, figures=figures, warnings=track.warnings)
+    return page.render("Tracks", f"{track!r}.", sections, figures=figures, warnings=track.warnings)
 
 
 def _sd(rows: pd.DataFrame) -> pd.Series:
@@ -79,7 +79,7 @@ def _layer(track: TrackRecord, shown: pd.DataFrame, score: TrackScore | None, to
 
 
 def _over_time(track: TrackRecord, shown: pd.DataFrame, score: TrackScore | None) -> Markup:
-    figure, (spread, fit) = chart_axes(2)
+    figure, (spread, fit) = page.chart_axes(2)
     start, label = track.table["time"].min(), "time from the first row (s)"
     if score is not None:
         errors = score.nodes.reindex(shown.index)
@@ -101,4 +101,4 @@ def _over_time(track: TrackRecord, shown: pd.DataFrame, score: TrackScore | None
         "Left: each position's root-mean-square distance from its mean. Right: each range less "
         "what the smoothed track expects. Outliers are red; the largest are drawn at the edge."
     )
-    return chart(figure, caption)
+    return page.chart(figure, caption)

@@ -11,11 +11,14 @@ from markupsafe import Markup
 from matplotlib import rc_context
 from matplotlib.figure import Figure
 
+# Each heading's parts.
+Sections = Mapping[str, Sequence[Markup | None]]
 
-def page(
+
+def render(
     title: str,
     subtitle: str,
-    sections: Mapping[str, Sequence[Markup | None]],
+    sections: Sections,
     *,
     figures: Mapping[str, str] | None = None,
     warnings: Sequence[str] = (),
