@@ -92,7 +92,7 @@ def believed():
             noise=noise or {},
             warnings=(),
         )
-        return Location(fit)
+        return Location(network, fit)
 
     return make
 

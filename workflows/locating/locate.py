@@ -44,4 +44,4 @@ def locate(
             "Leave a node out of the anchors, or give it an sd above 0"
         )
     fitted = fit(network, method, seed=seed, progress=progress, **assumptions)
-    return Location(fitted)
+    return Location(network, fitted)

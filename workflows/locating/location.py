@@ -1,6 +1,7 @@
 """The result of `locate`."""
 
 import dataclasses
+from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -18,16 +19,12 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
+@dataclass(frozen=True, repr=False, eq=False)
 class Location:
     """Where a network's nodes are, how sure that is, and what would make it surer."""
 
-    def __init__(self, fit: Fit) -> None:
-        self._fit, self._solution = fit, Solution(fit)
-
-    @property
-    def network(self) -> Network:
-        """The nodes and rows that were read."""
-        return self._solution.network
+    network: Network
+    _fit: Fit
 
     @property
     def posterior(self) -> Posterior:
@@ -120,6 +117,10 @@ class Location:
 
     def _repr_html_(self) -> str:
         return words.notebook_html(repr(self), self.table)
+
+    @cached_property
+    def _solution(self) -> Solution:
+        return Solution(self._fit)
 
 
 def solution_of(location: Location) -> Solution:
