@@ -30,9 +30,7 @@ def group_priors(blocks: Sequence[Block]) -> list[Priors]:
         indices = [[block.first + np.arange(block.count, dtype=np.int32)] for block in like]
         (variables,) = _stack(indices, counts)
         parameters = _stack([block.parameters for block in like], counts)
-        groups.append(
-            Priors(family, like[0].shape, variables, parameters, active_rows(sum(counts)))
-        )
+        groups.append(Priors(family, like[0].shape, variables, parameters, _active(counts)))
     return groups
 
 
@@ -84,9 +82,7 @@ def _factors(like: Sequence[Declaration]) -> Factors:
         [np.empty((1, 0)) if each.value is None else each.value.reshape(each.rows, -1)]
         for each in like
     ]
-    return Factors(
-        kind, ends, _stack(values, counts)[0], data, noise_data, active_rows(sum(counts))
-    )
+    return Factors(kind, ends, _stack(values, counts)[0], data, noise_data, _active(counts))
 
 
 def _stack_calls(
@@ -119,3 +115,7 @@ def _stack(parts: Sequence[Sequence[np.ndarray]], counts: Sequence[int]) -> tupl
         joined[row:] = joined[row - 1]
         columns.append(joined)
     return tuple(columns)
+
+
+def _active(counts: Sequence[int]) -> Any:
+    return active_rows(sum(counts))

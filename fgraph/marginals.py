@@ -90,7 +90,7 @@ class Marginals:
 
     def sample(
         self, variable: Any, count: int, *, seed: int = 0
-    ) -> Float[np.ndarray, "count *shape"]:
+    ) -> Float[np.ndarray, " count *shape"]:
         """Draws. Only a sampler's draws keep variables' dependence."""
         rows, shape = self._find(variable)
         if not isinstance(count, int | np.integer) or count < 0:

@@ -18,10 +18,10 @@ def bucket(count: int) -> int:
 
 
 def padded(
-    array: Shaped[np.ndarray, "count *entry"],
+    array: Shaped[np.ndarray, " count *entry"],
     length: int | None = None,
     fill: float | Literal["last"] = "last",
-) -> Shaped[np.ndarray, "length *entry"]:
+) -> Shaped[np.ndarray, " length *entry"]:
     """A copy with `length` rows, by default the bucket of its own.
 
     The new rows hold `fill`. Repeats of the last row are safe to evaluate wherever it is.

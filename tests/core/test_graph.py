@@ -184,3 +184,14 @@ def test_a_function_that_returns_nan_is_named_with_its_arguments(graph):
     graph.observe(jnp.log, "x", value=[1.0, 1.0], noise=UNIT)
     with pytest.raises(ModelError, match=r"factor 1, log\(x\) returns NaN.* x = \[-1., +2.\]"):
         graph.log_density({"x": [-1.0, 2.0]})
+
+
+def test_an_array_from_row_numbers():
+    graph = FactorGraph()
+    graph.constants("a", np.eye(2))
+    graph.variable("x", dist.Normal(np.zeros(2), 1.0))
+    graph.constant("scale", 1.0)
+    assert graph.at_rows(np.array([2, 0])).names == ["x", "a[0]"]
+    for rows, cause in [([0, 3], "one shape"), ([4], "from 0 to 3"), ([-1], "from 0 to 3")]:
+        with pytest.raises(ModelError, match=cause):
+            graph.at_rows(np.array(rows))
