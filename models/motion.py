@@ -1,6 +1,7 @@
 """How a node's state changes with time. A state begins with the position."""
 
 import math
+import operator
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
 from functools import partial
@@ -12,10 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from fgraph.errors import ModelError
+from fgraph.numerics.gaussians import square_root
 from fgraph.numerics.precision import finite_array
-
-# In a correlation matrix, an eigenvalue below this is rounding error.
-_NO_VARIANCE = 1e-12
 
 
 @dataclass(frozen=True)
@@ -64,13 +63,16 @@ def constant_velocity(acceleration: Any, dim: int = 2, *, stepwise: bool = False
         stepwise: hold the acceleration constant over each step, with that sd, in place of white
             noise. The covariance then has rank `dim`, and depends on how time is cut into steps.
     """
-    covariance = partial(_kinematic, _variances(acceleration, dim, "acceleration"), stepwise)
-    return Motion(_coast, covariance, size=2 * dim, dim=dim)
+    variances = _variances(acceleration, dim, "acceleration")
+    return Motion(
+        coast, partial(acceleration_noise, variances, stepwise=stepwise), size=2 * dim, dim=dim
+    )
 
 
 def random_walk(step: Any, dim: int = 2) -> Motion:
     """A position that changes with sd `step` in one unit of time; with 0 it stands still."""
-    return Motion(_stay, partial(np.multiply, _variances(step, dim, "step")), size=dim, dim=dim)
+    variances = np.diag(_variances(step, dim, "step"))
+    return Motion(_stay, partial(operator.mul, variances), size=dim, dim=dim)
 
 
 def noise_covariance(motion: Motion, dt: float) -> np.ndarray:
@@ -86,27 +88,27 @@ def noise_covariance(motion: Motion, dt: float) -> np.ndarray:
     return root @ root.T
 
 
-def square_root(cov: np.ndarray) -> np.ndarray:
-    """`root @ root.T` is `cov` (..., size, size). Columns beyond its rank are 0, and first."""
-    sd = np.sqrt(np.maximum(np.einsum("...ii->...i", cov), 0.0))[..., None]
-    unit = np.where(sd > 0, sd, 1.0)
-    variances, axes = np.linalg.eigh(cov / (unit * unit.mT))
-    return sd * axes * np.sqrt(np.where(variances > _NO_VARIANCE, variances, 0.0))[..., None, :]
+def coast(state: jax.Array, dt: Any) -> jax.Array:
+    """Positions, then their velocities, after `dt`.
+
+    With a `dt` for each position, the state may have further entries, which stay.
+    """
+    axes = len(dt) if np.ndim(dt) else len(state) // 2
+    return jnp.concatenate([state[:axes] + dt * state[axes : 2 * axes], state[axes:]])
 
 
-def _coast(state: jax.Array, dt: jax.Array) -> jax.Array:
-    position, velocity = jnp.split(state, 2)
-    return jnp.concatenate([position + dt * velocity, velocity])
+def acceleration_noise(density: Any, dt: Any, *, stepwise: bool = False) -> Any:
+    """The covariance (..., 2 axes, 2 axes) of `coast`, for a `density` and `dt` of (..., axes)."""
+    if stepwise:
+        blocks = [[dt**4 / 4, dt**3 / 2], [dt**3 / 2, dt**2]]
+    else:
+        blocks = [[dt**3 / 3, dt**2 / 2], [dt**2 / 2, dt]]
+    xp, eye = (density * dt).__array_namespace__(), np.eye(density.shape[-1])
+    return xp.block([[(density * each)[..., None] * eye for each in row] for row in blocks])
 
 
 def _stay(state: jax.Array, dt: jax.Array) -> jax.Array:
     return state
-
-
-def _kinematic(variances: np.ndarray, stepwise: bool, dt: float) -> np.ndarray:
-    if stepwise:
-        return np.kron(np.outer([dt**2 / 2, dt], [dt**2 / 2, dt]), variances)
-    return np.kron([[dt**3 / 3, dt**2 / 2], [dt**2 / 2, dt]], variances)
 
 
 def _variances(sd: Any, dim: int, name: str) -> np.ndarray:
@@ -117,4 +119,4 @@ def _variances(sd: Any, dim: int, name: str) -> np.ndarray:
         isinstance(x, Real) and 0 <= x < math.inf for x in values
     ):
         raise ModelError(f"{name} must be a number from 0 up, or {dim} of them, not {sd!r}")
-    return np.eye(dim) * np.square(values)
+    return np.ones(dim) * np.square(values)

@@ -1,4 +1,7 @@
-"""Moments, square roots and Mahalanobis lengths, in NumPy and over any leading axes."""
+"""Moments, square roots and Mahalanobis lengths, over any leading axes.
+
+All are NumPy. JAX can also trace `nonsingular`, `square_root` and `mixture_moments`.
+"""
 
 import numpy as np
 from jaxtyping import Float
@@ -23,10 +26,11 @@ def nonsingular(covs: Covs) -> Covs:
 def square_root(covs: Covs) -> Covs:
     """`root @ root.T` is the covariance. Columns beyond its rank are 0, and first."""
     # Factoring the correlations keeps a narrow entry exact beside a wide one.
-    sd = np.sqrt(np.maximum(variances(covs), 0.0))[..., None]
-    unit = np.where(sd > 0, sd, 1.0)
-    values, axes = np.linalg.eigh(covs / (unit * unit.mT))
-    return sd * axes * np.sqrt(np.where(values > _ROUNDING, values, 0.0))[..., None, :]
+    xp = covs.__array_namespace__()
+    sd = xp.sqrt(xp.maximum(covs.diagonal(0, -2, -1), 0.0))[..., None]
+    unit = xp.where(sd > 0, sd, 1.0)
+    values, axes = xp.linalg.eigh(covs / (unit * unit.mT))
+    return sd * axes * xp.sqrt(xp.where(values > _ROUNDING, values, 0.0))[..., None, :]
 
 
 def squared_mahalanobis(offsets: Points, covs: Covs) -> Float[np.ndarray, "*batch count"]:
@@ -58,5 +62,5 @@ def mixture_moments(
     offsets = offsets - shift
     cov = (offsets * weights[..., None]).mT @ offsets
     if covs is not None:
-        cov = cov + np.einsum("...k,...kij->...ij", weights, covs)
+        cov = cov + (weights[..., None, None] * covs).sum(axis=-3)
     return means[..., 0, :] + shift[..., 0, :], cov

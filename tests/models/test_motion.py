@@ -5,8 +5,9 @@ from hypothesis import strategies as st
 
 from fgraph import ModelError
 from fgraph.models import Motion, constant_velocity, random_walk
-from fgraph.models.motion import noise_covariance, square_root
+from fgraph.models.motion import noise_covariance
 from fgraph.models.papers.meyer import meyer_scenario
+from fgraph.numerics.gaussians import square_root
 
 STEPS = st.floats(1e-3, 1e3)
 

@@ -21,8 +21,7 @@ from fgraph.graph import FactorGraph
 from fgraph.inference.driver import infer
 from fgraph.inference.sampling.mcmc import MCMC
 from fgraph.marginals import Draws
-from fgraph.models.motion import square_root
-from fgraph.numerics.gaussians import draw_moments
+from fgraph.numerics.gaussians import draw_moments, square_root
 from fgraph.numerics.precision import in_float64
 from fgraph.posterior import Posterior
 from fgraph.workflows.tracking.history import EXACT_SLACK, History, Stay

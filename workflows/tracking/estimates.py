@@ -5,9 +5,10 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from fgraph.inference.filtering.mixtures import AMBIGUOUS, OK, UNCONSTRAINED
 from fgraph.numerics.gaussians import mahalanobis
 from fgraph.workflows.tracking.fitting import Fit, filtered_path
-from fgraph.workflows.tracking.search import AMBIGUOUS, OK, UNCONSTRAINED, Found
+from fgraph.workflows.tracking.search import Found
 from fgraph.workflows.tracking.visits import is_folded, is_loose
 
 _FAR_SDS = 5.0

@@ -12,7 +12,8 @@ import numpyro.distributions as dist
 
 from fgraph.errors import ModelError
 from fgraph.graph import FactorGraph
-from fgraph.models.motion import Motion, noise_covariance, square_root
+from fgraph.models.motion import Motion, noise_covariance
+from fgraph.numerics.gaussians import square_root
 from fgraph.numerics.precision import in_float64
 from fgraph.posterior import Posterior
 from fgraph.workflows.tracking.observations import Observation

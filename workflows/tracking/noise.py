@@ -1,16 +1,21 @@
 """How a group's ranges err and how its nodes move: a first guess, and learning from a fit."""
 
 from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import fft, ndimage
 
 from fgraph.models.cleaning import MAD_TO_SD
+from fgraph.models.link_noise import RangeNoise
+from fgraph.numerics.compiling import quick_jit
+from fgraph.numerics.padding import padded
 from fgraph.workflows.tracking.log import Group
-from fgraph.workflows.tracking.search import outlier_density
 
-# As shares of a typical range: the error before calibrating, and the least noise.
-_UNCALIBRATED, _LEAST_SD = 0.05, 1e-5
+# As shares of a typical range: the error before calibrating, an offset, and the least noise.
+_UNCALIBRATED, _OFFSET, _LEAST_SD = 0.05, 0.01, 1e-5
+# The sd, in the same terms, of a calibration that is stated to be perfect.
+_PERFECT = 1e-10
 _OUTLIER_SHARES = (0.002, 0.6)
 # A variance counts this much more squared error than it saw, which keeps a short log's from 0.
 _CAUTION = 1.0
@@ -21,6 +26,53 @@ _MOST_AGILITY = 6.0
 _EM_STEPS = 4
 # Where no link repeats, a node is taken to need this many seconds for a typical range.
 _LEAST_CROSSING = 10.0
+# The outliers' tail is at least this many sds of the Gaussian.
+_LEAST_TAIL = 3.0
+_FLAT_VARIANCE = 10.0
+# The sd of an unknown velocity, over a typical speed.
+SPEED_MARGIN = 1.5
+
+
+class Outliers(NamedTuple):
+    """Their share of the rows, the share of them that is too long, and their median size."""
+
+    share: Any
+    upward: Any
+    tail: Any
+
+    def densities(self, error: Any, variance: Any) -> tuple[Any, Any]:
+        """The weighted densities of an error as an inlier of that variance, and as an outlier."""
+        sd, tail = variance**0.5, (self.tail**2 + _LEAST_TAIL**2 * variance) ** 0.5
+        noise = RangeNoise(0.0, sd, excess=sd, share=0.0, outliers=self.share, outlier_scale=tail)
+        fits, _, strays = noise.densities(error)
+        return fits, 2 * strays * ((error > 0) * self.upward + (error <= 0) * (1 - self.upward))
+
+    def inlier(self, error: np.ndarray, variance: np.ndarray) -> np.ndarray:
+        """The probability that each error is no outlier."""
+        fits, strays = map(np.asarray, _densities(self, padded(error), padded(variance)))
+        return (fits / (fits + strays))[: len(error)]
+
+
+_densities = quick_jit(Outliers.densities)
+
+
+def curvature_variance(distance: Any, across: Any) -> Any:
+    """The error of a range's tangent, where its ends have the variance `across` the line."""
+    return across**2 / (2 * distance**2 + across)
+
+
+def flat_variance(distance: Any, variance: Any) -> Any:
+    """Across the anchors' plane a range has no derivative, yet its curvature confines a node
+    there as a measurement of this variance would."""
+    return _FLAT_VARIANCE * distance * variance**0.5
+
+
+class Calibration(NamedTuple):
+    """A figure each for the ranges' scale, their offset, and an anchor's own offset."""
+
+    scale: float
+    offset: float
+    own_offset: float
 
 
 @dataclass(frozen=True)
@@ -28,35 +80,25 @@ class Noise:
     """Attributes:
     sd, excess: (2,), the noise's sd and mean, for plain rows and for those marked nlos.
     shape: (rows,), each row's sd over the usual one.
-    outliers, upward, tail: the share of outliers, how many are too long, and their median size.
     repeats: how many successive rows of a link are worth one independent row.
     density: (movers, dim), of the white acceleration.
     agility: (rows, 2), how many times the level density each end had just before the row.
     speed: the sd of a velocity of which nothing is known.
-    calibration: the prior variances of the scale, the offset, and an anchor's own offset.
+    calibration: its prior variances.
     """
 
     sd: np.ndarray
     excess: np.ndarray
     shape: np.ndarray
-    outliers: float
-    upward: float
-    tail: float
+    outliers: Outliers
     repeats: float
     density: np.ndarray
     agility: np.ndarray
     speed: float
-    calibration: np.ndarray
+    calibration: Calibration
 
     def variance(self, group: Group) -> np.ndarray:
         return (self.sd[group.nlos] * self.shape) ** 2
-
-    def inlier(self, error: np.ndarray, variance: np.ndarray) -> np.ndarray:
-        """The probability that each error is no outlier."""
-        fits = np.exp(-(error**2) / (2 * variance)) / np.sqrt(2 * np.pi * variance)
-        fits *= 1 - self.outliers
-        strays = outlier_density(error, variance, self.outliers, self.upward, self.tail)
-        return fits / (fits + strays)
 
     def elapsed(self, group: Group) -> np.ndarray:
         """(rows, 2), with a gap cut short once a node could be anywhere, which keeps digits."""
@@ -88,14 +130,12 @@ def first_guess(group: Group) -> Noise:
         sd=np.array([sd, 2 * sd]),
         excess=np.zeros(2),
         shape=shape,
-        outliers=0.05,
-        upward=0.5,
-        tail=max(length / 2, 3 * sd),
+        outliers=Outliers(share=0.05, upward=0.5, tail=max(length / 2, _LEAST_TAIL * sd)),
         repeats=1.0,
         density=np.full((group.movers, group.dim), speed**3 / (4 * sd)),
         agility=np.ones(group.ends.shape),
-        speed=1.5 * speed,
-        calibration=np.array([_UNCALIBRATED, 0.01 * length, 0.01 * length]) ** 2,
+        speed=SPEED_MARGIN * speed,
+        calibration=Calibration(_UNCALIBRATED**2, *[(_OFFSET * length) ** 2] * 2),
     )
 
 
@@ -108,53 +148,53 @@ def stated_noise(noise: Noise, group: Group, sigma: float, nlos_mean: float | No
         excess=excess,
         shape=np.hypot(np.nan_to_num(group.sd, nan=sigma), excess[group.nlos])
         / np.hypot(sigma, excess[group.nlos]),
-        outliers=1e-3,
-        upward=0.5,
+        outliers=Outliers(share=1e-3, upward=0.5, tail=max(group.length, 100 * sigma)),
         repeats=1.0,
-        tail=max(group.length, 100 * sigma),
-        calibration=np.array([1.0, group.length**2, group.length**2]) * 1e-20,
+        calibration=Calibration(_PERFECT**2, *[(_PERFECT * group.length) ** 2] * 2),
     )
 
 
 def with_range_noise(
-    noise: Noise, group: Group, error: np.ndarray, doubt: np.ndarray, *, afresh: bool
+    noise: Noise, group: Group, error: np.ndarray, variance: np.ndarray, *, afresh: bool
 ) -> Noise:
     """Fit the Gaussian and the outliers to each row's `error` against all the other rows.
 
-    `doubt` is the variance of what those predict. `afresh` starts from the errors' median size,
+    `variance` is that of what those predict. `afresh` starts from the errors' median size,
     since a Gaussian that has swallowed the outliers does not let go of them.
     """
-    error, doubt, shape, kind = (x[group.usable] for x in (error, doubt, noise.shape, group.nlos))
+    error, variance, shape, kind = (
+        x[group.usable] for x in (error, variance, noise.shape, group.nlos)
+    )
     error, sd, excess = error + noise.excess[kind], noise.sd.copy(), noise.excess.copy()
-    # Noise far below the doubt leaves no trace, and must not be taken for none.
-    least = max(_LEAST_SD * group.length, 0.25 * float(np.median(np.sqrt(doubt) / shape)))
+    # Noise far below that variance leaves no trace, and must not be taken for none.
+    least = max(_LEAST_SD * group.length, 0.25 * float(np.median(np.sqrt(variance) / shape)))
     least = min(least, _UNCALIBRATED * group.length)
     if afresh:
         own = (sd[kind] * shape) ** 2
         size, say = (
-            np.abs(error - excess[kind]) / np.sqrt(own + doubt),
-            np.mean(own / (own + doubt)),
+            np.abs(error - excess[kind]) / np.sqrt(own + variance),
+            np.mean(own / (own + variance)),
         )
         for label in np.flatnonzero(np.bincount(kind) >= 20):
             sd[label] *= np.clip(MAD_TO_SD * np.median(size[kind == label]), 0.1, 3.0) ** say
+    outliers = noise.outliers
     for _ in range(_EM_STEPS):
         sd = np.maximum(sd, least)
         own, centred = (sd[kind] * shape) ** 2, error - excess[kind]
-        inlier = noise.inlier(centred, own + doubt)
-        weight, stray = inlier * own / (own + doubt), 1 - inlier
+        inlier = outliers.inlier(centred, own + variance)
+        weight, stray = inlier * own / (own + variance), 1 - inlier
         count = np.bincount(kind, weight, 2) + 1
-        squares = np.bincount(kind, weight * centred**2 / (own + doubt), 2) + 1
+        squares = np.bincount(kind, weight * centred**2 / (own + variance), 2) + 1
         sd *= np.sqrt((squares + _CAUTION * (count > 2)) / count)
         if (kind == 0).any():  # or else the offset is the excess
             excess[1] += (weight * centred)[kind == 1].sum() / count[1]
-        size = (stray @ np.log(np.abs(centred) + sd[0]) + np.log(noise.tail)) / (stray.sum() + 1)
-        noise = replace(
-            noise,
-            outliers=float(np.clip((stray.sum() + 0.2) / (len(stray) + 10), *_OUTLIER_SHARES)),
+        size = stray @ np.log(np.abs(centred) + sd[0]) + np.log(outliers.tail)
+        outliers = Outliers(
+            share=float(np.clip((stray.sum() + 0.2) / (len(stray) + 10), *_OUTLIER_SHARES)),
             upward=float(np.clip((stray @ (centred > 0) + 1) / (stray.sum() + 2), 0.1, 0.97)),
-            tail=float(np.exp(size)),
+            tail=float(np.exp(size / (stray.sum() + 1))),
         )
-    return replace(noise, sd=np.maximum(sd, least), excess=excess)
+    return replace(noise, sd=np.maximum(sd, least), excess=excess, outliers=outliers)
 
 
 def repeats_of(group: Group, scores: np.ndarray, rows_per_fix: float) -> float:
@@ -177,7 +217,9 @@ def with_process_noise(
     stretch of the log gives the agility there.
     """
     density, agility = noise.density.copy(), noise.agility.copy()
-    energy, freedom = (x.reshape(len(x), -1, group.dim) for x in (energy, np.maximum(freedom, 0)))
+    # An axis drives both a position and a velocity.
+    energy, freedom = (x.reshape(len(x), 2, -1, group.dim).sum(axis=1) for x in (energy, freedom))
+    freedom = np.maximum(freedom, 0)
     for node in range(group.movers):
         at = np.nonzero(group.ends == node)
         used, free = energy[at][:, :2].sum(axis=1) * agility[at], freedom[at][:, :2].sum(axis=1)

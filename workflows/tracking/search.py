@@ -12,31 +12,25 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from fgraph.numerics.small import dot, matmul, matvec, solve
-from fgraph.workflows.tracking.scans import chunks, compiled, joined
-
-OK, AMBIGUOUS, UNCONSTRAINED = range(3)
+from fgraph.inference.filtering.kalman import Gaussian, Innovation, predict, propagate, update
+from fgraph.inference.filtering.mixtures import Mixture
+from fgraph.inference.filtering.scans import scan
+from fgraph.models.measurements import slant_distance
+from fgraph.models.motion import acceleration_noise, coast
+from fgraph.numerics.compiling import quick_jit
+from fgraph.numerics.small import diagonal, dot, matvec
+from fgraph.workflows.tracking.noise import Outliers, curvature_variance, flat_variance
 
 # By dimension: the Gaussians on a ring or sphere, and each one's sd along it, in radians.
-_RING = {2: (15, 0.22), 3: (39, 0.3)}
+_RING_PIECES, _RING_ANGLE = {2: 15, 3: 39}, {2: 0.22, 3: 0.3}
+# A Gaussian that subtends this many times that angle is too wide for a tangent.
 _TOO_WIDE = 1.6
 # The chance that a node is not where it was tracked, and the least weight worth a ring.
 _LOST, _FAINT = 1e-6, 1e-4
 # Another mover's error lasts for many ranges and is partly one's own, so its variance counts more.
 _ECHO = 10.0
-_SAME_MODE = 3.5**2
-_ONE_MODE, _TWO_MODES = 0.95, 0.75
-# Across the anchors' plane a range has no slope, yet its curvature confines a node there as a
-# measurement of this many times range times noise in variance would.
-FLAT_VARIANCE = 10.0
-
-
-class Mixture(NamedTuple):
-    """Gaussians over position and velocity, or over position alone."""
-
-    weight: Any
-    mean: Any
-    cov: Any
+# As a share of the noise's variance: keeps a squared distance from 0.
+_SOFTENING = 1e-6
 
 
 class Visit(NamedTuple):
@@ -64,16 +58,13 @@ class Setting(NamedTuple):
     """Attributes:
     density: (movers, dim), of the white acceleration.
     anywhere: (2 dim,), the variances of a lost node's state.
-    outliers, upward, tail: see `Noise`.
     point, normal: the anchors' plane; the normal is 0 unless they lie near it.
     folded: whether to keep the first mover on one side of that plane.
     """
 
     density: Any
     anywhere: Any
-    outliers: Any
-    upward: Any
-    tail: Any
+    outliers: Outliers
     point: Any
     normal: Any
     folded: Any
@@ -88,168 +79,135 @@ class Found(NamedTuple):
     best_cov: Any
     status: Any
     inlier: Any
-    doubt: Any
+    prediction_variance: Any
+
+
+class _Tangent(NamedTuple):
+    """One Gaussian against one place of the other end. `fits` and `strays` are the densities of
+    the range as an inlier and as an outlier."""
+
+    fits: Any
+    strays: Any
+    innovation: Innovation
+    distance: Any
+    is_wide: Any
 
 
 def search(visits: Visit, means: np.ndarray, covs: np.ndarray, setting: Setting) -> Found:
     """Filter the visits, from each mover's first mean (movers, 2 dim) and covariance."""
-    count = _RING[setting.point.size][0] + 1
+    count = _RING_PIECES[setting.point.size] + 1
     weights = np.tile(np.eye(count)[0], (len(means), 1))
     state = Mixture(weights, *(np.repeat(each[:, None], count, axis=1) for each in (means, covs)))
-    parts = []
-    for chunk in chunks(visits):
-        state, found = _run(state, chunk, setting)
-        parts.append(found)
-    return joined(parts, len(visits.node))
+    return scan(partial(_run, setting=setting), state, visits)
 
 
-def outlier_density(error: Any, variance: Any, share: Any, upward: Any, tail: Any) -> Any:
-    """A Cauchy density of mass `share`, with `upward` of it above 0, wider than the Gaussian."""
-    tail = (tail**2 + 9 * variance) ** 0.5
-    side = (error > 0) * upward + (error <= 0) * (1 - upward)
-    return share * side * 2 * tail / (np.pi * (tail**2 + error**2))
-
-
-@compiled
+@quick_jit
 def _run(state: Mixture, visits: Visit, setting: Setting) -> tuple[Mixture, Found]:
     dim = len(setting.point)
 
     def advance(state: Mixture, visit: Visit) -> tuple[Mixture, Any]:
-        def predicted(node: jax.Array, elapsed: jax.Array) -> Mixture:
-            weight, mean, cov = (each[node] for each in state)
-            coast = partial(_coasted, dt=elapsed, density=setting.density[node])
-            return Mixture(weight, *jax.vmap(coast)(mean, cov))
+        def predicted(node: jax.Array, dt: jax.Array) -> Mixture:
+            belief = Mixture(*(each[node] for each in state))
+            noise = acceleration_noise(setting.density[node], dt)
+            moved = jax.vmap(lambda each: predict(each, partial(coast, dt=dt), noise))
+            return Mixture(belief.weight, *moved(belief.gaussians))
+
+        def partner() -> Mixture:
+            belief = _seen(predicted(visit.partner, visit.lag).head(dim), visit.partner, setting)
+            halves = jax.tree.map(lambda *x: jnp.stack(x), *map(Mixture.merged, belief.split()))
+            return halves._replace(cov=_ECHO * halves.cov)
 
         other = Mixture(jnp.ones(1), visit.place[None], visit.blur * jnp.eye(dim)[None])
         if len(state.weight) > 1:
-            anchor = Mixture(jnp.eye(2)[0], *(jnp.repeat(each, 2, axis=0) for each in other[1:]))
-            other = jax.lax.cond(
-                visit.partner < 0,
-                lambda: anchor,
-                lambda: _halves(_seen(predicted(visit.partner, visit.lag), visit.partner, setting)),
-            )
-            other = other._replace(cov=other.cov * jnp.where(visit.partner < 0, 1.0, _ECHO))
+            anchor = other.plus(other._replace(weight=jnp.zeros(1)))
+            other = jax.lax.cond(visit.partner < 0, lambda: anchor, partner)
         prior = predicted(visit.node, visit.elapsed)
         own, trust = _updated(prior, other, visit, setting)
         own = jax.tree.map(partial(jnp.where, visit.usable), own, prior)
         state = jax.tree.map(lambda every, one: every.at[visit.node].set(one), state, own)
-        return state, (Mixture(own.weight, own.mean[:, :dim], own.cov[:, :dim, :dim]), trust)
+        return state, (own.head(dim), trust)
 
     state, (beliefs, trust) = jax.lax.scan(advance, state, visits)
     seen = jax.vmap(_seen, (0, 0, None))(beliefs, visits.node, setting)
-    return state, Found(*jax.vmap(_described)(seen), *trust)
-
-
-def _coasted(mean: jax.Array, cov: jax.Array, dt: jax.Array, density: jax.Array) -> Any:
-    dim = len(density)
-    time = dt * (np.arange(2 * dim) < dim)
-    cov = cov + time[:, None] * jnp.roll(cov, -dim, axis=0)
-    cov = cov + time * jnp.roll(cov, -dim, axis=1)
-    noise = jnp.kron(jnp.array([[dt**3 / 3, dt**2 / 2], [dt**2 / 2, dt]]), jnp.diag(density))
-    return mean + time * jnp.roll(mean, -dim), cov + noise
+    whole, best, status = jax.vmap(Mixture.summary)(seen)
+    return state, Found._make([*whole, *best, status, *trust])
 
 
 def _updated(prior: Mixture, other: Mixture, visit: Visit, setting: Setting) -> Any:
     """The belief after a range to a node that is at one of `other`, and the range's fit."""
 
-    def update(mean: jax.Array, cov: jax.Array) -> Any:
-        options = [
-            _tangent(mean, cov, Mixture(*(each[k] for each in other)), visit, setting)
-            for k in range(len(other.weight))
-        ]
+    def measured(state: Gaussian) -> Any:
+        places = map(Mixture._make, zip(*other, strict=True))
+        options = [_tangent(state, place, visit, setting) for place in places]
         chosen = options[0]
         if len(options) > 1:
-            chosen = jax.tree.map(partial(jnp.where, chosen[0] >= options[1][0]), *options)
-        fits, strays = (sum(each[k] for each in options) for k in (0, 1))
-        error, variance, cross, distance, wide = chosen[2:]
-        fits = jnp.where(wide, 0.0, fits)
-        inlier, gain = fits / (fits + strays), cross / variance
-        mean = mean + inlier * error * gain
-        cov = cov - inlier * (variance - (1 - inlier) * error**2) * jnp.outer(gain, gain)
-        across = matvec(cov[:, : len(setting.normal)], setting.normal)
-        slack = dot(across[: len(setting.normal)], setting.normal)
-        slack += FLAT_VARIANCE * distance * jnp.sqrt(variance)
-        return fits, strays, wide, variance, mean, cov - inlier * jnp.outer(across, across) / slack
+            chosen = jax.tree.map(partial(jnp.where, chosen.fits >= options[1].fits), *options)
+        fits = jnp.where(chosen.is_wide, 0.0, sum(each.fits for each in options))
+        strays, variance = sum(each.strays for each in options), chosen.innovation.cov[0, 0]
+        state = update(state, chosen.innovation, inlier := fits / (fits + strays))
+        height = propagate(state, lambda x: dot(setting.normal, x[: len(setting.normal)])[None])
+        held = height.innovation(height.mean, flat_variance(chosen.distance, variance))
+        return fits, strays, chosen.is_wide, variance, update(state, held, inlier)
 
-    fits, strays, wide, variance, mean, cov = jax.vmap(update)(prior.mean, prior.cov)
-    kept = Mixture(prior.weight * (fits + strays) * ~wide, mean, cov)
+    fits, strays, is_wide, variance, states = jax.vmap(measured)(prior.gaussians)
+    kept = Mixture(prior.weight * (fits + strays) * ~is_wide, *states)
     inlier = prior.weight @ fits / (prior.weight @ (fits + strays))
-    doubt = variance[kept.weight.argmax()] - visit.variance
-    loose = prior._replace(weight=prior.weight * wide)
-
-    def with_ring() -> Mixture:
-        ring = _ring(loose, _merged(other), visit, setting)
-        both = jax.tree.map(lambda *each: jnp.concatenate(each), kept, ring)
-        heaviest = jax.lax.top_k(both.weight, len(kept.weight))[1]
-        return jax.tree.map(lambda each: each[heaviest], both)
-
-    needed = visit.usable & ((inlier < 0.5) | (loose.weight.sum() > _FAINT))
-    new = jax.lax.cond(needed, with_ring, lambda: kept)
-    return new._replace(weight=new.weight / new.weight.sum()), (inlier, doubt)
+    loose = prior._replace(weight=prior.weight * is_wide)
+    new = jax.lax.cond(
+        visit.usable & ((inlier < 0.5) | (loose.weight.sum() > _FAINT)),
+        lambda: kept.plus(_ring(loose, other.merged(), visit, setting)).pruned(len(kept.weight)),
+        lambda: kept,
+    )
+    trust = inlier, variance[kept.weight.argmax()] - visit.variance
+    return new._replace(weight=new.weight / new.weight.sum()), trust
 
 
-def _tangent(
-    mean: jax.Array,
-    cov: jax.Array,
-    other: Mixture,
-    visit: Visit,
-    setting: Setting,
-) -> tuple[jax.Array, ...]:
-    """One Gaussian against one place of the other end. Curvature counts as noise."""
-    (chance, place, blur), dim = other, len(other.mean)
-    gap, spread = mean[:dim] - place, cov[:dim, :dim] + blur
-    squared = dot(gap, gap) + visit.rise**2 + 1e-6 * visit.variance
-    distance = jnp.sqrt(squared)
-    slope = gap / distance
-    cross = matvec(cov[:, :dim], slope)
-    along, own = dot(slope, matvec(spread, slope)), dot(slope, cross[:dim])
-    across = sum(spread[k, k] for k in range(dim)) - along
-    variance = visit.variance + along + across**2 / (2 * squared + across)
-    error = visit.distance - distance
-    fits = jnp.exp(-(error**2) / (2 * variance)) / jnp.sqrt(2 * np.pi * variance)
-    strays = outlier_density(error, variance, setting.outliers, setting.upward, setting.tail)
-    width = sum(cov[k, k] for k in range(dim)) - own
-    limit = (dim - 1) * ((_TOO_WIDE * _RING[dim][1]) ** 2 * squared + visit.variance)
-    wide = (width > limit + across - width) | (own > squared + visit.variance + along - own)
-    fits *= chance * (1 - setting.outliers)
-    return fits, chance * strays, error, variance, cross, distance, wide
+def _tangent(state: Gaussian, other: Mixture, visit: Visit, setting: Setting) -> _Tangent:
+    """The other end's variance and the range's curvature count as noise."""
+    dim, rise = len(other.mean), jnp.sqrt(visit.rise**2 + _SOFTENING * visit.variance)
+    own = propagate(state, lambda x: slant_distance(x[:dim], other.mean, rise)[None])
+    theirs = propagate(other.gaussians, lambda x: slant_distance(state.mean[:dim], x, rise)[None])
+    distance, along, their_along = own.mean[0], own.cov[0, 0], theirs.cov[0, 0]
+    across = sum(diagonal(state.cov)[:dim]) - along
+    their_across = sum(diagonal(other.cov)) - their_along
+    noise = visit.variance + their_along + curvature_variance(distance, across + their_across)
+    innovation = own.innovation(visit.distance, noise)
+    fits, strays = setting.outliers.densities(innovation.residual[0], innovation.cov[0, 0])
+
+    widest = (dim - 1) * ((_TOO_WIDE * _RING_ANGLE[dim] * distance) ** 2 + visit.variance)
+    bends_around = across > widest + their_across
+    reaches_past = along > distance**2 + visit.variance + their_along
+    is_wide = bends_around | reaches_past
+    return _Tangent(other.weight * fits, other.weight * strays, innovation, distance, is_wide)
 
 
 def _ring(loose: Mixture, other: Mixture, visit: Visit, setting: Setting) -> Mixture:
     """The loose Gaussians, and a faint chance of being anywhere, times the range's ring."""
     dim = len(other.mean)
-    lost = Mixture(jnp.full(1, _LOST), jnp.zeros((1, 2 * dim)), jnp.diag(setting.anywhere)[None])
-    parent = _merged(jax.tree.map(lambda *each: jnp.concatenate(each), loose, lost))
-    count, angle = _RING[dim]
+    lost = Mixture(jnp.array(_LOST), jnp.zeros(2 * dim), jnp.diag(setting.anywhere))
+    parent, angle = loose.plus(lost).merged(), _RING_ANGLE[dim]
+    position = propagate(parent.gaussians, lambda x: x[:dim])
     radius = jnp.sqrt(jnp.maximum(visit.distance, 0) ** 2 - visit.rise**2)
     radius = jnp.fmax(radius, jnp.sqrt(visit.variance + jnp.abs(visit.rise) * visit.variance**0.5))
     stretch = jnp.hypot(radius, visit.rise) / radius
-    area = 2 * (dim - 1) * np.pi * radius ** (dim - 1) * stretch / count
+    area = 2 * (dim - 1) * np.pi * radius ** (dim - 1) * stretch / _RING_PIECES[dim]
     thickness = visit.variance * stretch**2 + (dim - 1) * (angle**2 * radius) ** 2 / 2
 
     def piece(direction: Any) -> Mixture:
-        place, outward = other.mean + radius * direction, jnp.outer(direction, direction)
-        blur = thickness * jnp.eye(dim) + (angle * radius) ** 2 * (jnp.eye(dim) - outward)
-        total, gap = parent.cov[:dim, :dim] + blur + other.cov, place - parent.mean[:dim]
-        solved = solve(total, jnp.column_stack([parent.cov[:dim], gap]))
-        density = jnp.exp(-dot(gap, solved[:, -1]) / 2) / jnp.sqrt(
-            jnp.linalg.det(2 * np.pi * total)
-        )
-        moved = matmul(parent.cov[:, :dim], solved)
-        cov = parent.cov - moved[:, :-1]
-        weight = parent.weight * (1 - setting.outliers) * area * density
-        return Mixture(weight, parent.mean + moved[:, -1], (cov + cov.T) / 2)
+        sideways = jnp.eye(dim) - jnp.outer(direction, direction)
+        blur = thickness * jnp.eye(dim) + (angle * radius) ** 2 * sideways
+        innovation = position.innovation(other.mean + radius * direction, blur + other.cov)
+        density = (1 - setting.outliers.share) * jnp.exp(innovation.log_likelihood)
+        return Mixture(parent.weight * area * density, *update(parent.gaussians, innovation))
 
-    gap = parent.mean[:dim] - other.mean
-    error = visit.distance - jnp.sqrt(dot(gap, gap) + visit.rise**2)
-    strays = outlier_density(error, parent.cov[0, 0], setting.outliers, 0.5, setting.tail)
-    unmoved, pieces = parent._replace(weight=parent.weight * strays), jax.vmap(piece)(_around(dim))
-    return jax.tree.map(lambda many, one: jnp.concatenate([many, one[None]]), pieces, unmoved)
+    error = visit.distance - slant_distance(position.mean, other.mean, visit.rise)
+    _, strays = setting.outliers._replace(upward=0.5).densities(error, parent.cov[0, 0])
+    return jax.vmap(piece)(_around(dim)).plus(parent._replace(weight=parent.weight * strays))
 
 
 def _around(dim: int) -> np.ndarray:
     """Directions that cover a circle or a sphere evenly."""
-    count = _RING[dim][0]
+    count = _RING_PIECES[dim]
     steps = np.arange(count) + 0.5
     turns = 2 * np.pi * steps * (1 / count if dim == 2 else (3 - np.sqrt(5)) / 2)
     level = np.column_stack([np.cos(turns), np.sin(turns)])
@@ -261,50 +219,11 @@ def _around(dim: int) -> np.ndarray:
 
 def _seen(belief: Mixture, node: jax.Array, setting: Setting) -> Mixture:
     """The positions, reflected to one side of the anchors' plane if the sides are alike."""
-    dim, normal = len(setting.normal), setting.normal
+    point, normal = setting.point, setting.normal
 
-    def reflected(mean: jax.Array, cov: jax.Array) -> tuple[jax.Array, jax.Array]:
-        flip = setting.folded & (node == 0) & (dot(mean - setting.point, normal) < 0)
-        mirror = jnp.eye(dim) - 2 * flip * jnp.outer(normal, normal)
-        mean = setting.point + matvec(mirror, mean - setting.point)
-        return mean, matmul(mirror, matmul(cov, mirror))
+    def reflected(position: Gaussian) -> Gaussian:
+        flip = setting.folded & (node == 0) & (dot(position.mean - point, normal) < 0)
+        mirror = jnp.eye(len(normal)) - 2 * flip * jnp.outer(normal, normal)
+        return predict(position, lambda x: point + matvec(mirror, x - point), 0.0)
 
-    positions = belief.mean[:, :dim], belief.cov[:, :dim, :dim]
-    return Mixture(belief.weight, *jax.vmap(reflected)(*positions))
-
-
-def _merged(belief: Mixture) -> Mixture:
-    """One Gaussian with the total weight and the moments."""
-    weight = belief.weight + 1e-200
-    share = weight / weight.sum()
-    mean = (share[:, None] * belief.mean).sum(axis=0)
-    gaps = belief.mean - mean
-    second = belief.cov + gaps[:, :, None] * gaps[:, None]
-    return Mixture(weight.sum(), mean, (share[:, None, None] * second).sum(axis=0))
-
-
-def _heaviest_mode(belief: Mixture) -> tuple[Mixture, Mixture]:
-    """The Gaussians that overlap the heaviest, and the others."""
-    top = belief.weight.argmax()
-
-    def overlaps(mean: jax.Array, cov: jax.Array) -> jax.Array:
-        gap = mean - belief.mean[top]
-        is_alike = jnp.trace(cov) < 25 * jnp.trace(belief.cov[top])
-        return is_alike & (dot(gap, solve(cov + belief.cov[top], gap)) < _SAME_MODE)
-
-    near = jax.vmap(overlaps)(belief.mean, belief.cov)
-    return belief._replace(weight=belief.weight * near), belief._replace(
-        weight=belief.weight * ~near
-    )
-
-
-def _halves(belief: Mixture) -> Mixture:
-    return jax.tree.map(lambda *each: jnp.stack(each), *map(_merged, _heaviest_mode(belief)))
-
-
-def _described(belief: Mixture) -> tuple[jax.Array, ...]:
-    first, rest = _heaviest_mode(belief)
-    best, whole = _merged(first), _merged(belief)
-    has_two = best.weight + _heaviest_mode(rest)[0].weight.sum() > _TWO_MODES
-    status = jnp.where(best.weight > _ONE_MODE, OK, jnp.where(has_two, AMBIGUOUS, UNCONSTRAINED))
-    return whole.mean, whole.cov, best.mean, best.cov, status
+    return Mixture(belief.weight, *jax.vmap(reflected)(belief.gaussians))

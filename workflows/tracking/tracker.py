@@ -17,6 +17,7 @@ from fgraph.errors import ModelError, name_some
 from fgraph.graph import FactorGraph
 from fgraph.inference.backend import Backend
 from fgraph.inference.driver import infer
+from fgraph.inference.filtering.mixtures import Mixture
 from fgraph.inference.registry import resolve
 from fgraph.marginals import Draws
 from fgraph.measurement import LearnedNoise
@@ -24,7 +25,6 @@ from fgraph.models.motion import Motion
 from fgraph.numerics.precision import finite_array, in_float64
 from fgraph.posterior import Posterior
 from fgraph.workflows.tracking import beliefs
-from fgraph.workflows.tracking.beliefs import Belief
 from fgraph.workflows.tracking.history import EXACT_SLACK, History
 from fgraph.workflows.tracking.observations import Observation
 
@@ -36,7 +36,7 @@ class _Node:
     """`is_new` until its first step, which is the time that its prior is about."""
 
     motion: Motion
-    belief: Belief
+    belief: Mixture
     status: Status = Status.OK
     is_new: bool = True
 
@@ -84,7 +84,7 @@ class Tracker:
                 f"shape ({motion.size},), not {shape}"
             )
         flat = alone.flatten()
-        self._nodes[name] = _Node(motion, Belief.gaussian(flat.prior_mean[0], flat.prior_cov[0]))
+        self._nodes[name] = _Node(motion, beliefs.single(flat.prior_mean[0], flat.prior_cov[0]))
         if self._history:
             self._history.begin(name, motion, prior)
 
@@ -209,13 +209,13 @@ class Tracker:
     ) -> FactorGraph:
         graph, alike = FactorGraph(), defaultdict(list)
         for name, size in sizes.items():
-            if nodes[name].belief.is_mixture:
-                graph.variable(name, nodes[name].belief.mixture(size))
+            if beliefs.is_mixed(nodes[name].belief):
+                graph.variable(name, beliefs.distribution(nodes[name].belief.head(size)))
             else:
                 alike[size].append(name)
         for size, names in alike.items():
-            means = np.array([nodes[name].belief.means[0, :size] for name in names])
-            covs = np.array([nodes[name].belief.covs[0, :size, :size] for name in names])
+            means = np.array([nodes[name].belief.mean[0, :size] for name in names])
+            covs = np.array([nodes[name].belief.cov[0, :size, :size] for name in names])
             graph.variables(names, beliefs.normals(means, covs))
         for name in dict.fromkeys(name for each in pending for name in each.names):
             if name not in nodes:
@@ -230,7 +230,7 @@ class Tracker:
             return infer(graph, self._backend, seed=seed)
         if flat.is_linear or resolve("nbp").refusal(flat):
             return infer(graph, "plbp", seed=seed)
-        if not any(nodes[name].belief.is_mixture for name in flat.names_of(flat.free)):
+        if not any(beliefs.is_mixed(nodes[name].belief) for name in flat.names_of(flat.free)):
             posterior = infer(graph, "plbp", seed=seed)
             if not (posterior.diagnostics.ambiguous or posterior.diagnostics.unconstrained):
                 return posterior
@@ -238,7 +238,7 @@ class Tracker:
 
     def _updated(self, node: _Node, name: str, posterior: Posterior) -> _Node:
         status = posterior.status(name)
-        if posterior.draws is not None and (status != Status.OK or node.belief.is_mixture):
+        if posterior.draws is not None and (status != Status.OK or beliefs.is_mixed(node.belief)):
             draws = posterior.sample(name, _DRAWS)
             status = beliefs.status_of(draws)
             belief = beliefs.given_draws(
@@ -251,19 +251,21 @@ class Tracker:
     def _posterior(self, verdict: Diagnostics) -> Posterior:
         names, nodes = list(self._nodes), list(self._nodes.values())
         sizes = [node.motion.size for node in nodes]
-        mixed = [row for row, node in enumerate(nodes) if node.belief.is_mixture]
+        mixed = [row for row, node in enumerate(nodes) if beliefs.is_mixed(node.belief)]
         means, covs = np.zeros((len(nodes), max(sizes))), np.zeros((len(nodes), *[max(sizes)] * 2))
         values = np.zeros((1, _DRAWS, len(mixed), max(sizes)))
         for row, (node, size) in enumerate(zip(nodes, sizes, strict=True)):
-            means[row, :size], covs[row, :size, :size] = node.belief.moments()
+            means[row, :size], covs[row, :size, :size] = beliefs.moments(node.belief)
         for column, row in enumerate(mixed):
-            values[0, :, column, : sizes[row]] = nodes[row].belief.draws(self._rng, _DRAWS)
-        doubts: dict[str, Any] = {
+            values[0, :, column, : sizes[row]] = beliefs.sample(
+                nodes[row].belief, self._rng, _DRAWS
+            )
+        flagged: dict[str, Any] = {
             status.value: tuple(name for name in names if self._nodes[name].status == status)
             for status in (Status.AMBIGUOUS, Status.UNCONSTRAINED)
         }
         draws = Draws(values, np.array(mixed), joint=False) if mixed else None
-        verdict = dataclasses.replace(verdict, **doubts)
+        verdict = dataclasses.replace(verdict, **flagged)
         return Posterior(names, [(size,) for size in sizes], means, covs, verdict, draws)
 
 

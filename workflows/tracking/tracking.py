@@ -10,6 +10,7 @@ import pandas as pd
 
 from fgraph.diagnostics import Status
 from fgraph.errors import InferenceError, ModelError, name_some
+from fgraph.inference.filtering.mixtures import OK
 from fgraph.models.assumptions import Assumptions
 from fgraph.models.network import Anchors, Network, Source
 from fgraph.numerics.precision import in_float64
@@ -18,7 +19,6 @@ from fgraph.workflows.tracking.estimates import Positions, positions
 from fgraph.workflows.tracking.fitting import ITERATIONS, Fit, Stated, fit
 from fgraph.workflows.tracking.log import split
 from fgraph.workflows.tracking.result import Track
-from fgraph.workflows.tracking.search import OK
 from fgraph.workflows.tracking.visits import is_folded
 
 # A stated height keeps this share of the level variance, so covariances stay invertible.
@@ -125,7 +125,7 @@ def _table(
 
 
 def _noise_table(fitted: Fit, ids: np.ndarray) -> pd.DataFrame:
-    joint, noise, state = fitted.joint, fitted.noise, fitted.path.last[0]
+    joint, noise, state = fitted.joint, fitted.noise, fitted.path.last.mean
     group = joint.group
     own = state[joint.own_offsets] if len(joint.own_offsets) else np.zeros(1)
     columns = {
@@ -178,7 +178,7 @@ def _warnings(fitted: Fit, found: Positions, ids: np.ndarray) -> list[str]:
         )
     if (share := np.mean(fitted.trust.inlier[group.usable] < 0.5)) > _MANY_OUTLIERS:
         warnings.append(f"{share:.0%} of the ranges of {names} are outliers. Check the anchors")
-    own = fitted.path.last[0][joint.own_offsets]
+    own = fitted.path.last.mean[joint.own_offsets]
     if len(own) and own.std() > max(3 * fitted.noise.sd[0], _ODD_OFFSETS * group.length):
         warnings.append(
             f"the ranges of {names} need offsets that differ by {np.ptp(own):.2g} m from anchor "

@@ -3,9 +3,10 @@
 import numpy as np
 import pandas as pd
 
+from fgraph.inference.filtering.mixtures import OK, UNCONSTRAINED
 from fgraph.workflows.tracking.joint import Joint, Path
-from fgraph.workflows.tracking.noise import Noise
-from fgraph.workflows.tracking.search import OK, UNCONSTRAINED, Found, Setting, Visit, search
+from fgraph.workflows.tracking.noise import Noise, Outliers
+from fgraph.workflows.tracking.search import Found, Setting, Visit, search
 
 _NEARBY_VISITS = 21
 # A position is unconstrained if its sd exceeds this share of a typical range, and the noise too.
@@ -53,9 +54,8 @@ def searched(joint: Joint, noise: Noise, path: Path, way: int) -> Found:
     if way > 0:
         means[:, : group.dim] = group.places[: group.movers]
         variances[:, : group.dim] = group.spread[: group.movers, None] ** 2 + 1e-18 * anywhere[0]
-    share, upward, tail = np.array([noise.outliers, noise.upward, noise.tail])
     plane = group.plane[0], joint.normal, np.bool_(is_folded(joint, noise))
-    setting = Setting(noise.density, anywhere, share, upward, tail, *plane)
+    setting = Setting(noise.density, anywhere, Outliers(*np.array(noise.outliers)), *plane)
     found = search(visits, means, variances[:, None] * np.eye(2 * group.dim), setting)
 
     found.status[is_loose(joint, noise, found.best_cov)] = UNCONSTRAINED

@@ -1,0 +1,1 @@
+"""Recursive estimation: the Kalman filter, its smoother, and sums of Gaussians."""
