@@ -6,9 +6,11 @@ All are NumPy. JAX can also trace `nonsingular`, `square_root` and `mixture_mome
 import numpy as np
 from jaxtyping import Float
 
-Means = Float[np.ndarray, "*batch size"]
-Covs = Float[np.ndarray, "*batch size size"]
-Points = Float[np.ndarray, "*batch count size"]
+from fgraph.numerics.shapes import AnyArray
+
+Means = Float[AnyArray, "*batch size"]
+Covs = Float[AnyArray, "*batch size size"]
+Points = Float[AnyArray, "*batch count size"]
 
 # As a share of a variance: well above rounding error, and far below any real spread.
 _ROUNDING = 1e-12
@@ -33,17 +35,17 @@ def square_root(covs: Covs) -> Covs:
     return sd * axes * xp.sqrt(xp.where(values > _ROUNDING, values, 0.0))[..., None, :]
 
 
-def squared_mahalanobis(offsets: Points, covs: Covs) -> Float[np.ndarray, "*batch count"]:
+def squared_mahalanobis(offsets: Points, covs: Covs) -> Float[AnyArray, "*batch count"]:
     precisions = np.linalg.inv(nonsingular(covs))
     return np.maximum(np.einsum("...i,...i->...", offsets @ precisions, offsets), 0.0)
 
 
-def mahalanobis(offsets: Points, covs: Covs) -> Float[np.ndarray, "*batch count"]:
+def mahalanobis(offsets: Points, covs: Covs) -> Float[AnyArray, "*batch count"]:
     """The lengths of offsets from a mean, in standard deviations."""
     return np.sqrt(squared_mahalanobis(offsets, covs))
 
 
-def draw_moments(draws: Float[np.ndarray, "count *batch size"]) -> tuple[Means, Covs]:
+def draw_moments(draws: Float[AnyArray, "count *batch size"]) -> tuple[Means, Covs]:
     """The mean and the unbiased covariance of equally weighted draws."""
     offsets = draws - draws[0]  # far-off coordinates keep their digits
     shift = offsets.mean(axis=0)
@@ -52,9 +54,9 @@ def draw_moments(draws: Float[np.ndarray, "count *batch size"]) -> tuple[Means, 
 
 
 def mixture_moments(
-    weights: Float[np.ndarray, "*batch count"],
+    weights: Float[AnyArray, "*batch count"],
     means: Points,
-    covs: Float[np.ndarray, "*batch count size size"] | None = None,
+    covs: Float[AnyArray, "*batch count size size"] | None = None,
 ) -> tuple[Means, Covs]:
     """The mean and covariance of a mixture whose weights sum to 1; without `covs`, of points."""
     offsets = means - means[..., :1, :]

@@ -11,13 +11,14 @@ from jaxtyping import Array, ArrayLike, Float
 from fgraph.inference.linear.rules import RuleName, sigma_points
 from fgraph.numerics import small
 from fgraph.numerics.gaussians import mixture_moments, nonsingular, square_root
+from fgraph.numerics.shapes import AnyArray
 
 Function = Callable[[Float[Array, " size"]], Float[Array, " values"]]
 
 
 class Gaussian(NamedTuple):
-    mean: Float[Array | np.ndarray, "*batch size"]
-    cov: Float[Array | np.ndarray, "*batch size size"]
+    mean: Float[AnyArray, "*batch size"]
+    cov: Float[AnyArray, "*batch size size"]
 
 
 class Innovation(NamedTuple):

@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float, Int
 
 from fgraph.inference.filtering.kalman import Gaussian
 from fgraph.numerics.gaussians import mixture_moments
+from fgraph.numerics.shapes import AnyArray
 from fgraph.numerics.small import dot, solve
 
 # The places of the members of `Status`.
@@ -24,9 +24,9 @@ _LEAST_WEIGHT = 1e-200
 class Mixture(NamedTuple):
     """Weighted Gaussians; or just one, without the first axis."""
 
-    weight: Float[Array | np.ndarray, "*pieces"]
-    mean: Float[Array | np.ndarray, "*pieces size"]
-    cov: Float[Array | np.ndarray, "*pieces size size"]
+    weight: Float[AnyArray, "*pieces"]
+    mean: Float[AnyArray, "*pieces size"]
+    cov: Float[AnyArray, "*pieces size size"]
 
     @property
     def gaussians(self) -> Gaussian:

@@ -17,7 +17,9 @@ def chunks(rows: T, length: int = CHUNK) -> Iterator[T]:
     """Slices of one length of a tuple of arrays; zeros pad the last."""
     arrays, tree = jax.tree.flatten(rows)
     for start in range(0, len(arrays[0]), length):
-        yield tree.unflatten(padded(each[start : start + length], length, 0) for each in arrays)
+        yield jax.tree.unflatten(
+            tree, [padded(x[start : start + length], length, 0) for x in arrays]
+        )
 
 
 def joined(parts: list[T], rows: Any) -> T:

@@ -17,6 +17,7 @@ from fgraph.inference.filtering.kalman import Gaussian, predict, propagate, upda
 from fgraph.inference.filtering.scans import CHUNK, chunks, joined, scan
 from fgraph.numerics.compiling import quick_jit
 from fgraph.numerics.gaussians import nonsingular
+from fgraph.numerics.shapes import AnyArray
 
 # `move(state, elapsed)`, with a time for each entry. It is linear in the state, and `-elapsed`
 # undoes it. Each new function compiles anew.
@@ -41,9 +42,9 @@ class Rows(NamedTuple):
 class Marginals(NamedTuple):
     """After each row: the moments of its `columns`, and the mean of its `driven` entries."""
 
-    mean: Float[Array | np.ndarray, "rows columns"]
-    cov: Float[Array | np.ndarray, "rows columns columns"]
-    driven: Float[Array | np.ndarray, "rows driven"]
+    mean: Float[AnyArray, "rows columns"]
+    cov: Float[AnyArray, "rows columns columns"]
+    driven: Float[AnyArray, "rows driven"]
 
 
 class Smoothed(NamedTuple):
@@ -82,6 +83,10 @@ def _spread(rows: Rows, size: int) -> tuple[Float[Array, "rows size"], Array]:
     return (loading * rows.elapsed[:, None]).sum(axis=2), loading
 
 
+def _reading(jacobian: Array, state: Array) -> Array:
+    return (jacobian * state).sum(keepdims=True)
+
+
 @jax.vmap
 def _marginals(state: Gaussian, row: Rows) -> Marginals:
     mean, cov = state
@@ -96,7 +101,7 @@ def _forward(state: Gaussian, rows: Rows, move: Move) -> tuple[Gaussian, Margina
         elapsed, noise, *measurements = row
         state = predicted = predict(state, lambda x: move(x, elapsed), noise)
         for jacobian, value, variance in zip(*measurements, strict=True):
-            expected = propagate(state, lambda x, h=jacobian: (h * x).sum(keepdims=True))
+            expected = propagate(state, partial(_reading, jacobian))
             state = update(state, expected.innovation(value, variance))
         return state, (state, predicted)
 
@@ -104,8 +109,8 @@ def _forward(state: Gaussian, rows: Rows, move: Move) -> tuple[Gaussian, Margina
     jacobians = rows.jacobian @ jax.nn.one_hot(rows.columns, len(state.mean))
     noises = loading @ rows.process_noise @ loading.mT
     each_row = elapsed, noises, jacobians, rows.value, 1 / rows.precision
-    last, (updated, predicted) = jax.lax.scan(advance, state, each_row)
-    return last, _marginals(updated, rows), predicted
+    last, states = jax.lax.scan(advance, state, each_row)
+    return last, _marginals(states[0], rows), states[1]
 
 
 @partial(quick_jit, static_argnums=3)

@@ -179,7 +179,7 @@ def _with_calibration(noise: Noise, guess: Noise, joint: Joint, path: Path) -> N
     least = (_LEAST_CALIBRATION * noise.sd[0]) ** 2 * np.array([joint.group.length**-2, 1.0, 1.0])
     is_checked = len(np.unique(joint.group.link)) > joint.positions
     most = np.multiply(guess.calibration, _MOST_CHECKED if is_checked else _MOST_UNCHECKED)
-    return replace(noise, calibration=Calibration(*np.clip(variances, least, most)))
+    return replace(noise, calibration=Calibration(*np.clip(np.array(variances), least, most)))
 
 
 def _with_repeats(
