@@ -46,7 +46,7 @@ class Moments(NamedTuple):
     cov: Float[Array, "values values"]
     cross: Float[Array, "size values"]
 
-    def innovation(self, value: ArrayLike, noise: ArrayLike) -> Innovation:
+    def innovation(self, value: AnyArray, noise: ArrayLike) -> Innovation:
         """If the function was measured as `value`, with a noise of that covariance."""
         return Innovation(value - self.mean, self.cov + noise, self.cross)
 

@@ -53,8 +53,9 @@ def test_the_smoother_equals_the_joint_posterior_across_chunks():
     for row, step in enumerate(steps):
         reach = [[1, step], [0, 1]] @ reach + np.eye(2, 2 * count + 2, 2 * row + 2)
         loadings.append(reach)
-    loading = np.vstack(loadings)
-    cov = loading @ linalg.block_diag(prior.cov, *noises) @ loading.T
-    mean, cov = conditioned(0 * cov[0], cov, np.eye(2 * count)[::2], values, np.full(count, 0.25))
+    loading = np.vstack(loadings) @ linalg.block_diag(*np.linalg.cholesky([prior.cov, *noises]))
+    seen = loading[::2]
+    cov = loading @ np.linalg.solve(np.eye(2 * count + 2) + 4 * seen.T @ seen, loading.T)
+    mean = 4 * cov[:, ::2] @ values
     np.testing.assert_allclose(found.mean.ravel(), mean, atol=1e-6)
     np.testing.assert_allclose(np.einsum("nii->ni", found.cov).ravel(), np.diag(cov), rtol=1e-4)
