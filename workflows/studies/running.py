@@ -5,6 +5,7 @@ import warnings
 from collections import defaultdict
 from collections.abc import Callable, Generator, Iterable, Mapping, Sequence
 from contextlib import closing
+from functools import partial
 from typing import Any
 
 from fgraph.errors import FGraphWarning, name_some
@@ -71,13 +72,14 @@ def _outcomes(
 ) -> Generator[tuple[Run, Record, bool], None, None]:
     backends = list(plan.methods.values())
 
-    def arguments(run: Run) -> tuple[Any, ...]:
-        return plan.cases[run.case], backends[run.method], run.seed, plan.assumptions, plan.history
+    def task(run: Run) -> Callable[[], Record]:
+        case, backend = plan.cases[run.case], backends[run.method]
+        return partial(trial, case, backend, run.seed, plan.assumptions, plan.history)
 
     if client is None:
-        yield from ((run, trial(*arguments(run)), True) for run in runs)
+        yield from ((run, task(run)(), True) for run in runs)
     elif runs:
-        yield from on_cluster(client, runs, arguments)
+        yield from on_cluster(client, {run: task(run) for run in runs})
 
 
 def _require_same_draws(plan: Plan, records: Mapping[Run, Record], store: Store) -> None:
