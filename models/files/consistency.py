@@ -24,7 +24,7 @@ def check_consistency(ranges: pd.DataFrame, anchors: pd.DataFrame) -> list[str]:
         str(ranges.attrs.get("source", "the ranges")),
         str(anchors.attrs.get("source", "the anchors")),
     )
-    ids, a, b = _coded_ids(ranges)
+    ids, a, b = ranges["a"].cat.categories, ranges["a"].array.codes, ranges["b"].array.codes
     is_used = np.zeros(len(ids) + 1, bool)  # the spare last place takes the code -1
     is_used[a] = is_used[b] = True
     is_used[-1] = False
@@ -49,15 +49,7 @@ def check_consistency(ranges: pd.DataFrame, anchors: pd.DataFrame) -> list[str]:
         )
     anchor_of_code = np.full(len(ids) + 1, -1, np.int32)
     anchor_of_code[anchor_codes[anchor_is_used]] = np.flatnonzero(anchor_is_used)
-    return warnings + check_scale(ranges, anchors, (a, b), anchor_of_code, names)
-
-
-def _coded_ids(ranges: pd.DataFrame) -> tuple[pd.Index, np.ndarray, np.ndarray]:
-    a, b = pd.Categorical(ranges["a"]), pd.Categorical(ranges["b"])
-    if not a.categories.equals(b.categories):
-        shared = a.categories.union(b.categories, sort=False)
-        a, b = a.set_categories(shared), b.set_categories(shared)
-    return a.categories.astype(str), a.codes, b.codes
+    return warnings + check_scale(ranges, anchors, anchor_of_code, names)
 
 
 def _as_number(text: str) -> object:

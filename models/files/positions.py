@@ -51,9 +51,7 @@ def read_anchors(
     return _one_row_each(table, found, values | {"sd": np.nan_to_num(sd)}, np.ones(len(sd), bool))
 
 
-def read_truth(
-    source: Source, *, local_frame: LocalFrame | None = None, unit: str | None = None
-) -> pd.DataFrame:
+def read_truth(source: Source, *, local_frame: LocalFrame | None = None) -> pd.DataFrame:
     """Read true positions, to score a result with.
 
     Latitude and longitude need the `local_frame` of the anchors. Rows without a position are left
@@ -66,10 +64,9 @@ def read_truth(
     Raises:
         InputError: Naming the place and the cause.
     """
-    unit = length_unit(unit)
     table = load_table(source, TRUTH)
     found = _locate(table, TRUTH, prefer_degrees=local_frame is not None)
-    values = _read_coordinates(table, found, unit)
+    values = _read_coordinates(table, found, None)
     known = np.asarray(~np.isnan(list(values.values())).all(axis=0))
     for name, coordinate in values.items():
         table.refuse(known & ~np.isfinite(coordinate), found[name], "is not a coordinate")

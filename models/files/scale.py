@@ -18,15 +18,11 @@ _LINKS_SAMPLED = 200_000
 
 
 def check_scale(
-    ranges: pd.DataFrame,
-    anchors: pd.DataFrame,
-    ends: tuple[np.ndarray, np.ndarray],
-    anchor_of_code: np.ndarray,
-    names: tuple[str, str],
+    ranges: pd.DataFrame, anchors: pd.DataFrame, anchor_of_code: np.ndarray, names: tuple[str, str]
 ) -> list[str]:
-    """Return warnings, or raise. `ends` holds the codes of the two ids of each row."""
+    """Return warnings, or raise. `anchor_of_code` is each id's row in `anchors`, or -1."""
     positions = anchors[[name for name in "xyz" if name in anchors]].to_numpy(float)
-    sd = anchors["sd"].to_numpy(float) if "sd" in anchors else np.zeros(len(anchors))
+    sd = anchors["sd"].to_numpy(float)
     span = float(np.linalg.norm(np.ptp(positions, axis=0)))
     warnings = []
     if span == 0 and np.count_nonzero(sd == 0) > 1:
@@ -34,32 +30,33 @@ def check_scale(
     values = ranges["range"].to_numpy(float) if "range" in ranges else np.empty(0)
     sample = values[:: max(1, len(values) // _LINKS_SAMPLED)]
     sample = sample[np.isfinite(sample) & (sample > 0)]
-    typical = _median(sample)
+    typical = lower_median(sample)
     if "local_frame" not in anchors.attrs:
         warnings += _check_degrees(positions[:, :2], sd, typical, names[1])
     if not typical:
         return warnings
 
-    first, second, r, s = _bounds(ranges, values, ends, anchor_of_code)
+    first, second, r, s = _bounds(ranges, values, anchor_of_code)
     apart = np.linalg.norm(positions[first] - positions[second], axis=1)
     slack = 3 * (sd[first] + sd[second])
     most, least = apart + slack, apart - slack
-    too_long = _median(np.abs(r - s)[most > 0] / most[most > 0])
-    too_short = _median(least[least > 0] / (r + s)[least > 0])
+    too_long = lower_median(np.abs(r - s)[most > 0] / most[most > 0])
+    too_short = lower_median(least[least > 0] / (r + s)[least > 0])
     # The further conditions spare a lone outlier, and noisy ranges to a small array far away.
     long_for_sure = (
-        typical > _IMPOSSIBLE * _median(most) and _median(np.abs(r - s) / (r + s)) > 0.03
+        typical > _IMPOSSIBLE * lower_median(most) and lower_median(np.abs(r - s) / (r + s)) > 0.03
     )
-    short_for_sure = typical * _IMPOSSIBLE < _median(least[least > 0])
+    short_for_sure = typical * _IMPOSSIBLE < lower_median(least[least > 0])
 
     scene = (
         f"a typical range is {typical:,.4g} m and the anchors that it is compared with are "
-        f"{_median(apart) or span:,.4g} m apart"
+        f"{lower_median(apart) or span:,.4g} m apart"
     )
     if too_long > _IMPOSSIBLE and long_for_sure:
+        unit = _unit_near(lower_median(r + s) / (lower_median(apart) or 1.0))
         raise InputError(
             f"the ranges in {names[0]} are too long for the anchors in {names[1]}: {scene}. "
-            f"The ranges are probably in {_unit_near(_median(r + s) / _median(apart, 1.0))}; "
+            f"The ranges are probably in {unit}; "
             "state their unit, or put it in the header, as in range_mm"
         )
     if too_short > _IMPOSSIBLE and short_for_sure:
@@ -99,13 +96,10 @@ def _check_degrees(xy: np.ndarray, sd: np.ndarray, typical: float, name: str) ->
 
 
 def _bounds(
-    ranges: pd.DataFrame,
-    values: np.ndarray,
-    ends: tuple[np.ndarray, np.ndarray],
-    anchor_of_code: np.ndarray,
+    ranges: pd.DataFrame, values: np.ndarray, anchor_of_code: np.ndarray
 ) -> tuple[np.ndarray, ...]:
     """Pairs of anchors, as rows of their table, with the ranges r and s from one node to them."""
-    a, b = ends
+    a, b = ranges["a"].array.codes, ranges["b"].array.codes
     is_anchor = anchor_of_code >= 0
     usable = (is_anchor[a] | is_anchor[b]) & (a >= 0) & (b >= 0) & (a != b)
     rows = np.flatnonzero(usable & np.isfinite(values) & (values > 0))
@@ -135,9 +129,10 @@ def _bounds(
     )
 
 
-def _median(values: np.ndarray, otherwise: float = 0.0) -> float:
-    """The lower median, which of two values trusts the milder."""
-    return (float(np.quantile(values, 0.5, method="lower")) if len(values) else 0.0) or otherwise
+def lower_median(values: np.ndarray) -> float:
+    """Of two middle values it trusts the milder. Without values it is 0."""
+    middle = (len(values) - 1) // 2
+    return float(np.partition(values, middle)[middle]) if len(values) else 0.0
 
 
 def _unit_near(factor: float) -> str:

@@ -13,6 +13,7 @@ import numpyro.distributions as dist
 import pandas as pd
 
 from fgraph.measurement import LearnedNoise
+from fgraph.models.files.scale import lower_median
 from fgraph.models.kinds.kind import Draft, Kind, Parameter, Prediction, Screen
 from fgraph.models.link_noise import RangeNoise
 from fgraph.models.log import Log
@@ -117,15 +118,13 @@ def _usual_range(a: np.ndarray, b: np.ndarray, value: np.ndarray, extent: float)
     if len(rows) > _ENOUGH_ROWS:
         rows = np.random.default_rng(0).choice(rows, _ENOUGH_ROWS, replace=False)
     link, value = (a[rows].astype(np.int64) << 32) + b[rows], value[rows]
-    order = np.lexsort([value, link])
-    _, first, count = np.unique(link[order], return_index=True, return_counts=True)
-    medians = (value[order[first + (count - 1) // 2]] + value[order[first + count // 2]]) / 2
-    return max(_lower_median(value), min(_lower_median(medians), extent))
+    medians = pd.Series(value).groupby(link).median().to_numpy()
+    return max(lower_median(value), min(lower_median(medians), extent))
 
 
 def _too_long(a: np.ndarray, b: np.ndarray, value: np.ndarray, extent: float) -> np.ndarray:
     """Far beyond the scene, unless the other ranges of one of its nodes are as long."""
-    huge = value > _HUGE * max(_lower_median(value[(value > 0) & np.isfinite(value)]), extent)
+    huge = value > _HUGE * max(lower_median(value[(value > 0) & np.isfinite(value)]), extent)
     if huge.any():
         nodes, values = np.concatenate([a, b]), np.tile(value, 2)
         near = np.isin(nodes, np.concatenate([a[huge], b[huge]])) & (values > 0)
@@ -133,8 +132,3 @@ def _too_long(a: np.ndarray, b: np.ndarray, value: np.ndarray, extent: float) ->
         longest = np.maximum(*(usual.loc[end[huge]].to_numpy() for end in (a, b)))
         huge[huge] = (value[huge] > 10 * longest) | np.isin(value[huge], _ERROR_CODES)
     return huge
-
-
-def _lower_median(values: np.ndarray) -> float:
-    middle = (len(values) - 1) // 2
-    return float(np.partition(values, middle)[middle]) if len(values) else 0.0

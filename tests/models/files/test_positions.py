@@ -64,7 +64,7 @@ def test_a_frame_across_the_180th_meridian():
 
 
 def test_truth_of_a_track(saved):
-    truth = read_truth(saved("time,id,x,y\n0,m,100,200\n1,m,,\n2,m,300,400\n"), unit="cm")
+    truth = read_truth(saved("time,id,x_cm,y_cm\n0,m,100,200\n1,m,,\n2,m,300,400\n"))
     assert truth.to_dict("list") == {"id": ["m", "m"], "x": [1, 3], "y": [2, 4], "time": [0, 2]}
 
 
