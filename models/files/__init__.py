@@ -6,7 +6,7 @@ from fgraph.models.files.local_frame import LocalFrame
 from fgraph.models.files.positions import read_anchors, read_truth
 from fgraph.models.files.ranges import read_ranges
 from fgraph.models.files.sources import Source
-from fgraph.models.files.writing import write_csv, write_geojson
+from fgraph.models.files.writing import json_values, write_csv, write_geojson
 
 __all__ = [
     "RESERVED_COLUMNS",
@@ -14,6 +14,7 @@ __all__ = [
     "Quantity",
     "Source",
     "check_consistency",
+    "json_values",
     "read_anchors",
     "read_ranges",
     "read_truth",

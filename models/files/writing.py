@@ -3,9 +3,9 @@
 import json
 import math
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from typing import TextIO
+from typing import Any, TextIO
 
 import numpy as np
 import pandas as pd
@@ -35,32 +35,20 @@ def write_csv(frame: pd.DataFrame, path: str | os.PathLike[str]) -> None:
 
 
 def write_geojson(
-    frame: pd.DataFrame, local_frame: LocalFrame | None, path: str | os.PathLike[str]
+    frame: pd.DataFrame, local_frame: LocalFrame, path: str | os.PathLike[str]
 ) -> None:
-    """Write a Point for each row of `frame` (x, y[, z] in metres), other columns as properties.
+    """Write a Point for each row of `frame` (id, x, y[, z] in metres), the rest as properties.
 
     A row without a finite position has a null geometry.
     """
-    if local_frame is None:
-        raise InputError(
-            f"cannot write {path}: GeoJSON needs anchors that are given as latitude and longitude"
-        )
-    if not {"x", "y"} <= set(frame.columns):
-        raise InputError(f"cannot write {path}: the table has no columns x and y")
     lat, lon = local_frame.to_geographic(frame["x"], frame["y"])
     points = np.column_stack([lon, lat, *([frame["z"].to_numpy(float)] if "z" in frame else [])])
-    features = []
-    for point, record in zip(points.tolist(), frame.to_dict("records"), strict=True):
-        properties = {
-            str(name): str(value) if name == "id" else _json_value(value)
-            for name, value in record.items()
-            if name not in ("x", "y", "z")
-        }
+    features, rows = [], json_values(frame.drop(columns=["x", "y", "z"], errors="ignore"))
+    for point, row in zip(points.tolist(), rows, strict=True):
         located = all(map(math.isfinite, point))
         geometry = {"type": "Point", "coordinates": point} if located else None
-        identity = {"id": properties["id"]} if "id" in properties else {}
         features.append(
-            {"type": "Feature", **identity, "geometry": geometry, "properties": properties}
+            {"type": "Feature", "id": row["id"], "geometry": geometry, "properties": row}
         )
     collection = {"type": "FeatureCollection", "features": features}
     with _replacing(path) as file:
@@ -86,13 +74,18 @@ def _safe_column(column: pd.Series) -> pd.Series:
     return column.map(lambda cell: escape_formula(cell) if isinstance(cell, str) else cell)
 
 
-def _json_value(value: object) -> object:
+def json_values(value: Any) -> Any:
+    """Tables become lists of rows, arrays become lists, and what is not finite becomes None."""
+    if isinstance(value, pd.DataFrame):
+        columns = [json_values(column.to_numpy()) for _, column in value.items()]
+        names = [str(name) for name in value.columns]
+        return [dict(zip(names, row, strict=True)) for row in zip(*columns, strict=True)]
     if isinstance(value, np.ndarray | np.generic):
-        value = value.tolist()
+        is_plain = value.dtype.kind in "biuf" and np.isfinite(value).all()
+        return value.tolist() if is_plain else json_values(value.tolist())
+    if isinstance(value, Mapping):
+        return {str(key): json_values(each) for key, each in value.items()}
     if isinstance(value, list | tuple):
-        return [_json_value(item) for item in value]
-    if isinstance(value, float):
-        return value if math.isfinite(value) else None
-    if value is None or value is pd.NA or value is pd.NaT:
-        return None
-    return value if isinstance(value, str | int) else str(value)
+        return [json_values(each) for each in value]
+    is_missing = value is pd.NA or (isinstance(value, float) and not math.isfinite(value))
+    return None if is_missing else value

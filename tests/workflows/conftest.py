@@ -15,7 +15,8 @@ from fgraph.models.assumptions import Assumptions
 from fgraph.models.survey import Survey
 from fgraph.workflows import Location
 from fgraph.workflows.cli import main
-from fgraph.workflows.locating.fitting import Fit
+from fgraph.workflows.locating.residuals import LinkFit
+from fgraph.workflows.locating.solution import Solution
 
 ROOT = Path(__file__).resolve().parents[2]
 
@@ -82,17 +83,9 @@ def believed():
         posterior = Posterior(list(beliefs), shapes, means, covs, verdict, draws)
         merged = network.links(**stated)
         is_outlier = np.isin(np.arange(len(merged)), outliers).astype(float)
-        fit = Fit(
-            survey=Survey.of(network, Assumptions(**stated)),
-            graph=None,
-            posterior=posterior,
-            predicted=merged.value - 2 * is_outlier,
-            link_sd=merged.sd,
-            outlier_probability=is_outlier,
-            noise=noise or {},
-            warnings=(),
-        )
-        return Location(network, fit)
+        link_fit = LinkFit(merged.value - 2 * is_outlier, merged.sd, is_outlier)
+        survey = Survey.of(network, Assumptions(**stated))
+        return Location(network, Solution(survey, posterior, link_fit, noise or {}, ()))
 
     return make
 

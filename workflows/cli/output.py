@@ -65,6 +65,7 @@ def print_table(columns: Mapping[str, Sequence[str]], left: Collection[str] = ()
 
 def print_json(values: Any) -> None:
     """Print tables, arrays and numbers as strict JSON, and nothing else."""
-    from fgraph.workflows.results.saving import json_text, json_values
+    from fgraph.models.files import json_values
+    from fgraph.workflows.results.saving import json_text
 
     sys.stdout.write(json_text(json_values(values)))

@@ -30,7 +30,10 @@ def guarded(command: Callable[..., None]) -> Callable[..., None]:
             if isinstance(stream, io.TextIOWrapper):  # an id may not fit the terminal's encoding
                 stream.reconfigure(errors="backslashreplace")
         try:
-            with _warnings_as_lines():
+            with warnings.catch_warnings():
+                warnings.simplefilter("default", FGraphWarning)
+                warnings.simplefilter("ignore", FutureWarning)  # libraries' news is for programmers
+                warnings.showwarning = lambda message, *_, **__: tell("warning", str(message))
                 command(**options)
             sys.stdout.flush()
         except BrokenPipeError:  # the reader has seen enough, as `head` does
@@ -57,15 +60,6 @@ def _explain(error: Exception) -> tuple[str, int]:
         return "out of memory; --method gbp needs the least", _FAILED
     cause = f"{type(error).__name__}: {error}"
     return f"a fault in fgraph ({cause}). Set FGRAPH_DEBUG=1 to see where", _FAILED
-
-
-@contextmanager
-def _warnings_as_lines() -> Iterator[None]:
-    with warnings.catch_warnings():
-        warnings.simplefilter("default", FGraphWarning)
-        warnings.simplefilter("ignore", FutureWarning)  # libraries' news is for programmers
-        warnings.showwarning = lambda message, *_, **__: tell("warning", str(message))
-        yield
 
 
 def check_outputs(outputs: Iterable[Path | None], inputs: Iterable[Path | None] = ()) -> None:

@@ -43,7 +43,7 @@ def _print_findings(solution: Solution) -> None:
 
 def _print_summary(solution: Solution, score: Score | None) -> None:
     say(advice.headline(solution), "bold")
-    say(f"Method: {words.route(solution.fit.posterior.diagnostics)}")
+    say(f"Method: {words.route(solution.posterior.diagnostics)}")
     if noise := advice.learned_noise(solution):
         say(f"Learned noise: {', '.join(f'{name} {value}' for name, value in noise.items())}")
     if rows := advice.set_aside(solution):

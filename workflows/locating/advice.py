@@ -8,6 +8,7 @@ from fgraph.diagnostics import Status
 from fgraph.errors import name_some
 from fgraph.models.network import AXES
 from fgraph.workflows.locating.solution import Solution
+from fgraph.workflows.locating.suggestions import suggest
 from fgraph.workflows.results import words
 from fgraph.workflows.results.scoring import Score
 from fgraph.workflows.results.words import brief, counted, decimals_for, fixed, point
@@ -27,7 +28,7 @@ class Finding(NamedTuple):
 
 def headline(solution: Solution) -> str:
     statuses = solution.estimates.status[solution.estimates.agents]
-    nodes, links = counted(len(statuses), "node"), counted(len(solution.fit.links), "link")
+    nodes, links = counted(len(statuses), "node"), counted(len(solution.survey.links), "link")
     return f"Located {nodes} from {links}: {words.status_counts(statuses)}"
 
 
@@ -46,7 +47,7 @@ def position_cells(solution: Solution, score: Score | None, most: int) -> dict[s
 
 def learned_noise(solution: Solution) -> dict[str, str]:
     learned, parameters = {}, solution.kind.parameters
-    for name, (value, sd) in solution.fit.noise.items():
+    for name, (value, sd) in solution.noise.items():
         spread = f" ± {brief(float(f'{sd:.2g}'))}" if np.isfinite(sd) else ""
         unit = f" {solution.kind.unit}" if name in parameters and parameters[name].in_unit else ""
         learned[name.replace("_", " ")] = f"{brief(value)}{spread}{unit}"
@@ -54,7 +55,7 @@ def learned_noise(solution: Solution) -> dict[str, str]:
 
 
 def set_aside(solution: Solution) -> str | None:
-    if not (by_reason := solution.fit.links.set_aside):
+    if not (by_reason := solution.survey.links.set_aside):
         return None
     reasons = [
         f"{len(rows):,} {reason} (row{'s' * (len(rows) > 1)} {_some(rows)})"
@@ -68,7 +69,7 @@ def doubtful_nodes(solution: Solution, most: int) -> list[Finding]:
     """The worst come first."""
     estimates = solution.estimates
     nodes, decimals = estimates.doubtful[:most].tolist(), decimals_for(estimates.sd)
-    suggestions = solution.suggestions(most).to_dict("records")
+    suggestions = suggest(solution, most).to_dict("records")
     findings = []
     for node, suggestion in zip(nodes, suggestions, strict=True):
         others = estimates.ids[solution.neighbours[[node]].indices].tolist()
@@ -104,7 +105,7 @@ def radio_range_hint(solution: Solution) -> str | None:
 
 def distrusted_links(solution: Solution, most: int) -> list[Finding]:
     """The worst come first."""
-    table, ends = solution.links, solution.fit.links
+    table, ends = solution.links, solution.survey.links
     table = table[table["distrusted"]]
     worst = (table["residual"] / table["sd"]).abs().nlargest(most).index
     unit, decimals, findings = solution.kind.unit, decimals_for(table["sd"].to_numpy()), []

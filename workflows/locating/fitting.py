@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -14,38 +13,11 @@ from fgraph.inference.driver import infer
 from fgraph.inference.registry import resolve
 from fgraph.models.assumptions import Assumptions
 from fgraph.models.detection import overlooks_pairs
-from fgraph.models.log import Links
 from fgraph.models.network import Network
 from fgraph.models.survey import Survey
-from fgraph.posterior import Posterior
 from fgraph.workflows.locating.calibrating import calibrated
 from fgraph.workflows.locating.residuals import Noise, learned_noise, link_fit, sampled_layouts
-
-
-@dataclass(frozen=True, eq=False)
-class Fit:
-    """A posterior, and how each link fits it.
-
-    Attributes:
-        survey: the network under what the user stated.
-        predicted: (links,), the value that the fit expects of a link with a line of sight.
-        link_sd: (links,), the scale of each link's noise.
-        outlier_probability: (links,), that the noise does not explain a link's value.
-        noise: what was learned or estimated: for each name, the value and its sd (or NaN).
-    """
-
-    survey: Survey[Network]
-    graph: FactorGraph
-    posterior: Posterior
-    predicted: np.ndarray
-    link_sd: np.ndarray
-    outlier_probability: np.ndarray
-    noise: Noise
-    warnings: tuple[str, ...]
-
-    @property
-    def links(self) -> Links:
-        return self.survey.links
+from fgraph.workflows.locating.solution import Solution
 
 
 def fit(
@@ -55,7 +27,7 @@ def fit(
     seed: int = 0,
     progress: Callable[[int, int], None] | None = None,
     **assumptions: Any,
-) -> Fit:
+) -> Solution:
     """Infer a network's positions. `assumptions` are the arguments of `Network.graph`."""
     backend = resolve(method)
     given = _surveyed(network, backend, assumptions)
@@ -70,8 +42,7 @@ def fit(
             assembly = survey.under(layouts=layouts).assembled()
             posterior = infer(assembly.graph, backend, seed=seed, progress=progress)
     noise = _estimated(survey, given) | learned_noise(posterior)
-    judged = link_fit(survey, assembly, posterior)
-    return Fit(given, assembly.graph, posterior, *judged, noise, notes)
+    return Solution(given, posterior, link_fit(survey, assembly, posterior), noise, notes)
 
 
 def survey_for(network: Network, method: str | Backend, **assumptions: Any) -> Survey[Network]:

@@ -43,5 +43,4 @@ def locate(
             "every node is an exact anchor, so there is nothing to locate. "
             "Leave a node out of the anchors, or give it an sd above 0"
         )
-    fitted = fit(network, method, seed=seed, progress=progress, **assumptions)
-    return Location(network, fitted)
+    return Location(network, fit(network, method, seed=seed, progress=progress, **assumptions))

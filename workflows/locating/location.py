@@ -8,11 +8,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from fgraph.models.files import json_values
 from fgraph.models.network import Network, Source
 from fgraph.posterior import Posterior
 from fgraph.workflows.locating import advice
-from fgraph.workflows.locating.fitting import Fit
 from fgraph.workflows.locating.solution import Solution
+from fgraph.workflows.locating.suggestions import suggest
 from fgraph.workflows.results import saving, scoring, tables, words
 
 if TYPE_CHECKING:
@@ -24,12 +25,12 @@ class Location:
     """Where a network's nodes are, how sure that is, and what would make it surer."""
 
     network: Network
-    _fit: Fit
+    _solution: Solution
 
     @property
     def posterior(self) -> Posterior:
         """Its variables are named by the nodes' ids; with a stated height they are (x, y)."""
-        return self._fit.posterior
+        return self._solution.posterior
 
     @property
     def table(self) -> pd.DataFrame:
@@ -49,12 +50,12 @@ class Location:
     @property
     def noise(self) -> dict[str, tuple[float, float]]:
         """What was learned about the noise: an estimate and its sd (or NaN) for each name."""
-        return self._fit.noise
+        return self._solution.noise
 
     @property
     def set_aside(self) -> dict[str, np.ndarray]:
         """For each reason, the numbers of the rows that were not used."""
-        return self._fit.links.set_aside
+        return self._solution.survey.links.set_aside
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -69,7 +70,7 @@ class Location:
             `x`, `y`, `z` of either; the expected information in `bits`; `sd_now` and the
             `sd_after` a reading; and the `chance` that the two are in reach of each other.
         """
-        return self._solution.suggestions(most)
+        return suggest(self._solution, most)
 
     def score(self, truth: Source) -> scoring.Score:
         """Compare with true positions, from a file or a DataFrame."""
@@ -83,7 +84,7 @@ class Location:
 
     def to_dict(self, truth: Source | None = None) -> dict[str, Any]:
         """The whole result as JSON values."""
-        return saving.json_values(
+        return json_values(
             {
                 "nodes": self.table,
                 "modes": self.modes,
@@ -117,10 +118,6 @@ class Location:
 
     def _repr_html_(self) -> str:
         return words.notebook_html(repr(self), self.table)
-
-    @cached_property
-    def _solution(self) -> Solution:
-        return Solution(self._fit)
 
 
 def solution_of(location: Location) -> Solution:

@@ -61,7 +61,7 @@ def _mark(ax: Axes, points: np.ndarray, lw: float = 0.0, **style: Any) -> None:
 
 
 def _draw_links(ax: Axes, solution: Solution, shrink: float) -> None:
-    links, places = solution.fit.links, solution.estimates.best[:, :2]
+    links, places = solution.survey.links, solution.estimates.best[:, :2]
     distrusted = solution.distrusted
     for chosen, name, width in ((~distrusted, "link", 0.6), (distrusted, "distrusted", 1.0)):
         if 0 < chosen.sum() <= _MOST_LINKS:

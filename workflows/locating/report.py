@@ -21,7 +21,7 @@ _RESIDUAL_LIMIT = 6.0
 
 def location_page(solution: Solution, score: Score | None) -> str:
     estimates, distrusted = solution.estimates, solution.distrusted
-    layer = network_layer("Positions", estimates, solution.fit.survey, score, distrusted)
+    layer = network_layer("Positions", estimates, solution.survey, score, distrusted)
     nodes = advice.doubtful_nodes(solution, _MOST_FINDINGS)
     outliers = advice.distrusted_links(solution, _MOST_FINDINGS)
     set_aside = advice.set_aside(solution) or "no rows"
@@ -36,7 +36,7 @@ def location_page(solution: Solution, score: Score | None) -> str:
         "Residuals": [_residuals(solution)],
         "Positions": _positions(solution, score),
         "Input": input_parts(solution.network, vars(solution.assumptions), set_aside),
-        "Diagnostics": diagnostics_parts(solution.fit.posterior.diagnostics),
+        "Diagnostics": diagnostics_parts(solution.posterior.diagnostics),
     }
     figures = _figures(solution) | score_figures(score)
     subtitle = f"{advice.headline(solution)}."
@@ -72,13 +72,13 @@ def _findings(
 
 
 def _noise(solution: Solution) -> list[Markup | None]:
-    if not solution.fit.noise:
+    if not solution.noise:
         return [page.paragraph("The noise was stated, so nothing was learned.")]
     learned, known = advice.learned_noise(solution), solution.kind.parameters
     columns = {
         "Learned": list(learned),
         "Estimate": list(learned.values()),
-        "Meaning": [known[name].meaning if name in known else "" for name in solution.fit.noise],
+        "Meaning": [known[name].meaning if name in known else "" for name in solution.noise],
     }
     return [page.table(columns, numbers=["Estimate"])]
 

@@ -6,8 +6,10 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from fgraph.workflows.locating.fitting import Fit
-from fgraph.workflows.locating.suggestions import Radio, suggest
+from fgraph.models.network import Network
+from fgraph.models.survey import Survey
+from fgraph.posterior import Posterior
+from fgraph.workflows.locating.residuals import LinkFit, Noise
 from fgraph.workflows.results import tables
 from fgraph.workflows.results.estimates import Estimates
 
@@ -15,17 +17,30 @@ _DISTRUSTED_FROM = 0.5
 
 
 class Solution:
-    """A fit, laid over its network's nodes and links. `Location` documents the tables."""
+    """A posterior, laid over its network's nodes and links. `Location` documents the tables.
 
-    def __init__(self, fit: Fit) -> None:
-        self.fit, self.network, self.kind = fit, fit.survey.network, fit.survey.kind
-        self.assumptions = fit.survey.assumptions
-        self.distrusted = fit.outlier_probability > _DISTRUSTED_FROM
-        self.warnings = tuple(dict.fromkeys([*fit.warnings, *fit.posterior.diagnostics.warnings]))
+    Args:
+        survey: the network under what the user stated.
+        noise: what was learned or estimated: for each name, the value and its sd (or NaN).
+        notes: what was left out of the graph to suit the method.
+    """
+
+    def __init__(
+        self,
+        survey: Survey[Network],
+        posterior: Posterior,
+        link_fit: LinkFit,
+        noise: Noise,
+        notes: tuple[str, ...],
+    ) -> None:
+        self.survey, self.posterior, self.link_fit, self.noise = survey, posterior, link_fit, noise
+        self.network, self.kind, self.assumptions = survey.network, survey.kind, survey.assumptions
+        self.distrusted = link_fit.outlier_probability > _DISTRUSTED_FROM
+        self.warnings = tuple(dict.fromkeys([*notes, *posterior.diagnostics.warnings]))
 
     @cached_property
     def estimates(self) -> Estimates:
-        return Estimates.of(self.network, self.fit.posterior, self.assumptions.height)
+        return Estimates.of(self.network, self.posterior, self.assumptions.height)
 
     @cached_property
     def table(self) -> pd.DataFrame:
@@ -33,7 +48,8 @@ class Solution:
 
     @cached_property
     def links(self) -> pd.DataFrame:
-        fit, links, names = self.fit, self.fit.links, pd.Index(self.network.ids, dtype=object)
+        fit, links = self.link_fit, self.survey.links
+        names = pd.Index(self.network.ids, dtype=object)
         columns = {
             "a": pd.Categorical.from_codes(links.a, names),
             "b": pd.Categorical.from_codes(links.b, names),
@@ -41,7 +57,7 @@ class Solution:
             "measured": links.value,
             "expected": fit.predicted,
             "residual": links.value - fit.predicted,
-            "sd": fit.link_sd,
+            "sd": fit.sd,
             "outlier_probability": fit.outlier_probability,
             "distrusted": self.distrusted,
         }
@@ -50,7 +66,7 @@ class Solution:
     @cached_property
     def neighbours(self) -> sparse.csr_array:
         """(nodes, nodes) and symmetric, with an entry for each linked pair."""
-        links, count = self.fit.links, len(self.network.ids)
+        links, count = self.survey.links, len(self.network.ids)
         pattern = sparse.csr_array((np.ones(len(links), bool), (links.a, links.b)), (count, count))
         return pattern + pattern.T
 
@@ -59,7 +75,3 @@ class Solution:
         """A mask of the nodes with a path of links to a node whose position was given."""
         groups = sparse.csgraph.connected_components(self.neighbours, directed=False)[1]
         return np.isin(groups, groups[np.isfinite(self.network.sd)])
-
-    def suggestions(self, most: int) -> pd.DataFrame:
-        radio = Radio.of(self.estimates, self.fit)
-        return suggest(self.estimates, self.neighbours, radio, self.estimates.doubtful[:most])

@@ -5,11 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 from scipy.spatial import KDTree
 
 from fgraph.diagnostics import Status
-from fgraph.workflows.locating.fitting import Fit
+from fgraph.workflows.locating.solution import Solution
 from fgraph.workflows.results.estimates import Estimates
 from fgraph.workflows.results.tables import coordinate_columns
 
@@ -44,12 +43,13 @@ class Radio:
     is_relative: bool = False
 
     @staticmethod
-    def of(estimates: Estimates, fit: Fit) -> "Radio":
-        links, kind, assumptions = fit.links, fit.survey.kind, fit.survey.assumptions
+    def of(solution: Solution) -> "Radio":
+        links, kind, assumptions = solution.survey.links, solution.kind, solution.assumptions
+        estimates, fit = solution.estimates, solution.link_fit
         trusted = fit.outlier_probability <= max(0.5, fit.outlier_probability.min())
-        known = fit.survey.scene.guess | {name: value for name, (value, _) in fit.noise.items()}
+        known = solution.survey.scene.guess | {name: it for name, (it, _) in solution.noise.items()}
         values = links.value[trusted]
-        lengths, off = (kind.lengths(values + sd, known) for sd in (0, fit.link_sd[trusted]))
+        lengths, off = (kind.lengths(values + sd, known) for sd in (0, fit.sd[trusted]))
         sd = float(np.median(np.abs(np.log(off / lengths) if kind.is_relative else off - lengths)))
         if kind.is_relative:  # its values tell the lengths too roughly
             ends = estimates.best[links.a[trusted]], estimates.best[links.b[trusted]]
@@ -82,15 +82,15 @@ class Radio:
         return Gain(float(bits), float(np.sqrt(max(left, 0))), float(heard.mean()))
 
 
-def suggest(
-    estimates: Estimates, neighbours: sparse.csr_array, radio: Radio, nodes: np.ndarray
-) -> pd.DataFrame:
-    """A row for each of `nodes`: see `Location.suggestions`."""
+def suggest(solution: Solution, most: int) -> pd.DataFrame:
+    """See `Location.suggestions`."""
+    estimates, radio = solution.estimates, Radio.of(solution)
+    nodes = estimates.doubtful[:most]
     fixed = np.flatnonzero(estimates.status == Status.OK.value)
     tree = KDTree(estimates.means[fixed if len(nodes) else []], balanced_tree=False)
     partners, spots, gains = [], [], []
     for node in nodes:
-        rng, linked = np.random.default_rng(0), neighbours[[node]].indices
+        rng, linked = np.random.default_rng(0), solution.neighbours[[node]].indices
         own, errors = _belief(estimates, node, linked, radio, rng), rng.normal(size=_DRAWS)
         found = tree.query(own, k=_PARTNERS + len(linked), distance_upper_bound=radio.reach)[1]
         options = {

@@ -1,14 +1,12 @@
 """Writing results in the form that a file's ending asks for."""
 
 import json
-import math
 import os
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Protocol
 
-import numpy as np
 import pandas as pd
 
 from fgraph.atomic import atomic_path
@@ -43,9 +41,10 @@ Reporter = Callable[[Any, Source | None], str]
 
 
 def save(result: Result, path: Destination, truth: Source | None, report: Reporter) -> None:
-    ending = check_ending(path, result.network.local_frame)
-    if ending == ".geojson":
-        write_geojson(result.table, result.network.local_frame, path)
+    frame = result.network.local_frame
+    ending = check_ending(path, frame)
+    if ending == ".geojson" and frame is not None:
+        write_geojson(result.table, frame, path)
     elif ending == ".json":
         write_text(json_text(result.to_dict(truth)), path)
     elif ending in (".html", ".htm"):
@@ -86,23 +85,6 @@ def write_text(text: str, path: Destination) -> None:
 def json_text(values: Any) -> str:
     """`values` are from `json_values`."""
     return json.dumps(values, allow_nan=False) + "\n"
-
-
-def json_values(value: Any) -> Any:
-    """Tables become lists of rows, arrays become lists, and what is not finite becomes None."""
-    if isinstance(value, pd.DataFrame):
-        columns = [json_values(column.to_numpy()) for _, column in value.items()]
-        names = [str(name) for name in value.columns]
-        return [dict(zip(names, row, strict=True)) for row in zip(*columns, strict=True)]
-    if isinstance(value, np.ndarray | np.generic):
-        is_plain = value.dtype.kind in "biuf" and np.isfinite(value).all()
-        return value.tolist() if is_plain else json_values(value.tolist())
-    if isinstance(value, Mapping):
-        return {str(key): json_values(each) for key, each in value.items()}
-    if isinstance(value, list | tuple):
-        return [json_values(each) for each in value]
-    is_missing = value is pd.NA or (isinstance(value, float) and not math.isfinite(value))
-    return None if is_missing else value
 
 
 @contextmanager

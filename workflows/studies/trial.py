@@ -18,11 +18,11 @@ from fgraph.inference.comparison.compare import failure_reason
 from fgraph.inference.comparison.scores import rmse, scores
 from fgraph.inference.comparison.truth import true_values
 from fgraph.inference.driver import infer
+from fgraph.models.files import json_values
 from fgraph.models.papers.meyer import MovingScenario
 from fgraph.models.scenarios import Scenario
 from fgraph.posterior import Posterior
 from fgraph.workflows.locating.fitting import graph_for
-from fgraph.workflows.results.saving import json_values
 from fgraph.workflows.studies.fingerprints import data_digest
 from fgraph.workflows.studies.moving import tracked
 from fgraph.workflows.studies.plan import Case

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
+from fgraph.models.files import json_values
 from fgraph.models.network import Source
 from fgraph.workflows.results import saving, words
 from fgraph.workflows.results.scoring import TrackScore, score_track
@@ -37,7 +38,7 @@ class Track(TrackRecord):
 
     def to_dict(self, truth: Source | None = None) -> dict[str, Any]:
         """The whole result as JSON values."""
-        return saving.json_values(
+        return json_values(
             {
                 "smoothed": self.smoothed,
                 "positions": self.table,

@@ -14,6 +14,7 @@ from fgraph.inference.filtering.mixtures import OK
 from fgraph.models.assumptions import Assumptions
 from fgraph.models.network import Anchors, Network, Source
 from fgraph.numerics.precision import in_float64
+from fgraph.workflows.results.estimates import HEIGHT_VARIANCE
 from fgraph.workflows.results.tables import coordinate_columns, covariance_columns, degree_columns
 from fgraph.workflows.tracking.estimates import Positions, positions
 from fgraph.workflows.tracking.fitting import ITERATIONS, Fit, Stated, fit
@@ -21,8 +22,6 @@ from fgraph.workflows.tracking.log import split
 from fgraph.workflows.tracking.result import Track
 from fgraph.workflows.tracking.visits import is_folded
 
-# A stated height keeps this share of the level variance, so covariances stay invertible.
-_HEIGHT_VARIANCE = 1e-8
 _MANY_OUTLIERS = 0.3
 # As a share of a typical range.
 _ODD_OFFSETS = 0.04
@@ -109,7 +108,7 @@ def _table(
         heights = np.where(moves, height, given)[found.node]
         mean, best = (np.column_stack([each, heights]) for each in (mean, best))
         cov = np.pad(cov, [(0, 0), (0, 1), (0, 1)])
-        cov[:, 2, 2] = _HEIGHT_VARIANCE * cov.trace(0, 1, 2)
+        cov[:, 2, 2] = HEIGHT_VARIANCE * cov.trace(0, 1, 2)
     return pd.DataFrame(
         {
             "time": found.time,

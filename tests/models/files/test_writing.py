@@ -45,8 +45,6 @@ def test_geojson(tmp_path):
     assert placed["properties"] == {"id": "007", "sd": 1}
     assert lost["geometry"] is None
     assert lost["properties"]["sd"] is None
-    with pytest.raises(InputError, match="latitude and longitude"):
-        write_geojson(frame, None, path)
 
 
 def test_heavy_libraries_load_only_when_needed():
