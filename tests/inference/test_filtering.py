@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 import pytest
-from scipy import linalg, stats
+from scipy import stats
 
 from fgraph.inference.filtering import kalman, smoother
 from fgraph.inference.linear.rules import RULES
@@ -37,25 +37,29 @@ def test_every_rule_is_exact_on_a_linear_measurement(rule):
     assert innovation.log_likelihood == pytest.approx(evidence.logpdf(values))
 
 
-def test_the_smoother_equals_the_joint_posterior_across_chunks():
-    rng, count = np.random.default_rng(0), 300
-    steps, values = rng.uniform(0, 0.3, count), rng.normal(size=count).cumsum() / 10
-    noises = acceleration_noise(np.ones((count, 1)), steps[:, None])
-    prior, both = kalman.Gaussian(np.zeros(2), 4 * np.eye(2)), np.tile([0, 1], (count, 1))
-    position = np.tile([[[1.0, 0.0]]], (count, 1, 1))
-    rows = smoother.Rows(
-        both, np.c_[steps, steps], noises, both, position, values[:, None], np.full((count, 1), 4.0)
-    )
-    found = smoother.smoothed(prior, rows, lambda x, elapsed: coast(x, elapsed[:1])).marginals
+def test_the_scans_equal_one_dense_gaussian():
+    """Two movers on a line and a constant, over more rows than a chunk holds."""
+    rng, count, size = np.random.default_rng(0), 260, 5
+    elapsed = rng.exponential(0.3, (count, 2)) * (rng.random((count, 2)) < 0.7)
+    driven, columns = np.tile(np.arange(4), (count, 1)), np.tile([0, 1, 4], (count, 1))
+    jacobian, value = rng.normal(size=(count, 1, 3)), rng.normal(size=(count, 1))
+    noise = acceleration_noise(np.ones((count, 2)), elapsed)
+    rows = smoother.Rows(driven, np.tile(elapsed, 2), noise, columns, jacobian, value, value**0)
+    loading, loadings = np.eye(size, size + 4 * count), []
+    for row, steps in enumerate(elapsed):
+        loading = loading.copy()
+        for node, dt in enumerate(steps):
+            loading[node] += dt * loading[node + 2]
+            root = np.sqrt(dt) * np.array([[dt / 2, dt / np.sqrt(12)], [1, 0]])
+            loading[np.ix_([node, node + 2], size + 4 * row + 2 * node + np.arange(2))] = root
+        loadings.append(loading[[0, 1, 4]])
+    design = (jacobian @ np.array(loadings))[:, 0]
 
-    # Each state as a linear function of the first one and of every step's noise.
-    reach, loadings = np.eye(2, 2 * count + 2), []
-    for row, step in enumerate(steps):
-        reach = [[1, step], [0, 1]] @ reach + np.eye(2, 2 * count + 2, 2 * row + 2)
-        loadings.append(reach)
-    loading = np.vstack(loadings) @ linalg.block_diag(*np.linalg.cholesky([prior.cov, *noises]))
-    seen = loading[::2]
-    cov = loading @ np.linalg.solve(np.eye(2 * count + 2) + 4 * seen.T @ seen, loading.T)
-    mean = 4 * cov[:, ::2] @ values
-    np.testing.assert_allclose(found.mean.ravel(), mean, atol=1e-6)
-    np.testing.assert_allclose(np.einsum("nii->ni", found.cov).ravel(), np.diag(cov), rtol=1e-4)
+    problem = kalman.Gaussian(np.zeros(size), np.eye(size)), rows, lambda x, dt: coast(x, dt[:2])
+    smoothed, filtered = smoother.smoothed(*problem).marginals, smoother.filtered(*problem)
+    for found, row, seen in ((smoothed, 3, count), (smoothed, 255, count), (filtered, 257, 258)):
+        cross = loadings[row] @ design[:seen].T
+        gain = np.linalg.solve(design[:seen] @ design[:seen].T + np.eye(seen), cross.T).T
+        np.testing.assert_allclose(found.mean[row], gain @ value[:seen, 0], atol=1e-6)
+        expected = loadings[row] @ loadings[row].T - gain @ cross.T
+        np.testing.assert_allclose(found.cov[row], expected, atol=1e-5)

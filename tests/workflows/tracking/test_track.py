@@ -7,9 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from benchmarks.tracking_logs import CEILING, SQUARE, simulated_log
-from fgraph.numerics.precision import in_float64
 from fgraph.workflows import track
-from fgraph.workflows.tracking import kalman
 
 WALK = simulated_log(1, seconds=50)
 
@@ -17,34 +15,6 @@ WALK = simulated_log(1, seconds=50)
 def scored(log, **options):
     result = track(log.ranges, log.anchors, **options)
     return result, result.score(log.truth, after=1.0)
-
-
-@in_float64
-def test_the_scans_equal_one_dense_gaussian():
-    """Two movers on a line and a constant, over more rows than a chunk holds."""
-    rng, count, size = np.random.default_rng(0), 260, 5
-    elapsed = rng.exponential(0.3, (count, 2)) * (rng.random((count, 2)) < 0.7)
-    moved, columns = np.tile([0, 1], (count, 1)), np.tile([0, 1, 4], (count, 1))
-    slopes, target = rng.normal(size=(count, 1, 3)), rng.normal(size=(count, 1))
-    rows = kalman.Rows(moved, elapsed, np.ones((count, 2)), columns, slopes, target, 1 + 0 * target)
-    loading, loadings = np.eye(size, size + 4 * count), []
-    for row, steps in enumerate(elapsed):
-        loading = loading.copy()
-        for node, dt in enumerate(steps):
-            loading[node] += dt * loading[node + 2]
-            root = np.sqrt(dt) * np.array([[dt / 2, dt / np.sqrt(12)], [1, 0]])
-            loading[np.ix_([node, node + 2], size + 4 * row + 2 * node + np.arange(2))] = root
-        loadings.append(loading[[0, 1, 4]])
-    design = (slopes @ np.array(loadings))[:, 0]
-
-    prior = np.zeros(size), np.eye(size)
-    smoothed, filtered = kalman.smoothed(rows, prior, 2).marginals, kalman.filtered(rows, prior, 2)
-    for found, row, seen in ((smoothed, 3, count), (smoothed, 255, count), (filtered, 257, 258)):
-        cross = loadings[row] @ design[:seen].T
-        gain = np.linalg.solve(design[:seen] @ design[:seen].T + np.eye(seen), cross.T).T
-        np.testing.assert_allclose(found.mean[row], gain @ target[:seen, 0], atol=1e-6)
-        expected = loadings[row] @ loadings[row].T - gain @ cross.T
-        np.testing.assert_allclose(found.cov[row], expected, atol=1e-5)
 
 
 def test_plaza(data):
