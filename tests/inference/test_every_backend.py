@@ -18,14 +18,28 @@ MOST_IMPOSSIBLE = 0.01
 
 EXACT = ("auto", "mcmc")
 PLAIN = "trilateration"
+# spbp fails, and says so, where a prior is as wide as the links are long.
+PLAIN_FOR = {"spbp": "linear_tree"}
 SEVERAL_MODES = {"mirror_pair"}
 
 # Wrong and not flagged. Mending a pair fails its test until it is taken from here.
-KNOWN_WRONG = {}
-
-
-def is_slow(method, problem):
-    return False
+KNOWN_WRONG = {
+    **{
+        (method, "linear_loop"): "belief propagation counts what comes round a loop again"
+        for method in ("gbp", "spbp", "plbp", "nbp", "spawn", "nbp-tg", "sleep")
+    },
+    ("spawn", "linear_tree"): "it broadcasts beliefs, which hold the receiver's own message",
+    **{
+        (method, "bounded_prior"): "its Gaussian reaches through the wall"
+        for method in ("gbp", "plbp", "laplace", "sleep", "asleep")
+    },
+    **{
+        (method, "skewed_noise"): "a Gaussian noise of the same moments gives too wide a belief"
+        for method in ("gbp", "plbp", "laplace")
+    },
+}
+# These compile anew for each problem, and slowly.
+SLOW = ("mcmc", "sleep", "asleep", "ngbp-jt")
 
 
 def faults(draws, exact):
@@ -63,7 +77,7 @@ def is_flagged(posterior, name):
 
 
 def pair(method, problem, known_wrong=()):
-    marks = [pytest.mark.slow] * is_slow(method, problem)
+    marks = [pytest.mark.slow] * (method in SLOW)
     if (method, problem) in known_wrong:
         reason = known_wrong[method, problem]
         marks.append(pytest.mark.xfail(reason=reason, raises=AssertionError, strict=True))
@@ -85,7 +99,11 @@ def test_the_answer_is_right_flagged_or_refused(method, problem):
 
 @pytest.mark.parametrize(
     ("method", "problem"),
-    [pair(it, each) for it in methods() for each in PROBLEMS if it in EXACT or each == PLAIN],
+    [
+        pair(it, each)
+        for it in methods()
+        for each in (PROBLEMS if it in EXACT else [PLAIN_FOR.get(it, PLAIN)])
+    ],
 )
 def test_flagging_or_refusing_everything_does_not_pass(method, problem):
     """All solve the plain problem, and the exact methods solve them all."""
