@@ -57,9 +57,13 @@ def compare(
             raise ModelError(f"the label {reference_label!r} belongs to the reference")
         labelled = {reference_label: reference} | labelled
     entrants = {label: _resolved(method) for label, method in labelled.items()}
-    graph_of = _graphs(graph, graphs or {}, list(entrants))
+    labels, graphs = list(entrants), graphs or {}
+    if strangers := [label for label in graphs if label not in labels]:
+        raise ModelError(
+            f"graphs has {name_some(strangers)}, but the labels are {name_some(labels)}"
+        )
+    flat, *_ = [flattened(each, "compare") for each in (graph, *graphs.values())]
     require_seed(seed)
-    flat = graph.flatten()
     shapes = [shape for shape, free in zip(flat.shapes, flat.free, strict=False) if free]
     known = {} if truth is None else true_values(truth, flat.names_of(flat.free), shapes)
 
@@ -73,7 +77,7 @@ def compare(
         report = progress and functools.partial(progress, label)
         try:
             posteriors[label] = infer(
-                graph_of[label], entrant, seed=seed + repeats, progress=report
+                graphs.get(label, graph), entrant, seed=seed + repeats, progress=report
             )
         except Exception as error:  # a user's backend may fail in any way
             failures[label] = failure_reason(error)
@@ -88,7 +92,7 @@ def compare(
         caveats = [f"the reference failed, so there are no distances: {failures[reference_label]}"]
     for caveat in caveats:
         warnings.warn(caveat, FGraphWarning, stacklevel=2)
-    by_method = _by_method(list(entrants), by_variable, posteriors, failures, reference_label)
+    by_method = _by_method(labels, by_variable, posteriors, failures, reference_label)
     return Comparison(
         by_method, by_variable, posteriors, failures, reference_label, tuple(caveats), known
     )
@@ -136,18 +140,6 @@ def _options(method: Any) -> str:
         f"{each.name}={value!r}" for each, value in values if repr(value) != repr(each.default)
     ]
     return f"({', '.join(changed)})" if changed else ""
-
-
-def _graphs(
-    graph: FactorGraph, graphs: Mapping[str, FactorGraph], labels: list[str]
-) -> dict[str, FactorGraph]:
-    if strangers := [label for label in graphs if label not in labels]:
-        raise ModelError(
-            f"graphs has {name_some(strangers)}, but the labels are {name_some(labels)}"
-        )
-    for each in (graph, *graphs.values()):
-        flattened(each, "compare")
-    return {label: graphs.get(label, graph) for label in labels}
 
 
 def _shared(posteriors: Mapping[str, Posterior]) -> list[str]:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -110,12 +111,10 @@ def _mean_outer(score: Callable[[jax.Array], jax.Array], key: jax.Array, count: 
 
 
 @jax.jit
-def smooth_priors(group: Priors, means: jax.Array, covs: jax.Array) -> jax.Array:
-    def of_row(row: Priors) -> jax.Array:
-        mean, sd = means[row.variables], jnp.sqrt(jnp.diag(covs[row.variables]))
-        return _is_smooth(row.distribution(), row.shape, mean[: row.size], sd[: row.size])
-
-    return jax.vmap(of_row)(group)
+@partial(jax.vmap, in_axes=(0, None, None))
+def smooth_priors(row: Priors, means: jax.Array, covs: jax.Array) -> jax.Array:
+    mean, sd = means[row.variables], jnp.sqrt(jnp.diag(covs[row.variables]))
+    return _is_smooth(row.distribution(), row.shape, mean[: row.size], sd[: row.size])
 
 
 @jax.jit

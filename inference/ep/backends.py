@@ -1,7 +1,6 @@
 """SLEEP and ASLEEP, as in Van de Velde, Wymeersch and Steendam (2012)."""
 
 import dataclasses
-from abc import abstractmethod
 from dataclasses import dataclass
 from numbers import Real
 from typing import ClassVar
@@ -17,15 +16,9 @@ from fgraph.inference.ep import engine
 from fgraph.inference.ep.boxes import Boxes, first_beliefs, project_boxes
 from fgraph.inference.ep.engine import Nodes
 from fgraph.inference.ep.locking import with_locked
-from fgraph.inference.ep.pairs import Pairs, Rule, pairs_of, variable_counts
+from fgraph.inference.ep.pairs import Rule, pairs_of, variable_counts
 from fgraph.inference.ep.projection import Natural
-from fgraph.inference.ep.schedule import (
-    Schedule,
-    Updates,
-    directed_updates,
-    schedule,
-    shared_updates,
-)
+from fgraph.inference.ep.schedule import Schedule, Updates, schedule, updates_of
 from fgraph.inference.gaussian.approximations import matched_priors
 from fgraph.inference.geometry.flags import flagged
 from fgraph.inference.geometry.links import link_graph
@@ -86,7 +79,7 @@ class _ExpectationPropagation(Backend):
 
     def init(self, graph: FlatGraph, key: jax.Array) -> _State:
         rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
-        updates = self._updates(graph, graph.derived(pairs_of))
+        updates = updates_of(graph, directed=self.directed)
         neighbours = _neighbours(graph, updates)
         rows, width = graph.unknown.shape
         informed = _informed(graph, updates, neighbours)
@@ -96,7 +89,7 @@ class _ExpectationPropagation(Backend):
         sites = [Natural(*jax.device_put((np.zeros((*s, width)), np.zeros(s)))) for s in shapes]
         schedules = self._schedules(graph, updates, graph.free, rng)
         walls_wait = boxes is not None and bool(np.any(np.asarray(boxes.reach)[~informed]))
-        messages_each = self._messages_each(neighbours)
+        messages_each = np.ones(rows) if self.directed else np.diff(neighbours.indptr)
         state = _State(updates, schedules, sites, nodes, boxes, messages_each, walls_wait)
         if not self.directed:
             return state
@@ -132,14 +125,6 @@ class _ExpectationPropagation(Backend):
             traffic=Traffic.of(messages, gaussian_scalars(sizes)),
         )
         return flagged(graph, with_locked(graph, beliefs))
-
-    @abstractmethod
-    def _updates(self, graph: FlatGraph, groups: list[Pairs]) -> list[Updates]:
-        """For each group, the projections of one iteration."""
-
-    @abstractmethod
-    def _messages_each(self, neighbours: sparse.csr_array) -> np.ndarray:
-        """How many messages each row sends in an iteration."""
 
     def _approximations(self, graph: FlatGraph, state: _State) -> list[str]:
         notes = matched_priors(graph)
@@ -218,12 +203,6 @@ class SLEEP(_ExpectationPropagation):
 
     iterations: int = 60
 
-    def _updates(self, graph: FlatGraph, groups: list[Pairs]) -> list[Updates]:
-        return shared_updates(groups)
-
-    def _messages_each(self, neighbours: sparse.csr_array) -> np.ndarray:
-        return np.diff(neighbours.indptr)
-
 
 @dataclass(frozen=True, kw_only=True)
 class ASLEEP(_ExpectationPropagation):
@@ -238,20 +217,11 @@ class ASLEEP(_ExpectationPropagation):
     """
 
     name = "asleep"
+    directed = True
     _papers_damping = 0.5
     _usual_tolerance = 0.1  # of sds that are too narrow
 
     iterations: int = 30
-
-    @property
-    def directed(self) -> bool:
-        return True
-
-    def _updates(self, graph: FlatGraph, groups: list[Pairs]) -> list[Updates]:
-        return directed_updates(graph, groups)
-
-    def _messages_each(self, neighbours: sparse.csr_array) -> np.ndarray:
-        return np.ones(neighbours.shape[0])
 
 
 def _is_gaussian(graph: FlatGraph) -> bool:

@@ -4,6 +4,7 @@ The Gaussian with a box's moments would pull every variable toward the middle, w
 fold the rim of a network inward. A projected box acts only on beliefs that reach its walls.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -48,27 +49,25 @@ def first_beliefs(graph: FlatGraph, informed: np.ndarray) -> tuple[Natural, Boxe
 
 
 @jax.jit
-def project_boxes(belief: Natural, boxes: Boxes, vague_too: bool) -> tuple[Natural, Boxes]:
-    """Update the sites. A box is log-concave, and needs no damping."""
+@partial(jax.vmap, in_axes=(0, 0, None))
+def project_boxes(belief: Natural, box: Boxes, vague_too: bool) -> tuple[Natural, Boxes]:
+    """Update each row's sites. A box is log-concave, and needs no damping."""
 
-    def of_row(belief: Natural, box: Boxes) -> tuple[Natural, Boxes]:
-        def of_entry(k: jax.Array, carry: tuple[Natural, Boxes]) -> tuple[Natural, Boxes]:
-            belief, box = carry
-            mean, cov = belief.moments()
-            own = 1 / cov[k, k], mean[k] / cov[k, k]
-            precision, shift = own[0] - box.precision[k], own[1] - box.shift[k]
-            centre, variance = _truncated(shift / precision, 1 / precision, box.reach[k])
-            due = (box.reach[k] > 0) & (vague_too | ~box.vague[k])
-            usable = due & (precision > 0) & (variance > 0)
-            entry = jnp.arange(len(mean)) == k
-            gain = jnp.where(usable & entry, 1 / variance - own[0], 0.0)
-            more = jnp.where(usable & entry, centre / variance - own[1], 0.0)
-            belief = Natural(belief.precision + jnp.diag(gain), belief.shift + more)
-            return belief, box._replace(precision=box.precision + gain, shift=box.shift + more)
+    def of_entry(k: jax.Array, carry: tuple[Natural, Boxes]) -> tuple[Natural, Boxes]:
+        belief, box = carry
+        mean, cov = belief.moments()
+        own = 1 / cov[k, k], mean[k] / cov[k, k]
+        precision, shift = own[0] - box.precision[k], own[1] - box.shift[k]
+        centre, variance = _truncated(shift / precision, 1 / precision, box.reach[k])
+        due = (box.reach[k] > 0) & (vague_too | ~box.vague[k])
+        usable = due & (precision > 0) & (variance > 0)
+        entry = jnp.arange(len(mean)) == k
+        gain = jnp.where(usable & entry, 1 / variance - own[0], 0.0)
+        more = jnp.where(usable & entry, centre / variance - own[1], 0.0)
+        belief = Natural(belief.precision + jnp.diag(gain), belief.shift + more)
+        return belief, box._replace(precision=box.precision + gain, shift=box.shift + more)
 
-        return jax.lax.fori_loop(0, len(box.reach), of_entry, (belief, box))
-
-    return jax.vmap(of_row)(belief, boxes)
+    return jax.lax.fori_loop(0, len(box.reach), of_entry, (belief, box))
 
 
 def _truncated(

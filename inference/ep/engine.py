@@ -77,23 +77,18 @@ def sweep(
     return jax.lax.fori_loop(0, schedule.rounds, run_round, (sites, nodes))
 
 
-@jax.jit
-def moments(belief: Natural) -> tuple[jax.Array, jax.Array]:
-    return jax.vmap(Natural.moments)(belief)
+moments = jax.jit(jax.vmap(Natural.moments))
 
 
 @jax.jit
+@jax.vmap
 def change(before: Natural, after: Natural) -> jax.Array:
     """How far each mean moved in its own sds or, if that is more, by what share each sd did."""
-
-    def of_row(before: Natural, after: Natural) -> jax.Array:
-        (old_mean, old_cov), (mean, cov) = before.moments(), after.moments()
-        moved = small.dot(mean - old_mean, small.matvec(after.precision, mean - old_mean))
-        old, new = small.diagonal(old_cov), small.diagonal(cov)
-        grown = jnp.abs(jnp.log(jnp.where(new > 0, new / old, 1.0))) / 2
-        return jnp.maximum(jnp.sqrt(jnp.abs(moved)), grown.max())
-
-    return jax.vmap(of_row)(before, after)
+    (old_mean, old_cov), (mean, cov) = before.moments(), after.moments()
+    moved = small.dot(mean - old_mean, small.matvec(after.precision, mean - old_mean))
+    old, new = small.diagonal(old_cov), small.diagonal(cov)
+    grown = jnp.abs(jnp.log(jnp.where(new > 0, new / old, 1.0))) / 2
+    return jnp.maximum(jnp.sqrt(jnp.abs(moved)), grown.max())
 
 
 def _rows(tree: T, index: jax.Array) -> T:

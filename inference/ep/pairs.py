@@ -82,15 +82,7 @@ def _pairs(graph: FlatGraph, index: int) -> Pairs:
     rule, ring = Rule.EXACT if is_exact else Rule.GENERAL, None
     if kind.radial and is_difference and kind.sizes[0] == maps.shape[2] in (2, 3):
         rule, ring = Rule.RING, rings(group, graph.noise_moments[index], origin)
-    return Pairs(
-        rule,
-        group,
-        jnp.asarray(ends),
-        jnp.asarray(maps),
-        jnp.asarray(origin),
-        jnp.asarray(spread),
-        ring,
-    )
+    return Pairs(rule, group, *jax.device_put((ends, maps, origin, spread, ring)))
 
 
 def _coordinates(

@@ -140,12 +140,9 @@ def _radius_at(ring: Ring, place: jax.Array) -> tuple[jax.Array, jax.Array]:
 
 
 @jax.jit
-def rings(group: Factors, noise: Moments, arguments: jax.Array) -> Ring:
+@jax.vmap
+def rings(factor: Factors, noise: Moments, arguments: jax.Array) -> Ring:
     """The ring of each radial factor, from its noise's moments and its arguments."""
-    return jax.vmap(_ring)(group, noise, arguments)
-
-
-def _ring(factor: Factors, noise: Moments, arguments: jax.Array) -> Ring:
     shape, mode, sd = factor.kind.value_shape, noise.mean[0], jnp.sqrt(noise.cov[0, 0])
     width = 2 * sd
     assert factor.kind.noise is not None

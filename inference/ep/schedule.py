@@ -1,14 +1,13 @@
 """Who updates whom, and which updates may run together."""
 
 from collections import defaultdict
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from fgraph.flat import FlatGraph
 from fgraph.inference.directions import answered
-from fgraph.inference.ep.pairs import Pairs
+from fgraph.inference.ep.pairs import pairs_of
 from fgraph.numerics.padding import padded
 
 
@@ -37,23 +36,22 @@ class Schedule(NamedTuple):
     rounds: np.ndarray
 
 
-def shared_updates(groups: Sequence[Pairs]) -> list[Updates]:
-    """Each factor updates both of its ends at once."""
-    return [
-        Updates(np.arange(len(pairs.ends)), np.asarray(pairs.ends), _involved(pairs))
-        for pairs in groups
-    ]
+def updates_of(graph: FlatGraph, *, directed: bool) -> list[Updates]:
+    """For each group. A factor updates both of its ends at once, unless `directed`.
 
-
-def directed_updates(graph: FlatGraph, groups: Sequence[Pairs]) -> list[Updates]:
-    """Each end is updated on its own, and the second only if it has no measurement of its own."""
+    Then each end is updated on its own, and the second only if it has no measurement of its own.
+    """
     updates = []
-    for pairs, skips in zip(groups, graph.derived(answered), strict=True):
-        ends = np.asarray(pairs.ends)
-        owns = ends == np.asarray(pairs.factors.ends[0])[:, None]
-        involved = _involved(pairs) & (owns | ~skips[:, None])
-        receives = np.concatenate([involved & [True, False], involved & [False, True]])
-        updates.append(Updates(np.tile(np.arange(len(ends)), 2), np.tile(ends, (2, 1)), receives))
+    for index, pairs in enumerate(graph.derived(pairs_of)):
+        factor, ends = np.arange(len(pairs.ends)), np.asarray(pairs.ends)
+        active = np.asarray(pairs.factors.active)
+        receives = np.asarray(pairs.maps).any(axis=(2, 3)) & active[:, None]
+        if directed:
+            owns = ends == np.asarray(pairs.factors.ends[0])[:, None]
+            receives &= owns | ~graph.derived(answered)[index][:, None]
+            receives = np.concatenate([receives & [True, False], receives & [False, True]])
+            factor, ends = np.tile(factor, 2), np.tile(ends, (2, 1))
+        updates.append(Updates(factor, ends, receives))
     return updates
 
 
@@ -92,7 +90,3 @@ def _coloured(receivers: np.ndarray, batch: int) -> np.ndarray:
     place = np.argsort(np.argsort(colours, kind="stable")) - (np.cumsum(sizes) - sizes)[colours]
     parts = -(-sizes // batch)
     return (np.cumsum(parts) - parts)[colours] + place // batch
-
-
-def _involved(pairs: Pairs) -> np.ndarray:
-    return np.asarray(pairs.maps).any(axis=(2, 3)) & np.asarray(pairs.factors.active)[:, None]

@@ -67,7 +67,9 @@ class GaussianBackend(Backend):
         if np.isfinite(means).all():
             graph.require_numbers(means)
         fields.setdefault("approximations", [*matched_priors(graph), *matched_factors(graph)])
-        return flagged(graph, Beliefs(means, solid(covs), **fields), widen=self.widen)
+        # Symmetric, and positive definite in spite of rounding.
+        covs = (covs + covs.mT) / 2 * (1 + 1e-14 * np.eye(graph.width))
+        return flagged(graph, Beliefs(means, covs, **fields), widen=self.widen)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -152,11 +154,6 @@ def _rows_of(arrays: Any, rows: np.ndarray) -> Any:
 def _as_declared(graph: FlatGraph, table: jax.Array) -> np.ndarray:
     order = graph.derived(local_order)
     return np.asarray(table) if order is None else np.asarray(table)[places_in(order)]
-
-
-def solid(covs: np.ndarray) -> np.ndarray:
-    """Symmetric, and positive definite in spite of rounding."""
-    return (covs + covs.mT) / 2 * (1 + 1e-14 * np.eye(covs.shape[1]))
 
 
 def unicast_traffic(graph: FlatGraph, sweeps: int) -> Traffic:

@@ -11,9 +11,7 @@ from fgraph.inference.gaussian.engine import GaussianBackend
 from fgraph.inference.geometry.layout import starting_beliefs
 from fgraph.inference.linear.factorization import marginal_covs
 from fgraph.inference.linear.least_squares import Descent, damped_step, descent_from
-from fgraph.inference.linear.system import (
-    normal_equations,
-)
+from fgraph.inference.linear.system import normal_equations
 
 
 @dataclass(frozen=True, kw_only=True)

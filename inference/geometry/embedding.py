@@ -55,7 +55,7 @@ def _unfolded(
     links: LinkGraph, positions: np.ndarray, guides: list[Pairs], rng: np.random.Generator
 ) -> np.ndarray:
     """Fit the links together with the paths in `guides`, and then alone."""
-    pairs = Pairs.joined(*guides, _two_hops(links, rng))
+    pairs = Pairs(*map(np.concatenate, zip(*guides, _two_hops(links, rng), strict=True)))
     positions = relaxed(links, positions, pairs, steps=150, settled=0.02)
     return relaxed(links, positions, guides[0], steps=300, settled=0.01)
 

@@ -47,8 +47,6 @@ def flagged(graph: FlatGraph, beliefs: Beliefs, *, widen: bool = True) -> Belief
             own += extra
     if beliefs.ambiguous is not None:
         ambiguous |= beliefs.ambiguous
-    if beliefs.unconstrained is not None:
-        loose |= beliefs.unconstrained
     return dataclasses.replace(
         beliefs, means=means, covs=covs, ambiguous=ambiguous, unconstrained=loose
     )

@@ -55,9 +55,9 @@ def exact_folds(graph: FlatGraph) -> list[Fold]:
     return [] if links is None else find_folds(links)
 
 
-def layout_of(links: LinkGraph, folds: list[Fold], seed: int = 0) -> np.ndarray:
+def layout_of(links: LinkGraph, folds: list[Fold]) -> np.ndarray:
     """Embed by path lengths, fit the links, and mend the points that lie on the wrong side."""
-    positions = embed(links, np.random.default_rng(seed))
+    positions = embed(links, np.random.default_rng(0))
     pairs = Pairs.of_links(links, slack=0.005)
     for _ in range(_REPAIRS):
         positions = relaxed(links, positions, pairs, steps=600, settled=0.002)

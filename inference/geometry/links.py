@@ -38,7 +38,7 @@ class LinkGraph:
         first, second: the rows of each link's ends.
         distance, sd: what the measurement implies, and how closely.
         groups: which of the graph's factor groups the links come from.
-        points, fixed: true for the rows that have a link, and for constants.
+        points: true for the rows that have a link.
         mean, variance, low, high: of the priors. A uniform prior has infinite variance.
         spread: the priors' largest sd; finite for a uniform prior too.
     """
@@ -49,7 +49,6 @@ class LinkGraph:
     sd: Float[np.ndarray, " links"]
     groups: tuple[int, ...]
     points: RowMask
-    fixed: RowMask
     mean: Float[np.ndarray, "rows dim"]
     variance: Float[np.ndarray, "rows dim"]
     low: Float[np.ndarray, "rows dim"]
@@ -126,8 +125,8 @@ class LinkGraph:
         kept = np.flatnonzero(lower >= 0)
         kept = kept[stable_order(lower[kept])]
         by_link = (each[kept] for each in (first, second, self.distance, self.sd))
-        tables = (self.points, self.fixed, self.mean, self.variance, self.low, self.high)
-        parts = (*by_link, self.groups, *(table[rows] for table in (*tables, self.spread)))
+        tables = (self.points, self.mean, self.variance, self.low, self.high, self.spread)
+        parts = (*by_link, self.groups, *(table[rows] for table in tables))
         part = LinkGraph(*parts)  # type: ignore[arg-type]
         vars(part)["length"] = self.length  # so that the same rows are pinned
         return part
@@ -166,9 +165,7 @@ def link_graph_at(
         if issubclass(core_kind(prior.family), dist.Uniform):
             variance[np.asarray(prior.variables)] = np.inf
     mean, low, high = (each[:, :dim] for each in (graph.prior_mean, *graph.prior_box))
-    return LinkGraph(
-        first, second, distance, sd, groups, points, ~graph.free, mean, variance, low, high, spread
-    )
+    return LinkGraph(first, second, distance, sd, groups, points, mean, variance, low, high, spread)
 
 
 @jax.jit

@@ -30,10 +30,6 @@ class Pairs(NamedTuple):
     sd: np.ndarray
 
     @staticmethod
-    def joined(*parts: "Pairs") -> "Pairs":
-        return Pairs(*map(np.concatenate, zip(*parts, strict=True)))
-
-    @staticmethod
     def of_links(links: LinkGraph, slack: float) -> "Pairs":
         """The links, loosened by the share `slack` of a typical one's length."""
         sd = np.sqrt(links.sd**2 + (slack * links.length) ** 2)

@@ -84,10 +84,8 @@ class _Stars:
         spokes, self.own = entries_of(links.spokes.starts, rows)
         self.firsts = self.own.searchsorted(np.arange(len(rows)))
         link, dim = links.spokes.link[spokes], links.dim
-        at, theirs = (
-            beliefs[rows, :dim].T,
-            beliefs.take(links.spokes.other[spokes], axis=0).T.copy(),
-        )
+        at = beliefs[rows, :dim].T
+        theirs = beliefs.take(links.spokes.other[spokes], axis=0).T.copy()
         self.neighbour = theirs[:dim] - at.take(self.own, axis=1)
         self.their_cov = theirs[dim:].reshape(dim, dim, -1)
         self.distance, self.variance = links.distance[link], links.sd[link] ** 2

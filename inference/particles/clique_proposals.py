@@ -155,10 +155,8 @@ class Boxed:
         return fits
 
     def _within(self, rows: np.ndarray, points: np.ndarray, first: int, second: int) -> np.ndarray:
-        lengths, pair = (
-            self._cliques.length(points, first, second),
-            np.s_[rows, first, second, None],
-        )
+        lengths = self._cliques.length(points, first, second)
+        pair = np.s_[rows, first, second, None]
         return (lengths >= self._inner[pair]) & (lengths <= self._outer[pair])
 
 

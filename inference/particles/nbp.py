@@ -114,10 +114,7 @@ class SPAWN(NBP):
     """
 
     name: ClassVar[str] = "spawn"
-
-    @property
-    def directed(self) -> bool:
-        return True
+    directed = True
 
     def iterations_needed(self, graph: FlatGraph) -> tuple[int, int]:
         # More would only count the same evidence again.

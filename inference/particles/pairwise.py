@@ -42,10 +42,6 @@ class Terms:
     row: np.ndarray
     own: np.ndarray
 
-    @property
-    def counts(self) -> np.ndarray:
-        return np.diff(self.starts)
-
 
 class Pairwise:
     """The graph's variables as nodes 0, 1 and so on. Use `graph.derived(Pairwise)`.

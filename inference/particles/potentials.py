@@ -1,7 +1,6 @@
 """Factors evaluated at particles: the inner loops, compiled once for each kind of factor."""
 
 import dataclasses
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -94,20 +93,14 @@ class Potentials:
         """
         total = np.zeros(own.shape[:2])
         size = _VALUES_IN_A_BATCH // own.shape[1]
-        for bound, places, count in self._batches(terms, sites, size):
-            here = own[places]
-            values = _at_particles(bound, here, here if other is None else other[places])
-            add_rows(total, places[:count], np.asarray(values)[:count])
-        return total
-
-    def _batches(
-        self, terms: Terms, sites: np.ndarray, size: int
-    ) -> Iterator[tuple[Bound, np.ndarray, int]]:
-        found, places = entries_of(terms.starts, sites)
+        found, site_of = entries_of(terms.starts, sites)
         for group in np.unique(terms.group[found]):
             for batch, count in padded_batches(np.flatnonzero(terms.group[found] == group), size):
-                chosen = found[batch]
-                yield self.bind(group, terms.row[chosen], terms.own[chosen]), places[batch], count
+                chosen, places = found[batch], site_of[batch]
+                bound, here = self.bind(group, terms.row[chosen], terms.own[chosen]), own[places]
+                values = _at_particles(bound, here, here if other is None else other[places])
+                add_rows(total, places[:count], np.asarray(values)[:count])
+        return total
 
 
 _at_particles = jax.jit(jax.vmap(jax.vmap(Bound.log_density, (None, 0, 0))))

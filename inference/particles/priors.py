@@ -15,6 +15,7 @@ from fgraph.inference.particles.mixtures import Mixtures
 from fgraph.inference.particles.pairwise import Pairwise
 from fgraph.inference.particles.weights import IMPOSSIBLE, take
 from fgraph.moments import core_kind, is_gaussian
+from fgraph.simulation import draw_prior
 
 # Small, since a prior of no known family can cost as much as a message.
 _PRIORS_IN_A_BATCH = 4
@@ -163,21 +164,18 @@ def _is_gaussian_mixture(group: Priors) -> bool:
 
 
 @partial(jax.jit, static_argnums=1)
-def _kernels(group: Priors, width: int) -> tuple[jax.Array, ...]:
+@partial(jax.vmap, in_axes=(0, None))
+def _kernels(row: Priors, width: int) -> tuple[jax.Array, ...]:
     """The weights, means and covariances of Gaussian mixtures, padded to `width`."""
-
-    def of_row(row: Priors) -> tuple[jax.Array, ...]:
-        mixture, size = row.distribution(), row.size
-        kernels, count = mixture.component_distribution, mixture.mixture_size
-        if isinstance(core := unwrapped(kernels), dist.MultivariateNormal):
-            covs = jnp.broadcast_to(core.covariance_matrix, (count, size, size))
-        else:
-            covs = kernels.variance.reshape(count, size, 1) * jnp.eye(size)
-        weights, padding = mixture.mixing_distribution.probs, (0, width - size)
-        means = jnp.pad(kernels.mean.reshape(count, size), ((0, 0), padding))
-        return weights / weights.sum(), means, jnp.pad(covs, ((0, 0), padding, padding))
-
-    return jax.vmap(of_row)(group)
+    mixture, size = row.distribution(), row.size
+    kernels, count = mixture.component_distribution, mixture.mixture_size
+    if isinstance(core := unwrapped(kernels), dist.MultivariateNormal):
+        covs = jnp.broadcast_to(core.covariance_matrix, (count, size, size))
+    else:
+        covs = kernels.variance.reshape(count, size, 1) * jnp.eye(size)
+    weights, padding = mixture.mixing_distribution.probs, (0, width - size)
+    means = jnp.pad(kernels.mean.reshape(count, size), ((0, 0), padding))
+    return weights / weights.sum(), means, jnp.pad(covs, ((0, 0), padding, padding))
 
 
 def _nature(group: Priors) -> tuple[bool, bool]:
@@ -188,15 +186,10 @@ def _nature(group: Priors) -> tuple[bool, bool]:
     except NotImplementedError:
         free_shape = None
     try:
-        _one_draw.eval_shape(prior, 0)
+        jax.eval_shape(draw_prior, prior, jax.random.key(0))
     except NotImplementedError:
         return True, True
     return False, free_shape == group.shape
-
-
-@jax.jit
-def _one_draw(prior: Priors, seed: jax.Array) -> jax.Array:
-    return prior.distribution().sample(jax.random.key(seed))
 
 
 @partial(jax.jit, static_argnums=2)

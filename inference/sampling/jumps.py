@@ -96,10 +96,8 @@ def _gain(
     target: Target, batch: Batches, table: jax.Array, proposed: jax.Array, beta: jax.Array
 ) -> jax.Array:
     """What each block's proposal adds to the log density, (blocks, replicas)."""
-    both, gain = (
-        jnp.concatenate([table, proposed], axis=-1),
-        jnp.zeros((len(batch.hinges), len(beta))),
-    )
+    both = jnp.concatenate([table, proposed], axis=-1)
+    gain = jnp.zeros((len(batch.hinges), len(beta)))
     betas = jnp.tile(beta, 2)
 
     def added(gain: jax.Array, owners: jax.Array, terms: jax.Array) -> jax.Array:

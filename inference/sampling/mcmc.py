@@ -1,6 +1,6 @@
 """The reference posterior."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import jax
@@ -72,9 +72,9 @@ class MCMC(Backend):
 
     def step(self, graph: FlatGraph, state: Any) -> tuple[Any, float]:
         if self.kernel == "nuts":
-            sizes = self.chains, self.warmup, self.draws or _DRAWS
-            depth = self.max_tree_depth or MOST_DEPTH
-            return plain_nuts(graph, state, *sizes, self.target_acceptance, depth), np.inf
+            draws, depth = self.draws or _DRAWS, self.max_tree_depth or MOST_DEPTH
+            plan = replace(self._plan(graph), draws=draws, length=depth)
+            return plain_nuts(graph, state, plan), np.inf
         return state.advanced(), np.inf
 
     def moments(self, graph: FlatGraph, state: Any) -> tuple[np.ndarray, np.ndarray]:

@@ -63,8 +63,6 @@ def split_rhat(values: np.ndarray) -> np.ndarray:
     """The classical split R-hat (rows,) of draws (chains, draws, rows, width), without ArviZ."""
     half = values.shape[1] // 2
     halves = (values - values[0, 0])[:, : 2 * half].reshape(-1, half, *values.shape[2:])
-    within, between = (
-        halves.var(axis=1, ddof=1).mean(axis=0),
-        halves.mean(axis=1).var(axis=0, ddof=1),
-    )
+    within = halves.var(axis=1, ddof=1).mean(axis=0)
+    between = halves.mean(axis=1).var(axis=0, ddof=1)
     return np.sqrt(1 - 1 / half + between / np.maximum(within, 1e-300)).max(axis=1)

@@ -9,7 +9,7 @@ import numpy as np
 from numpyro import infer
 
 from fgraph.flat import FlatGraph
-from fgraph.inference.sampling.chains import Samples
+from fgraph.inference.sampling.chains import Plan, Samples
 from fgraph.numpyro_model import model_of, prior_sites
 
 _STATS = {
@@ -21,17 +21,9 @@ _STATS = {
 }
 
 
-def plain_nuts(
-    graph: FlatGraph,
-    key: jax.Array,
-    chains: int,
-    warmup: int,
-    draws: int,
-    acceptance: float,
-    depth: int,
-) -> Samples:
-    run = graph.derived(_sampler)
-    runs = [run(each, warmup, draws, acceptance, depth) for each in jax.random.split(key, chains)]
+def plain_nuts(graph: FlatGraph, key: jax.Array, plan: Plan) -> Samples:
+    run, chains, draws = graph.derived(_sampler), plan.chains, plan.draws
+    runs = [run(each, plan) for each in jax.random.split(key, chains)]
     sites, extras = jax.tree.map(lambda *each: np.stack(each), *runs)
     values = np.tile(graph.prior_mean, (chains, draws, 1, 1))
     for name, rows, _ in prior_sites(graph):
@@ -44,15 +36,17 @@ def plain_nuts(
 def _sampler(graph: FlatGraph) -> Callable[..., Any]:
     model = model_of(graph, name_each=False)
 
-    @functools.partial(jax.jit, static_argnums=(1, 2, 3, 4))
-    def run(key: jax.Array, warmup: int, draws: int, acceptance: float, depth: int) -> Any:
+    @functools.partial(jax.jit, static_argnums=1)
+    def run(key: jax.Array, plan: Plan) -> Any:
         kernel = infer.NUTS(
             model,
-            target_accept_prob=acceptance,
-            max_tree_depth=depth,
+            target_accept_prob=plan.acceptance,
+            max_tree_depth=plan.length,
             init_strategy=infer.init_to_sample,
         )
-        mcmc = infer.MCMC(kernel, num_warmup=warmup, num_samples=draws, progress_bar=False)
+        mcmc = infer.MCMC(
+            kernel, num_warmup=plan.warmup, num_samples=plan.draws, progress_bar=False
+        )
         mcmc.run(key, extra_fields=tuple(_STATS))
         return mcmc.get_samples(), mcmc.get_extra_fields()
 

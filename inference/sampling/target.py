@@ -7,6 +7,7 @@ density `cold + beta * hot`.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from itertools import compress
 from typing import Any
 
 import jax
@@ -76,7 +77,7 @@ class Target:
             table = self.whitening.table(free)
         if self.walls is not None:
             table = _bounced(free, *(each[:, :, None] for each in self.walls))
-        for group in self._mapped_groups:
+        for group in compress(self.arrays.priors, self.mapped):
             values, terms = _each(_forward)(group, free[group.variables])
             table = _written(table, group, values)
             log_jacobian += jnp.where(group.active[:, None], terms, 0.0).sum(axis=0)
@@ -85,7 +86,7 @@ class Target:
     def unconstrained(self, table: jax.Array) -> jax.Array:
         if self.whitening is not None:
             return self.whitening.free(table)
-        for group in self._mapped_groups:
+        for group in compress(self.arrays.priors, self.mapped):
             table = _written(table, group, _each(_backward)(group, table[group.variables]))
         return table
 
@@ -94,12 +95,6 @@ class Target:
         table, log_jacobian = self.constrained(free)
         cold, hot = self.log_density(table)
         return -(cold + log_jacobian + beta * hot)
-
-    @property
-    def _mapped_groups(self) -> list[Priors]:
-        return [
-            each for each, mapped in zip(self.arrays.priors, self.mapped, strict=True) if mapped
-        ]
 
 
 def target(graph: FlatGraph) -> Target:

@@ -33,7 +33,7 @@ def test_mirroring_undoes_itself_and_each_blocks_gain_is_the_joint_densitys(netw
     with jax.enable_x64():
         every = flat.derived(batches)
         batch = jax.tree.map(lambda each: np.asarray(each)[number], every)
-        chance = np.random.default_rng(seed).random((*jumps.chance_shape(every, 2), 1))[1:]
+        chance = np.random.default_rng(seed).random((*jumps.uniforms_shape(every, 2), 1))[1:]
         chance[0] = 0.3 + 0.7 * chance[0]  # no steps
         here = table[:, :, None]
         there = propose(batch, 2, here, 0 * here, chance)
