@@ -165,7 +165,8 @@ def _assemble(ranges: pd.DataFrame, source: Anchors | None, ids: Iterable[str] =
     positions, sd = np.full((len(listed), len(axes)), np.nan), np.full(len(listed), np.inf)
     positions[: len(anchors)], sd[: len(anchors)] = anchors[axes], anchors["sd"]
 
-    kind = next(name for name in KINDS if name in ranges)
+    # Signal strength comes with most other kinds, and says least.
+    kind = min((name for name in KINDS if name in ranges), key=lambda x: KINDS[x].is_relative)
     columns = {end: places[ranges[end].cat.codes] for end in "ab"}
     columns["value"] = ranges[kind].to_numpy()
     given = (name for name in ("row", "sd", "nlos", "time") if name in ranges)

@@ -5,7 +5,8 @@ import math
 import os
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any, TextIO
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -30,7 +31,7 @@ def write_csv(frame: pd.DataFrame, path: str | os.PathLike[str]) -> None:
         for _, column in safe.select_dtypes(exclude=["number", "bool"]).items()
         for cell in column.unique()
     )
-    with _replacing(path) as file:
+    with replacing(path) as scratch, scratch.open("w", encoding="utf-8", newline="") as file:
         safe.to_csv(file, index=False, lineterminator="\r\n" if has_return else "\n")
 
 
@@ -51,15 +52,17 @@ def write_geojson(
             {"type": "Feature", "id": row["id"], "geometry": geometry, "properties": row}
         )
     collection = {"type": "FeatureCollection", "features": features}
-    with _replacing(path) as file:
-        file.write(json.dumps(collection, ensure_ascii=False, allow_nan=False) + "\n")
+    with replacing(path) as scratch:
+        text = json.dumps(collection, ensure_ascii=False, allow_nan=False)
+        scratch.write_text(text + "\n", encoding="utf-8")
 
 
 @contextmanager
-def _replacing(path: str | os.PathLike[str]) -> Iterator[TextIO]:
+def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
+    """`atomic_path`, with a failure as an `InputError`."""
     try:
-        with atomic_path(path) as scratch, scratch.open("w", encoding="utf-8", newline="") as file:
-            yield file
+        with atomic_path(path) as scratch:
+            yield scratch
     except BrokenPipeError:
         raise
     except OSError as error:

@@ -85,7 +85,7 @@ class Screen(NamedTuple):
     """
 
     impossible: np.ndarray
-    floor: float = np.inf
+    floor: float
     share: float = 0.0
     central: np.ndarray | bool = True
 
@@ -132,7 +132,11 @@ class Kind(ABC):
 
     def screen(self, log: Log, allowance: np.ndarray | float) -> Screen:
         """`allowance` is how far the stated noise may move each row."""
-        return Screen(np.isinf(log.rows["value"].to_numpy()))
+        value = log.rows["value"].to_numpy()
+        finite = value[np.isfinite(value)]
+        # A repeat may stray as far as whole links differ from each other.
+        floor = np.ptp(np.quantile(finite, [0.25, 0.75])) if len(finite) else 0.0
+        return Screen(np.isinf(value), float(floor))
 
     def guess(
         self, links: Links, positions: np.ndarray, assumptions: Assumptions

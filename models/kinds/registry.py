@@ -14,7 +14,6 @@ from fgraph.models.kinds.rss import SignalStrength
 K = TypeVar("K", bound=type[Kind])
 
 _BUILT_IN = (Range(), SignalStrength())
-# Of a file with several kinds, the first one here is used.
 KINDS: dict[str, Kind] = {kind.name: kind for kind in _BUILT_IN}
 
 

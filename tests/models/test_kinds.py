@@ -1,10 +1,11 @@
 """A kind of measurement that the package has never heard of, from its file to the report."""
 
 import numpy as np
+import pandas as pd
 import pytest
 
 from fgraph import ModelError
-from fgraph.models import Kind, Prediction, distance, register_kind
+from fgraph.models import Kind, Network, Prediction, distance, register_kind
 from fgraph.models.kinds.registry import KINDS
 from fgraph.workflows import locate
 
@@ -47,6 +48,15 @@ def test_locate_reads_and_solves_a_new_kind(registered, tmp_path, options):
     assert location.links.loc[location.links["distrusted"], "b"].tolist() == ["C"]
     location.save(tmp_path / "report.html")
     assert "ns is expected" in (tmp_path / "report.html").read_text(encoding="utf-8")
+
+
+def test_a_new_kind_is_cleaned_and_outranks_signal_strength(registered):
+    times = np.repeat([30.0, 45, 60, 38, 41, 52], 5) + np.random.default_rng(0).normal(0, 0.3, 30)
+    times[7] = 65535
+    log = pd.DataFrame({"a": "t", "b": np.repeat(list(ANCHORS), 5), "rtt": times, "rssi": -60})
+    network = Network.from_frames(log, ANCHORS)
+    assert network.kind == "rtt"
+    assert network.links(sigma=1.0).set_aside["impossible"].tolist() == [7]
 
 
 @pytest.mark.parametrize("name", ["range", "time"])

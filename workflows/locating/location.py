@@ -44,7 +44,10 @@ class Location:
 
     @property
     def links(self) -> pd.DataFrame:
-        """A row for each link: what was `measured` and `expected`, and if it is `distrusted`."""
+        """A row for each link: what was `measured` and `expected`, and if it is `distrusted`.
+
+        `expected` holds the biases that were learned, and `sd` is of the error that remains.
+        """
         return self._solution.links
 
     @property

@@ -21,11 +21,15 @@ Noise = dict[str, tuple[float, float]]
 
 
 class LinkFit(NamedTuple):
-    """What a link should read with a line of sight, the sd of that, and whether it is wild."""
+    """What a link should read with a line of sight, the sd of that, and whether it is wild.
+
+    `predicted` holds the devices' learned biases. `bias_sd` is their size, which a new link adds.
+    """
 
     predicted: Float[np.ndarray, " links"]
     sd: Float[np.ndarray, " links"]
     outlier_probability: Float[np.ndarray, " links"]
+    bias_sd: float
 
 
 def learned_noise(posterior: Posterior) -> Noise:
@@ -45,19 +49,20 @@ def link_fit(survey: Survey, assembly: Assembly, posterior: Posterior) -> LinkFi
     """Judged on draws where there are any: the mean of two modes fits none of the links."""
     links, flat, known = survey.links, assembly.graph.flatten(), survey.assumptions.calibration
     tables = _tables(flat, posterior, int(np.clip(_MOST_RESIDUALS / len(links), 1, _DRAWS)))
-    found, wild = np.empty((3, len(tables), len(links))), survey.kind.wild_error(survey.scene)
+    found, size = np.empty((4, len(tables), len(links))), survey.kind.wild_error(survey.scene)
     for index, group in enumerate(flat.arrays.factors):
         if (numbers := flat.factor_numbers(index))[0] < len(links):
             own = assembly.link_order[numbers]
             marked = np.resize(links.nlos[own] == 1, len(group.active))
-            found[:, :, own] = np.asarray(_judged(group, tables, marked, wild))[:, :, : len(own)]
+            found[:, :, own] = np.asarray(_judged(group, tables, marked, size))[:, :, : len(own)]
     predicted, sd = np.median(found[:2], axis=1) if len(tables) > 1 else found[:2, 0]
     if known:
         predicted, sd = known.scale * predicted + known.offset, known.scale * sd
     if posterior.draws is None or posterior.draws.joint:
-        return LinkFit(predicted, sd, found[2].mean(axis=0))
-    # Draws of different nodes do not belong together: a link is fine if some of them fit it.
-    return LinkFit(predicted, sd, np.quantile(found[2], 0.1, axis=0))
+        wild = found[2].mean(axis=0)
+    else:  # draws of different nodes do not belong together: a link is fine if some of them fit it
+        wild = np.quantile(found[2], 0.1, axis=0)
+    return LinkFit(predicted, sd, wild, float(found[3].std()))
 
 
 def sampled_layouts(
@@ -89,7 +94,7 @@ def _judged(group: Factors, tables: jax.Array, marked: jax.Array, wild: float) -
     def of_link(link: Factors, vectors: list[jax.Array], marked: Any) -> jax.Array:
         residual = link.residual(vectors)[0]
         bias, sd, probability = judged(link.noise(vectors), residual, marked, wild)
-        return jnp.stack([link.value[0] - residual + bias, sd, probability])
+        return jnp.stack([link.value[0] - residual + bias, sd, probability, bias])
 
     def of_table(table: jax.Array) -> jax.Array:
         return jax.vmap(of_link, out_axes=1)(group, group.gather(table), marked)

@@ -48,8 +48,8 @@ class Radio:
         estimates, fit = solution.estimates, solution.link_fit
         trusted = fit.outlier_probability <= max(0.5, fit.outlier_probability.min())
         known = solution.survey.scene.guess | {name: it for name, (it, _) in solution.noise.items()}
-        values = links.value[trusted]
-        lengths, off = (kind.lengths(values + sd, known) for sd in (0, fit.sd[trusted]))
+        values, errors = links.value[trusted], np.hypot(fit.sd[trusted], fit.bias_sd)
+        lengths, off = (kind.lengths(values + sd, known) for sd in (0, errors))
         sd = float(np.median(np.abs(np.log(off / lengths) if kind.is_relative else off - lengths)))
         if kind.is_relative:  # its values tell the lengths too roughly
             ends = estimates.best[links.a[trusted]], estimates.best[links.b[trusted]]

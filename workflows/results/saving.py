@@ -2,16 +2,15 @@
 
 import json
 import os
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Protocol
 
 import pandas as pd
 
-from fgraph.atomic import atomic_path
 from fgraph.errors import InputError
 from fgraph.models.files import LocalFrame, write_csv, write_geojson
+from fgraph.models.files.writing import replacing
 from fgraph.models.network import Network, Source
 
 if TYPE_CHECKING:
@@ -54,7 +53,7 @@ def save(result: Result, path: Destination, truth: Source | None, report: Report
 
         figure = blank_figure()
         result.plot(truth, ax=figure.subplots())
-        with _replacing(path) as scratch:
+        with replacing(path) as scratch:
             figure.savefig(scratch, dpi=150, format=ending[1:])
     else:
         write_csv(result.table, path)
@@ -78,20 +77,10 @@ def check_picture(path: Destination) -> None:
 
 
 def write_text(text: str, path: Destination) -> None:
-    with _replacing(path) as scratch:
+    with replacing(path) as scratch:
         scratch.write_text(text, encoding="utf-8")
 
 
 def json_text(values: Any) -> str:
     """`values` are from `json_values`."""
     return json.dumps(values, allow_nan=False) + "\n"
-
-
-@contextmanager
-def _replacing(path: Destination) -> Iterator[Path]:
-    try:
-        with atomic_path(path) as scratch:
-            yield scratch
-    except OSError as error:
-        message = f"cannot write {path}: {error.strerror}" if error.strerror else str(error)
-        raise InputError(message) from error

@@ -123,7 +123,7 @@ def split(
 
 def _movers(network: Network, moving: Collection[str]) -> np.ndarray:
     if network.kind != "range":
-        raise InputError("tracking needs a range column; it does not take signal strengths")
+        raise InputError(f"tracking needs a range column; it does not take {network.kind}")
     if "time" not in network.rows:
         raise InputError(
             "tracking needs a time column in the measurements; for nodes that stand still, "

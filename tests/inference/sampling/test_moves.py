@@ -33,11 +33,11 @@ def test_mirroring_undoes_itself_and_each_blocks_gain_is_the_joint_densitys(netw
     with jax.enable_x64():
         every = flat.derived(batches)
         batch = jax.tree.map(lambda each: np.asarray(each)[number], every)
-        chance = np.random.default_rng(seed).random((*jumps.uniforms_shape(every, 2), 1))[1:]
-        chance[0] = 0.3 + 0.7 * chance[0]  # no steps
+        uniforms = np.random.default_rng(seed).random((*jumps.uniforms_shape(every, 2), 1))[1:]
+        uniforms[0] = 0.3 + 0.7 * uniforms[0]  # no steps
         here = table[:, :, None]
-        there = propose(batch, 2, here, 0 * here, chance)
-        assert np.asarray(propose(batch, 2, there, 0 * here, chance)) == pytest.approx(
+        there = propose(batch, 2, here, 0 * here, uniforms)
+        assert np.asarray(propose(batch, 2, there, 0 * here, uniforms)) == pytest.approx(
             here, abs=1e-6
         )
         gains = np.asarray(gain(flat.derived(target), batch, here, there, np.ones(1)))[:, 0]
