@@ -29,7 +29,7 @@ class LinkFit(NamedTuple):
     predicted: Float[np.ndarray, " links"]
     sd: Float[np.ndarray, " links"]
     outlier_probability: Float[np.ndarray, " links"]
-    bias_sd: float
+    bias_sd: float = 0.0
 
 
 def learned_noise(posterior: Posterior) -> Noise:
