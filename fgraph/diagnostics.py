@@ -13,9 +13,10 @@ class Status(StrEnum):
     OK = "ok"
     AMBIGUOUS = "ambiguous"
     UNCONSTRAINED = "unconstrained"
+    INCONSISTENT = "inconsistent"
 
 
-_FLAGS = [status for status in Status if status != Status.OK]
+FLAGS = [status for status in Status if status != Status.OK]
 
 
 @dataclass(frozen=True)
@@ -32,7 +33,8 @@ class Diagnostics:
         ambiguous: the variables with several modes.
         unconstrained: the variables that the data do not fix.
         details: the backend's own figures, as JSON values. `diagnostics["name"]` reads these
-            and the attributes above alike.
+            and the other attributes alike.
+        inconsistent: the variables where the data contradict the model or the answer.
     """
 
     method: str
@@ -44,6 +46,7 @@ class Diagnostics:
     ambiguous: tuple[str, ...] = ()
     unconstrained: tuple[str, ...] = ()
     details: dict[str, Any] = field(default_factory=dict)
+    inconsistent: tuple[str, ...] = ()
 
     @property
     def trusted(self) -> bool:
@@ -52,7 +55,7 @@ class Diagnostics:
 
     def flagged(self) -> dict[str, Status]:
         """The status of each variable that is not "ok"."""
-        return {name: flag for flag in _FLAGS for name in self[flag]}
+        return {name: flag for flag in FLAGS for name in self[flag]}
 
     def __getitem__(self, name: str) -> Any:
         return (self.details | vars(self))[name]
@@ -65,7 +68,7 @@ class Diagnostics:
         lines = [f"{self.method}: {outcome}, {self.iterations} iterations, {self.seconds:.3g} s"]
         lines += [f"warning: {each}" for each in self.warnings]
         lines += [f"approximation: {each}" for each in self.approximations]
-        for status in _FLAGS:
+        for status in FLAGS:
             if self[status]:
                 lines.append(f"{status}: {name_some(self[status])}")
         return "\n".join(lines)

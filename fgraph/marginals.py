@@ -121,7 +121,7 @@ class Marginals:
         return credible_level(self._modes_of(row), value, self._draws_of(row))
 
     def status(self, variable: Any) -> Status:
-        """Whether the variable is "ok", "ambiguous" (several modes) or "unconstrained"."""
+        """One of "ok", "ambiguous" (several modes), "unconstrained" and "inconsistent"."""
         return self._statuses.get(self.names[self._find_one(variable)[0]], Status.OK)
 
     def draws_of(self, variable: Any) -> Float[np.ndarray, "count size"] | None:

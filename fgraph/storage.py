@@ -15,7 +15,7 @@ from fgraph.marginals import Draws, History, Marginals
 
 M = TypeVar("M", bound=Marginals)
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _VERSION_ATTRIBUTE = "fgraph_posterior_format"
 _STAT = "stat_"
 

@@ -13,6 +13,7 @@ _STYLES = {
     "note": "dim",
     "ambiguous": "yellow",
     "unconstrained": "magenta",
+    "inconsistent": "red",
 }
 
 

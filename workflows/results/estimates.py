@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from fgraph.diagnostics import Status
+from fgraph.diagnostics import FLAGS, Status
 from fgraph.inference.comparison.scores import LEVEL
 from fgraph.models.network import Network
 from fgraph.numerics.gaussians import mahalanobis
@@ -53,7 +53,7 @@ class Estimates:
             means[np.isinf(network.sd), 2] = height
             covs[:, 2, 2] = HEIGHT_VARIANCE * (covs[:, 0, 0] + covs[:, 1, 1])
         status = np.full(len(ids), Status.OK.value, dtype=object)
-        for flag in (Status.AMBIGUOUS, Status.UNCONSTRAINED):
+        for flag in FLAGS:
             status[ids.isin(posterior.diagnostics[flag])] = flag.value
         return Estimates(ids.to_numpy(), status, means, covs, rows, size, posterior)
 

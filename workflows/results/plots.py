@@ -20,6 +20,7 @@ COLOURS = {
     "ok": "#0072b2",
     "ambiguous": "#e69f00",
     "unconstrained": "#cc79a7",
+    "inconsistent": "#d55e00",
     "link": "#c9ced4",
     "distrusted": "#d55e00",
     "truth": "#444444",

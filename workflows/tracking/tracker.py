@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from numpyro.distributions import Distribution
 
-from fgraph.diagnostics import Diagnostics, Status
+from fgraph.diagnostics import FLAGS, Diagnostics, Status
 from fgraph.errors import ModelError, name_some
 from fgraph.graph import FactorGraph
 from fgraph.inference.backend import Backend
@@ -262,7 +262,7 @@ class Tracker:
             )
         flagged: dict[str, Any] = {
             status.value: tuple(name for name in names if self._nodes[name].status == status)
-            for status in (Status.AMBIGUOUS, Status.UNCONSTRAINED)
+            for status in FLAGS
         }
         draws = Draws(values, np.array(mixed), joint=False) if mixed else None
         verdict = dataclasses.replace(verdict, **flagged)
