@@ -86,6 +86,17 @@ def unwrapped(distribution: Distribution) -> Distribution:
     return distribution
 
 
+def is_unbounded(distribution_of: Callable[[Any], Distribution], group: Any) -> bool:
+    """Whether the distribution of a group's rows allows every real value."""
+    supports = []
+    first = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), group)
+    jax.eval_shape(lambda row: supports.append(unwrapped(distribution_of(row)).support), first)
+    support = supports[0]
+    while hasattr(support, "base_constraint"):
+        support = support.base_constraint
+    return isinstance(support, type(dist.constraints.real))
+
+
 def _check_parameters(distribution: Distribution, what: str) -> None:
     core = unwrapped(distribution)
     for name in _PLACE_AND_SIZE:

@@ -8,10 +8,13 @@ from functools import cached_property, partial
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Int
+from numpyro.distributions import Distribution
 
 from fgraph.declarations import Declaration
+from fgraph.distributions import is_unbounded
 from fgraph.errors import ModelError
 from fgraph.factors import Factors, GraphArrays, Priors
 from fgraph.grouping import group_factors, group_priors
@@ -20,7 +23,7 @@ from fgraph.numerics.gaussians import variances
 from fgraph.numerics.padding import active_rows, bucket, padded
 from fgraph.numerics.precision import in_float64
 from fgraph.numerics.shapes import CovTable, RowMask, Table
-from fgraph.probing import with_found_abilities
+from fgraph.probing import abilities_that_hold, probed_abilities
 from fgraph.variables import Shape, VariableTable
 
 T = TypeVar("T")
@@ -69,11 +72,12 @@ class FlatGraph:
 
         priors = group_priors(table.blocks)
         self.prior_mean, self.prior_cov = _prior_moments(priors, constants)
-        factors, self._numbers = [], []
+        factors, self._numbers, self._probed = [], [], []
         for group, numbers, stated in group_factors(declarations):
             if not stated:
                 sd = np.sqrt(variances(self.prior_cov))
-                kind = with_found_abilities(group, self.prior_mean, sd)
+                self._probed.append(len(factors))
+                kind = probed_abilities(group, self.prior_mean, sd)
                 group = dataclasses.replace(group, kind=kind)
             factors.append(group)
             self._numbers.append(numbers)
@@ -99,6 +103,45 @@ class FlatGraph:
                 entries = np.asarray(group.variables), slice(group.size)
                 low[entries], high[entries] = _group_limits(group)
         return low, high
+
+    @cached_property
+    def hard_edges(self) -> list[bool]:
+        """For each group of factors, whether its noise rules some residuals out."""
+
+        def noise(row: Factors) -> Distribution:
+            return row.noise([jnp.ones(self.width)] * len(row.ends))
+
+        return [
+            not (x.kind.noise is None or is_gaussian(x.kind.noise) or is_unbounded(noise, x))
+            for x in self.arrays.factors
+        ]
+
+    @in_float64
+    def with_groups(
+        self, *, priors: Sequence[Priors] | None = None, factors: Sequence[Factors]
+    ) -> "FlatGraph":
+        """The same variables and ends, with other functions or priors."""
+        other = copy.copy(self)
+        for name in ("is_linear", "prior_box", "noise_moments", "hard_edges"):
+            vars(other).pop(name, None)
+        groups = _on_device((tuple(priors or self.arrays.priors), tuple(factors)))
+        other.arrays = dataclasses.replace(self.arrays, priors=groups[0], factors=groups[1])
+        other.prior_mean, other.prior_cov = _prior_moments(
+            groups[0], np.array(self.arrays.constants)
+        )
+        other._derived = {}
+        return other
+
+    @in_float64
+    def reprobed(self, means: Table, covs: CovTable) -> tuple["FlatGraph", list[int]]:
+        """Without the probed abilities that fail where these beliefs lie, and whose they were."""
+        factors, failed = list(self.arrays.factors), []
+        for index in self._probed:
+            kind = abilities_that_hold(factors[index], means, np.sqrt(variances(covs)))
+            if kind != factors[index].kind:
+                factors[index] = dataclasses.replace(factors[index], kind=kind)
+                failed.append(index)
+        return self.with_groups(factors=factors) if failed else self, failed
 
     @in_float64
     def with_values(self, values: Sequence[Any]) -> "FlatGraph":
@@ -130,6 +173,10 @@ class FlatGraph:
         arity = self.arrays.factors[group].kind.arity
         variables = ", ".join(self.names[end[row]] for end in self.ends(group)[:arity])
         return f"factor {self._numbers[group][row]}, {self.function_name(group, row)}({variables})"
+
+    def describe_some(self, group: int, rows: Sequence[int] | np.ndarray) -> str:
+        others = f" and {len(rows) - 1:,} like it" if len(rows) > 1 else ""
+        return self.describe(group, rows[0]) + others
 
     def names_of(self, selected: RowMask) -> list[str]:
         """The names of the variables that a mask selects."""
@@ -272,7 +319,7 @@ def part_of(graph: FlatGraph, moving: RowMask, table: Table) -> tuple[FlatGraph,
     part.prior_mean = np.where(part.unknown, graph.prior_mean[taken], table[taken])
     part.prior_cov = graph.prior_cov[taken] * part.free[:, None, None]
     part.start = np.full(part.unknown.shape, np.nan)
-    part._declarations, part._derived = graph._declarations, {}
+    part._declarations, part._derived, part._probed = graph._declarations, {}, []
     part._numbers = [graph.factor_numbers(i)[found] for i, found in touching.items()]
     arrays = part.prior_mean * ~part.unknown, part.unknown, tuple(priors), tuple(factors)
     part.arrays = GraphArrays(*jax.device_put(arrays))

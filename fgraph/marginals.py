@@ -49,6 +49,13 @@ class Draws:
     joint: bool
     stats: dict[str, Shaped[np.ndarray, "chains draws"]] = field(default_factory=dict)
 
+    def evenly(self, count: int) -> Float[np.ndarray, "count variables width"]:
+        """So many of them, spread evenly over the chains."""
+        chains, length = self.values.shape[:2]
+        return self.values[
+            np.divmod(np.linspace(0, chains * length - 1, count).astype(int), length)
+        ]
+
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Marginals:

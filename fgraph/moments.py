@@ -38,6 +38,14 @@ def is_gaussian(family: Family) -> bool:
     return issubclass(core_kind(family), _GAUSSIANS)
 
 
+def is_uniform(family: Family) -> bool:
+    return issubclass(core_kind(family), dist.Uniform)
+
+
+def is_mixture(family: Family) -> bool:
+    return issubclass(core_kind(family), (dist.MixtureSameFamily, dist.MixtureGeneral))
+
+
 def is_heavy_tailed(family: Family) -> bool:
     return issubclass(core_kind(family), dist.StudentT | dist.Cauchy | dist.MultivariateStudentT)
 

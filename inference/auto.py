@@ -14,7 +14,6 @@ from fgraph.inference.geometry.links import link_graph
 from fgraph.inference.sampling.chains import Plan, usual_temperatures
 from fgraph.inference.sampling.patches import PatchedBP
 from fgraph.inference.sampling.quick import QuickSampler
-from fgraph.inference.sampling.target import hard_edges
 from fgraph.moments import is_gaussian
 
 _MOST_FACTORIZED = 100_000
@@ -44,6 +43,9 @@ class Auto(Backend):
 
     def default_tolerance(self, graph: FlatGraph) -> float:
         return graph.derived(route).backend.default_tolerance(graph)
+
+    def needs_unbounded(self, graph: FlatGraph) -> bool:
+        return graph.derived(route).backend.needs_unbounded(graph)
 
     def stragglers(self, graph: FlatGraph) -> int:
         return graph.derived(route).backend.stragglers(graph)
@@ -120,7 +122,7 @@ def _plan(graph: FlatGraph, learns: bool) -> Plan:
         return replace(plan, draws=600, temperatures=4, length=16) if learns else plan
     # One acceptance test for thousands of unknowns fails on their summed error, however little
     # each of them errs. Without it the variances come out a few percent too wide.
-    if graph.unknown.sum() > _MOST_ADJUSTED and not any(graph.derived(hard_edges)):
+    if graph.unknown.sum() > _MOST_ADJUSTED and not any(graph.hard_edges):
         plan = replace(plan, unadjusted_from=10)
     if learns and graph.unknown.sum() > _MOST_ADJUSTED:
         return replace(plan, draws=100, length=14)

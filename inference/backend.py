@@ -3,16 +3,19 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass, field
-from typing import Any, ClassVar
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar, Self
 
 import jax
 import numpy as np
+from jaxtyping import Float
 
+from fgraph.diagnostics import FLAGS, Status
 from fgraph.errors import ModelError
 from fgraph.flat import FlatGraph
 from fgraph.inference.traffic import Traffic
 from fgraph.marginals import Draws
+from fgraph.numerics.gaussians import draw_moments
 from fgraph.numerics.shapes import CovTable, RowMask, Table
 
 
@@ -22,6 +25,7 @@ class Beliefs:
 
     Attributes:
         draws: for beliefs that are not Gaussian; their `rows` are rows of the flat graph.
+        ambiguous, unconstrained, inconsistent: the rows of each status.
         converged: the backend's own verdict, in place of the driver's test of the change.
         warnings, approximations, details: see `Diagnostics`.
         traffic: what each variable's radio would have sent.
@@ -37,6 +41,57 @@ class Beliefs:
     approximations: Sequence[str] = ()
     details: dict[str, Any] = field(default_factory=dict)
     traffic: Traffic | None = None
+    inconsistent: RowMask | None = None
+
+    @property
+    def flagged(self) -> RowMask:
+        return np.logical_or.reduce([self.rows_with(status) for status in FLAGS])
+
+    @property
+    def sampled(self) -> RowMask:
+        found = np.zeros(len(self.means), bool)
+        found[[] if self.draws is None else self.draws.rows] = True
+        return found
+
+    @property
+    def is_joint(self) -> bool:
+        return self.draws is not None and self.draws.joint
+
+    def rows_with(self, status: Status) -> RowMask:
+        mask = getattr(self, status.value)
+        return np.zeros(len(self.means), bool) if mask is None else np.asarray(mask)
+
+    def states(self, count: int) -> Float[np.ndarray, "count rows width"]:
+        """The means with `count` of the draws in their place; just the means if there are none."""
+        if self.draws is None:
+            return self.means[None]
+        tables = np.repeat(self.means[None], count, axis=0)
+        tables[:, self.draws.rows] = self.draws.evenly(count)
+        return tables
+
+    def replacing(self, **fields: Any) -> Self:
+        return replace(self, **fields)
+
+    def flagging(self, status: Status, rows: RowMask, warning: str | None = None) -> Self:
+        """With these rows flagged too, and the warning if there are any."""
+        if not rows.any():
+            return self
+        warnings = [*self.warnings, warning] if warning else self.warnings
+        return self.replacing(warnings=warnings, **{status.value: self.rows_with(status) | rows})
+
+    def with_draws(self, rows: np.ndarray, values: Float[np.ndarray, "count rows width"]) -> Self:
+        """With independent draws in place of the Gaussians of these rows."""
+        means, covs = self.means.copy(), self.covs.copy()
+        means[rows], covs[rows] = draw_moments(values)
+        values = values[None]
+        if self.draws is not None:
+            values = np.resize(values, self.draws.values.shape[:2] + values.shape[2:])
+            values = np.concatenate([self.draws.values, values], axis=2)
+            rows = np.concatenate([self.draws.rows, rows])
+        order = np.argsort(rows)
+        return replace(
+            self, means=means, covs=covs, draws=Draws(values[:, :, order], rows[order], False)
+        )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -46,6 +101,7 @@ class Backend(ABC):
     Attributes:
         iterations: the most steps to take.
         tolerance: stop once no variable changes by more than this in a step; 0 takes them all.
+        check: hold the answer against the real graph, and flag what it contradicts.
 
     Its class states what it can do, and workflows build the graph to suit:
         learns_noise: it infers a noise's parameters with the rest. Else they are estimated first.
@@ -60,10 +116,12 @@ class Backend(ABC):
 
     iterations: int = 20
     tolerance: float | None = None
+    check: bool = field(default=True, repr=False)
 
     def __post_init__(self) -> None:
         if self.iterations is not None:  # a backend may choose by the graph
             self.require_count("iterations")
+        self.require("check", isinstance(self.check, bool | np.bool_), "True or False")
         if self.tolerance is not None:
             self.require("tolerance", self.tolerance >= 0, "0 or more")
 
@@ -102,6 +160,10 @@ class Backend(ABC):
     def refusal(self, graph: FlatGraph) -> str | None:
         """What this backend cannot treat and why, such as "factor 3, f(x, y, z): it has ..."."""
         return None
+
+    def needs_unbounded(self, graph: FlatGraph) -> bool:
+        """Whether its Gaussians would carry a bounded variable across its limits."""
+        return False
 
     def default_tolerance(self, graph: FlatGraph) -> float:
         return 0.01

@@ -9,15 +9,19 @@ from typing import Any
 import jax
 import numpy as np
 
-from fgraph.diagnostics import Diagnostics
+from fgraph.diagnostics import FLAGS, Diagnostics
 from fgraph.errors import InferenceError, ModelError, UnsupportedError, name_some
 from fgraph.flat import FlatGraph
 from fgraph.graph import FactorGraph
 from fgraph.inference.backend import Backend, Beliefs
+from fgraph.inference.checks.verdict import checked
 from fgraph.inference.registry import methods, resolve
+from fgraph.inference.unbounded import Unbounded
 from fgraph.marginals import History
 from fgraph.numerics.precision import in_float64
 from fgraph.posterior import Posterior
+
+_UNCHECKED = "the answer was not checked against the graph, and its modes were not checked"
 
 
 @in_float64
@@ -38,11 +42,41 @@ def infer(
         progress: called after each iteration with the number done and the most that may run.
     """
     began = time.perf_counter()
-    backend = resolve(method)
-    flat = _checked(graph, backend)
+    backend, key = resolve(method), _key(seed)
+    flat, rng = _flattened(graph, backend), np.random.default_rng(int(seed) % 2**64)
+    beliefs, changes, kept = _run(flat, backend, key, rng, history, progress)
+    if backend.check:
+        flat, failed = flat.reprobed(beliefs.means, beliefs.covs)
+        if failed:
+            _require_able(flat, backend)
+            beliefs, changes, kept = _run(flat, backend, key, rng, history, progress)
+            beliefs = _with_lost_abilities(flat, beliefs, failed)
+        beliefs = checked(flat, beliefs, rng)
+    else:
+        beliefs = beliefs.replacing(approximations=[*beliefs.approximations, _UNCHECKED])
+    diagnostics = _diagnostics(beliefs, flat, backend, changes, time.perf_counter() - began)
+    return _posterior(beliefs, flat, diagnostics, kept)
+
+
+def _run(
+    original: FlatGraph,
+    backend: Backend,
+    key: jax.Array,
+    rng: np.random.Generator,
+    history: bool,
+    progress: Callable[[int, int], None] | None,
+) -> tuple[Beliefs, list[float], History | None]:
+    """The backend's beliefs, each iteration's largest change, and the history if it is wanted."""
+    mapped = Unbounded(original) if backend.needs_unbounded(original) else None
+    flat = original if mapped is None else mapped.graph
+
+    def restored(beliefs: Beliefs) -> Beliefs:
+        beliefs = beliefs.replacing(means=np.asarray(beliefs.means), covs=np.asarray(beliefs.covs))
+        return beliefs if mapped is None else mapped.restored(beliefs, rng)
+
     limit = backend.iteration_limit(flat)
     tolerance = backend.default_tolerance(flat) if backend.tolerance is None else backend.tolerance
-    state = backend.init(flat, _key(seed))
+    state = backend.init(flat, key)
     changes: list[float] = []
     snapshots, spare = [], backend.stragglers(flat)
     while len(changes) < limit:
@@ -50,7 +84,8 @@ def infer(
         state, largest, change = backend.steps(flat, state, most, tolerance)
         changes += largest
         if history:
-            snapshots.append([np.asarray(each)[flat.free] for each in backend.moments(flat, state)])
+            now = restored(Beliefs(*backend.moments(flat, state)))
+            snapshots.append([now.means[flat.free], now.covs[flat.free]])
         if progress:
             progress(len(changes), limit)
         if np.count_nonzero(change >= tolerance) <= spare or np.isnan(changes[-1]):
@@ -60,12 +95,25 @@ def infer(
         # A tolerance of 0 asks for every iteration, and does not call the last one a failure.
         enough = tolerance or backend.default_tolerance(flat)
         beliefs = _judged(beliefs, flat, change, enough, spare)
-    _require_finite(beliefs, flat, backend)
-    diagnostics = _diagnostics(beliefs, flat, backend, changes, time.perf_counter() - began)
+    beliefs = restored(beliefs)
+    _require_finite(beliefs, original, backend)
     kept = None
     if history:
         kept = History(np.array(changes), *map(np.array, zip(*snapshots, strict=True)))
-    return _posterior(beliefs, flat, diagnostics, kept)
+    return beliefs, changes, kept
+
+
+def _with_lost_abilities(flat: FlatGraph, beliefs: Beliefs, groups: list[int]) -> Beliefs:
+    """Draws are as sound as ever. A Gaussian now spans a bend or a wall."""
+    notes = [
+        f"{flat.describe_some(index, range(len(flat.factor_numbers(index))))} is not as simple "
+        "where the posterior lies as it seemed over the priors, so the run was made again"
+        for index in groups
+    ]
+    if beliefs.draws is not None:
+        return beliefs.replacing(details=beliefs.details | {"lost_abilities": notes})
+    doubts = [f"{note}. A Gaussian may not suit it; try auto or mcmc" for note in notes]
+    return beliefs.replacing(warnings=[*beliefs.warnings, *doubts])
 
 
 def _key(seed: Any) -> jax.Array:
@@ -80,19 +128,23 @@ def _key_of(seed: int, generator: str) -> jax.Array:
     return jax.random.key(seed, impl=generator)
 
 
-def _checked(graph: FactorGraph, backend: Backend) -> FlatGraph:
+def _flattened(graph: FactorGraph, backend: Backend) -> FlatGraph:
     if not isinstance(graph, FactorGraph):
         hint = "; call its graph() method first" if hasattr(graph, "graph") else ""
         raise ModelError(f"infer needs a FactorGraph, not a {type(graph).__name__}{hint}")
     flat = graph.flatten()
     if not flat.free.any():
         raise ModelError("the graph has no variables, so there is nothing to infer")
+    _require_able(flat, backend)
+    return flat
+
+
+def _require_able(flat: FlatGraph, backend: Backend) -> None:
     if reason := backend.refusal(flat):
         able = [name for name in methods() if resolve(name).refusal(flat) is None]
         raise UnsupportedError(
             f"{backend.name} cannot treat {reason}. These can: {', '.join(able) or 'none'}"
         )
-    return flat
 
 
 def _judged(
@@ -129,9 +181,11 @@ def _require_finite(beliefs: Beliefs, flat: FlatGraph, backend: Backend) -> None
 def _diagnostics(
     beliefs: Beliefs, flat: FlatGraph, backend: Backend, changes: list[float], seconds: float
 ) -> Diagnostics:
-    none = np.zeros_like(flat.free)
-    unconstrained = none if beliefs.unconstrained is None else beliefs.unconstrained
-    ambiguous = none if beliefs.ambiguous is None else beliefs.ambiguous & ~unconstrained
+    flags: dict[str, Any] = {}
+    taken = np.zeros_like(flat.free)
+    for status in reversed(FLAGS):  # a variable has the gravest of its flags
+        flags[status.value] = tuple(flat.names_of(beliefs.rows_with(status) & ~taken))
+        taken |= beliefs.rows_with(status)
     details = dict(beliefs.details)
     if np.isfinite(changes).all():
         details.setdefault("change", changes)
@@ -144,9 +198,8 @@ def _diagnostics(
         seconds=seconds,
         warnings=tuple(beliefs.warnings),
         approximations=tuple(beliefs.approximations),
-        ambiguous=tuple(flat.names_of(ambiguous)),
-        unconstrained=tuple(flat.names_of(unconstrained)),
         details=details,
+        **flags,
     )
 
 
@@ -159,8 +212,8 @@ def _posterior(
     return Posterior(
         names=flat.names_of(flat.free),
         shapes=[flat.shapes[row] for row in rows.tolist()],
-        means=np.asarray(beliefs.means)[rows],
-        covs=np.asarray(beliefs.covs)[rows],
+        means=beliefs.means[rows],
+        covs=beliefs.covs[rows],
         diagnostics=diagnostics,
         draws=draws,
         history=history,

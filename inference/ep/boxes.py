@@ -10,12 +10,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import numpyro.distributions as dist
 
 from fgraph.flat import FlatGraph
 from fgraph.inference.ep.projection import Natural
 from fgraph.inference.ep.ring import legendre
-from fgraph.moments import core_kind
+from fgraph.moments import is_uniform
 
 # The share of a box's moment-matched precision that stays in the prior, to keep cavities proper.
 _KEPT = 1e-3
@@ -38,7 +37,7 @@ def first_beliefs(graph: FlatGraph, informed: np.ndarray) -> tuple[Natural, Boxe
     precision = mask * np.linalg.inv(np.where(mask, graph.prior_cov, np.eye(graph.width)))
     zero, boxed = np.zeros(graph.unknown.shape), np.zeros_like(graph.free)
     for group in graph.arrays.priors:
-        boxed[np.asarray(group.variables)] = issubclass(core_kind(group.family), dist.Uniform)
+        boxed[np.asarray(group.variables)] = is_uniform(group.family)
     if not boxed.any():
         return Natural(*jax.device_put((precision, zero))), None
     reach = boxed[:, None] * np.sqrt(3 * np.einsum("nii->ni", graph.prior_cov))

@@ -56,6 +56,9 @@ class GaussianBackend(Backend):
     def refusal(self, graph: FlatGraph) -> str | None:
         return learned_noise_refusal(graph)
 
+    def needs_unbounded(self, graph: FlatGraph) -> bool:
+        return True
+
     def stragglers(self, graph: FlatGraph) -> int:
         count = int(graph.free.sum())
         strict = self.tolerance is not None or graph.is_linear or count <= _WAITS_FOR_ALL_UP_TO

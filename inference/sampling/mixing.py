@@ -8,7 +8,6 @@ import numpy as np
 from fgraph.errors import name_some
 from fgraph.flat import FlatGraph
 from fgraph.inference.backend import Beliefs
-from fgraph.inference.sampling.target import hard_edges
 
 MOST_RHAT = 1.05
 _LEAST_ESS = 100
@@ -41,9 +40,7 @@ def judged_by_arviz(graph: FlatGraph, beliefs: Beliefs) -> Beliefs:
             f"size down to {ess.min():.0f}. Take more draws, or more temperatures"
         )
     # A trajectory that meets a hard edge counts as divergent, and the jumps make up for it.
-    if divergences > _MOST_DIVERGENT * draws.stats["diverging"].size and not any(
-        graph.derived(hard_edges)
-    ):
+    if divergences > _MOST_DIVERGENT * draws.stats["diverging"].size and not any(graph.hard_edges):
         notes.append(
             f"{divergences:,} trajectories diverged, so narrow parts of the posterior may be "
             "missed. Raise target_acceptance"

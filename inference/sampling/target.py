@@ -15,12 +15,12 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 
-from fgraph.distributions import unwrapped
+from fgraph.distributions import is_unbounded
 from fgraph.factors import Factors, GraphArrays, Priors, shaped, take_rows
 from fgraph.flat import FlatGraph
 from fgraph.inference.geometry.links import link_graph
 from fgraph.inference.sampling.whitening import Whitening, whitening
-from fgraph.moments import Moments, core_kind
+from fgraph.moments import Moments, is_mixture, is_uniform
 from fgraph.numerics import small
 
 # What an impossible value costs in place of infinity. No cold replica pays it, yet a start or a
@@ -63,7 +63,7 @@ class Target:
         """Each prior's cold and hot part. A mixture melts into its Gaussian; others stay cold."""
         values = take_rows(table[:, : group.size], group.variables)
         exact = cold = _each(Priors.log_density)(group, values)
-        if issubclass(core_kind(group.family), (dist.MixtureSameFamily, dist.MixtureGeneral)):
+        if is_mixture(group.family):
             entries = group.variables, slice(group.size), None
             offsets = values - self.mean[entries]
             cold = -(offsets**2 / self.variance[entries]).sum(axis=1) / 2
@@ -103,7 +103,7 @@ def target(graph: FlatGraph) -> Target:
     is_mapped = graph.derived(mapped_rows)
     low[is_mapped], high[is_mapped] = -np.inf, np.inf
     walls = (low, high) if np.isfinite([low, high]).any() else None
-    edged = graph.derived(hard_edges)
+    edged = graph.hard_edges
     noises = [each if edge else None for each, edge in zip(graph.noise_moments, edged, strict=True)]
     mapped = tuple(bool(is_mapped[np.asarray(each.variables)[0]]) for each in graph.arrays.priors)
     variance = np.einsum("nii->ni", graph.prior_cov)
@@ -122,20 +122,10 @@ def mapped_rows(graph: FlatGraph) -> np.ndarray:
     links, mapped = graph.derived(link_graph), np.zeros_like(graph.free)
     for group in graph.arrays.priors:
         rows = np.asarray(group.variables)
-        bounces = issubclass(core_kind(group.family), dist.Uniform)
+        bounces = is_uniform(group.family)
         bounces |= links is not None and bool(links.points[rows].any())
-        mapped[rows] = not bounces and not _is_unbounded(Priors.distribution, group)
+        mapped[rows] = not bounces and not is_unbounded(Priors.distribution, group)
     return mapped
-
-
-def hard_edges(graph: FlatGraph) -> list[bool]:
-    """For each group of factors, whether its noise rules some residuals out."""
-
-    def noise(row: Factors) -> dist.Distribution:
-        return row.noise([jnp.ones(graph.width)] * len(row.ends))
-
-    groups = graph.arrays.factors
-    return [not each.kind.is_potential and not _is_unbounded(noise, each) for each in groups]
 
 
 def log_factors(
@@ -192,16 +182,6 @@ _lengths.defvjp(_lengths_forward, _lengths_backward)
 def _each(function: Callable[..., Any]) -> Callable[..., Any]:
     """Run `function(row, values)` over a group's rows and over the replicas."""
     return jax.vmap(jax.vmap(function, in_axes=(None, -1), out_axes=-1))
-
-
-def _is_unbounded(distribution_of: Callable[[Any], dist.Distribution], group: Any) -> bool:
-    supports = []
-    first = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), group)
-    jax.eval_shape(lambda row: supports.append(unwrapped(distribution_of(row)).support), first)
-    support = supports[0]
-    while hasattr(support, "base_constraint"):
-        support = support.base_constraint
-    return isinstance(support, type(dist.constraints.real))
 
 
 def _bounced(free: jax.Array, low: jax.Array, high: jax.Array) -> jax.Array:

@@ -56,7 +56,10 @@ def described_backend(backend: Backend) -> dict[str, Any]:
     own = [kind for kind in own if not kind.__module__.startswith("fgraph.")]
     members = [each for kind in own for name, each in vars(kind).items() if "__" not in name]
     code = [described(each) for each in members if inspect.isfunction(each)]
-    found = {"class": type(backend).__name__, "options": _fields(backend)}
+    options = _fields(backend)
+    if backend.check:  # folders of format 1 may lack this option
+        del options["check"]
+    found = {"class": type(backend).__name__, "options": options}
     return found | ({"code": _digest(code)} if code else {})
 
 

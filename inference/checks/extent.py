@@ -1,0 +1,38 @@
+"""A credible region as large as the site says nothing about where in it a point is."""
+
+import numpy as np
+from scipy import special
+
+from fgraph.diagnostics import Status
+from fgraph.flat import FlatGraph
+from fgraph.inference.backend import Beliefs
+from fgraph.numerics.gaussians import variances
+
+
+def with_wide_regions(graph: FlatGraph, beliefs: Beliefs) -> Beliefs:
+    """Flag a point whose 95% region is longer than the diagonal of the box around all points.
+
+    Points are the variables and constants of 2 or 3 entries that nonlinear measurements tie.
+    """
+    wide = np.zeros_like(graph.free)
+    for dim in (2, 3):
+        points = _points(graph, dim)
+        if not points.any():
+            continue
+        sums = variances(beliefs.covs).sum(axis=1)
+        site = np.sum(np.ptp(beliefs.means[points, :dim], axis=0) ** 2)
+        limit = site / (4 * special.chdtri(dim, 0.05))
+        rows = np.flatnonzero(points & (sums > limit) & ~beliefs.flagged)
+        wide[rows] = np.linalg.eigvalsh(beliefs.covs[rows, :dim, :dim])[:, -1] > limit
+    return beliefs.flagging(Status.UNCONSTRAINED, wide)
+
+
+def _points(graph: FlatGraph, dim: int) -> np.ndarray:
+    points = np.zeros_like(graph.free)
+    for index, group in enumerate(graph.arrays.factors):
+        kind = group.kind
+        slots = [slot for slot in range(kind.arity) if kind.shapes[slot] == (dim,)]
+        if len(slots) > 1 and not (kind.linear or kind.is_potential):
+            for slot in slots:
+                points[graph.ends(index)[slot]] = True
+    return points

@@ -1,0 +1,221 @@
+"""Looking for a mode that a belief has missed, whatever the measurement.
+
+Each variable descends its own exact density from many starts, with its neighbours held at their
+means. All variables do so at once.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from fgraph.diagnostics import Status
+from fgraph.factors import Factors, GraphArrays, Priors, Slots
+from fgraph.flat import FlatGraph
+from fgraph.inference.backend import Beliefs
+from fgraph.inference.checks.misfits import spreads
+from fgraph.inference.geometry.links import link_graph
+from fgraph.modes import LEAST_WEIGHT
+from fgraph.moments import Moments, is_mixture
+from fgraph.numerics import small
+from fgraph.numerics.compiling import quick_jit
+from fgraph.numerics.gaussians import mahalanobis, variances
+from fgraph.numerics.shapes import RowMask
+
+# The number of starts, for up to so many pairs of a factor and one of its variables.
+_STARTS = {2_000: 64, 20_000: 16}
+_MOST_ENTRIES = 12
+_STEPS = 40
+_FIRST_DAMPING, _FALL, _RISE = 1.0, 5.0, 6.0
+# A place this many sds from the mean is one that the belief does not hold.
+_FAR = 4.0
+# Neighbours' own doubt softens a factor, but their errors are shared, so not without limit.
+_LEAST_WEIGHT_OF_FACTOR = 0.1
+_MOST_LISTED = 100
+
+
+class Local(NamedTuple):
+    """Minus the log density of each row, with its derivatives, given the others' means."""
+
+    cost: Float[Array, " rows"]
+    gradient: Float[Array, "rows width"]
+    hessian: Float[Array, "rows width width"]
+
+
+def with_second_modes(graph: FlatGraph, beliefs: Beliefs, rng: np.random.Generator) -> Beliefs:
+    if beliefs.is_joint or not (asked := _suspects(graph, beliefs)).any():
+        return beliefs
+    groups = range(len(graph.arrays.factors))
+    slots = tuple(
+        tuple(slot for slot, end in enumerate(graph.ends(index)) if graph.free[end].any())
+        for index in groups
+    )
+    work = sum(len(graph.factor_numbers(index)) * len(slots[index]) for index in groups)
+    count = next((starts for most, starts in _STARTS.items() if work <= most), 0)
+    if not count or graph.width > _MOST_ENTRIES:
+        reason = (
+            f"a variable has over {_MOST_ENTRIES} entries" if count else "the graph is too large"
+        )
+        note = f"modes were not checked: {reason}. An ok variable may have another"
+        return beliefs.replacing(approximations=[*beliefs.approximations, note])
+
+    sd = np.sqrt(variances(graph.prior_cov))
+    starts = np.clip(_starts(graph, beliefs, count, rng), *graph.prior_box)
+    found = _descended(
+        graph.arrays,
+        graph.noise_moments,
+        beliefs.means,
+        beliefs.covs,
+        sd,
+        graph.prior_box,
+        starts,
+        slots,
+    )
+    rows = np.flatnonzero(asked)
+    places, log_masses = (np.asarray(each)[:, rows].swapaxes(0, 1) for each in found)
+    far = np.isfinite(log_masses[:, :1]) & np.isfinite(places).all(axis=2)
+    for origin in (beliefs.means[rows, None], places[:, :1]):
+        moves = np.nan_to_num(places - origin) * graph.unknown[rows, None]
+        far &= mahalanobis(moves, beliefs.covs[rows]) > _FAR
+        # An angle that a wrapping residual sees is the same after whole turns.
+        turned = (moves + np.pi) % (2 * np.pi) - np.pi
+        far &= ~_wrapping(graph)[rows, None] | (mahalanobis(turned, beliefs.covs[rows]) > _FAR)
+    odds = np.where(far, log_masses - log_masses[:, :1], -np.inf)
+    second = odds.max(axis=1) > np.log(LEAST_WEIGHT)
+    if not second.any():
+        return beliefs
+    best = places[np.arange(len(rows)), odds.argmax(axis=1)]
+    listed = {
+        graph.names[row]: place[graph.unknown[row]].tolist()
+        for row, place in zip(rows[second][:_MOST_LISTED], best[second], strict=False)
+    }
+    beliefs = beliefs.replacing(details=beliefs.details | {"other_modes": listed})
+    return beliefs.flagging(Status.AMBIGUOUS, np.isin(np.arange(len(asked)), rows[second]))
+
+
+def _suspects(graph: FlatGraph, beliefs: Beliefs) -> RowMask:
+    """Distances are left to a backend that looks for their mirror images itself."""
+    asked, links = np.zeros_like(graph.free), graph.derived(link_graph)
+    knows_distances = links is not None and beliefs.ambiguous is not None
+    for index, group in enumerate(graph.arrays.factors):
+        kind = group.kind
+        is_concave = kind.linear and not (kind.noise and is_mixture(kind.noise))
+        if not (is_concave or (kind.isotropic and knows_distances)):
+            asked[np.concatenate(graph.ends(index))] = True
+    for prior in graph.arrays.priors:
+        asked[np.asarray(prior.variables)] |= is_mixture(prior.family) and beliefs.draws is None
+    return asked & graph.free & ~beliefs.flagged
+
+
+def _wrapping(graph: FlatGraph) -> RowMask:
+    found = np.zeros_like(graph.free)
+    for index, group in enumerate(graph.arrays.factors):
+        found[np.concatenate(graph.ends(index))] |= group.kind.residual is not None
+    return found
+
+
+def _starts(
+    graph: FlatGraph, beliefs: Beliefs, count: int, rng: np.random.Generator
+) -> Float[np.ndarray, "count rows width"]:
+    """The mean; draws of the prior; and places around the mean, from its own sds to the prior's."""
+    own, prior = (np.sqrt(variances(each)) for each in (beliefs.covs, graph.prior_cov))
+    scores = rng.standard_normal((count, *own.shape))
+    shares = np.linspace(0, 1, count)[:, None, None]
+    starts = beliefs.means + scores * (_FAR * own) ** (1 - shares) * prior**shares
+    starts[1::2] = graph.prior_mean + scores[1::2] * prior
+    starts[0] = beliefs.means
+    return np.where(graph.unknown, starts, beliefs.means)
+
+
+@partial(quick_jit, static_argnums=7)
+def _descended(
+    arrays: GraphArrays,
+    noises: Sequence[Moments | None],
+    means: jax.Array,
+    covs: jax.Array,
+    sd: jax.Array,
+    box: tuple[jax.Array, jax.Array],
+    starts: jax.Array,
+    slots: tuple[tuple[int, ...], ...],
+) -> tuple[Float[Array, "count rows width"], Float[Array, "count rows"]]:
+    """Where damped Newton steps lead from each start, and the log mass of a Gaussian there."""
+    weights = [
+        _weights(group, noise, means, covs)
+        for group, noise in zip(arrays.factors, noises, strict=True)
+    ]
+
+    def local(table: jax.Array) -> Local:
+        sums = Local(jnp.zeros(len(table)), jnp.zeros_like(table), jnp.zeros_like(covs))
+
+        def added(rows: jax.Array, active: jax.Array, terms: Local) -> Local:
+            rows = jnp.where(active, rows, len(table))
+            return jax.tree.map(lambda x, term: x.at[rows].add(term, mode="drop"), sums, terms)
+
+        for prior in arrays.priors:
+            terms = jax.vmap(partial(_expansion, Priors.log_density))(table[prior.variables], prior)
+            sums = added(prior.variables, prior.active, terms)
+        for group, own, softened in zip(arrays.factors, slots, weights, strict=True):
+            for slot in own:
+                expand = jax.vmap(partial(_expansion, partial(_given_the_rest, slot)))
+                terms = expand(table[group.ends[slot]], group, group.gather(means), softened[slot])
+                sums = added(group.ends[slot], group.active, terms)
+        return sums._replace(cost=jnp.nan_to_num(sums.cost, nan=jnp.inf, posinf=jnp.inf))
+
+    def curvatures(at: Local) -> tuple[jax.Array, jax.Array]:
+        """In the prior's sds, where no mode is wider than 1."""
+        values, axes = jnp.linalg.eigh(jnp.nan_to_num(at.hessian * sd[:, None] * sd[:, :, None]))
+        return jnp.maximum(jnp.abs(values), 1.0), axes
+
+    def step(_: Any, state: Any) -> Any:
+        table, at, damping, trial = state
+        there = local(trial)
+        better = there.cost < at.cost
+        table, at = jax.tree.map(
+            lambda a, b: jnp.where(better, a.T, b.T).T, (trial, there), (table, at)
+        )
+        damping = jnp.where(better, damping / _FALL, damping * _RISE)
+        values, axes = curvatures(at)
+        along = jnp.einsum("rij,ri->rj", axes, jnp.nan_to_num(at.gradient) * sd)
+        move = sd * jnp.einsum("rij,rj->ri", axes, along / values) / (1 + damping[:, None])
+        return table, at, damping, jnp.clip(table - move, *box)
+
+    def from_start(start: jax.Array) -> tuple[jax.Array, jax.Array]:
+        unknown = Local(jnp.full(len(start), jnp.inf), jnp.zeros_like(start), jnp.zeros_like(covs))
+        first = start, unknown, jnp.full(len(start), _FIRST_DAMPING), start
+        table, at, *_ = jax.lax.fori_loop(0, _STEPS, step, first)
+        return table, -at.cost - jnp.log(curvatures(at)[0]).sum(axis=1) / 2
+
+    return jax.vmap(from_start)(starts)
+
+
+def _weights(group: Factors, noise: Moments | None, means: jax.Array, covs: jax.Array) -> Any:
+    """For each slot, the power that widens each factor's noise by the other variables' doubt."""
+
+    def of_row(factor: Factors, noise: Moments, means: Slots, covs: Slots) -> list[jax.Array]:
+        ratios = [jnp.trace(small.solve(noise.cov, each)) for each in spreads(factor, means, covs)]
+        others = [(sum(ratios) - each) / len(noise.mean) for each in ratios]
+        others += [jnp.zeros(())] * (len(means) - len(others))
+        return [jnp.maximum(1 / (1 + each), _LEAST_WEIGHT_OF_FACTOR) for each in others]
+
+    if noise is None:
+        return [jnp.ones(len(group.active))] * len(group.ends)
+    return jax.vmap(of_row)(group, noise, group.gather(means), group.gather(covs))
+
+
+def _given_the_rest(
+    slot: int, factor: Factors, means: Slots, weight: jax.Array, vector: jax.Array
+) -> jax.Array:
+    return weight * factor.log_density([*means[:slot], vector, *means[slot + 1 :]])
+
+
+def _expansion(log_density: Callable[..., jax.Array], vector: jax.Array, *given: Any) -> Local:
+    def gradient(at: jax.Array) -> tuple[jax.Array, tuple[jax.Array, jax.Array]]:
+        both = jax.value_and_grad(lambda x: -log_density(*given, x))(at)
+        return both[1], both
+
+    hessian, both = jax.jacfwd(gradient, has_aux=True)(vector)
+    return Local(*both, hessian)

@@ -1,0 +1,160 @@
+"""An answer must be possible: inside each prior's support, and ruled out by no factor."""
+
+import jax
+import numpy as np
+from jaxtyping import Float
+from scipy import special
+
+from fgraph.diagnostics import Status
+from fgraph.errors import name_some
+from fgraph.factors import Factors, Priors
+from fgraph.flat import FlatGraph
+from fgraph.inference.backend import Beliefs
+from fgraph.moments import is_gaussian, is_uniform
+from fgraph.numerics.compiling import quick_jit
+from fgraph.numerics.gaussians import nonsingular, variances
+
+# A limit further than this many sds away cuts off less than a thousandth.
+_REACH = 3.1
+_NEGLIGIBLE = 0.002
+_LEAST_SURVIVORS = 30
+_MOST_DRAWS, _LEAST_DRAWS, _MOST_ENTRIES = 4000, 100, 4_000_000
+_STATES = 8
+
+
+def confined(graph: FlatGraph, beliefs: Beliefs, rng: np.random.Generator) -> Beliefs:
+    """Cut each Gaussian at its prior's limits, and at the walls of its own log potentials.
+
+    What is left is not Gaussian, so it becomes draws.
+    """
+    (low, high), walls = graph.prior_box, _walls(graph)
+    gaussian = graph.free & ~beliefs.sampled
+    if not gaussian.any() or not (walls or np.isfinite(low).any() or np.isfinite(high).any()):
+        return beliefs
+    means, sd = beliefs.means, np.sqrt(variances(beliefs.covs))
+    leaks = ((means - low < _REACH * sd) | (high - means < _REACH * sd)).any(axis=1)
+    walled = np.zeros_like(leaks)
+    for owners in walls.values():
+        walled[owners[owners >= 0]] = True
+    # A flagged Gaussian stands for one mode and a spread, and would lose that mode.
+    beliefs = beliefs.replacing(means=np.where(graph.unknown, np.clip(means, low, high), means))
+    rows = np.flatnonzero(gaussian & (leaks | walled) & ~beliefs.flagged)
+    if not len(rows):
+        return beliefs
+    entries = (graph.unknown.size if walls else len(rows) * graph.width) * _LEAST_DRAWS
+    count = _LEAST_DRAWS * int(np.clip(_MOST_ENTRIES // entries, 1, _MOST_DRAWS // _LEAST_DRAWS))
+    values, log_weights = _in_box(
+        means[rows],
+        beliefs.covs[rows],
+        low[rows],
+        high[rows],
+        rng.random((count, *low[rows].shape)),
+    )
+    allowed = np.ones(log_weights.shape, bool)
+    if walls:
+        tables = np.repeat(beliefs.means[None], count, axis=0)
+        tables[:, rows] = values
+        barred = np.zeros((len(leaks) + 1, count), bool)
+        for index, owners in walls.items():
+            possible = np.asarray(_possible(graph.arrays.factors[index], tables))
+            np.logical_or.at(barred, owners, ~possible[:, : len(owners)].T)
+        allowed = ~barred[rows].T
+    lost = allowed.sum(axis=0) < _LEAST_SURVIVORS
+    cut = ~lost & (leaks[rows] | (allowed.mean(axis=0) < 1 - _NEGLIGIBLE))
+    if cut.any():
+        weights = special.softmax(np.where(allowed, log_weights, -np.inf)[:, cut], axis=0)
+        steps = (rng.permutation(count) + 0.5) / count
+        chosen = np.transpose([np.searchsorted(each, steps) for each in weights.cumsum(axis=0).T])
+        beliefs = beliefs.with_draws(rows[cut], values[chosen, np.flatnonzero(cut)])
+    behind = np.isin(np.arange(len(leaks)), rows[lost])
+    return beliefs.flagging(
+        Status.INCONSISTENT,
+        behind,
+        f"a log potential rules out nearly all of the belief about "
+        f"{name_some(graph.names_of(behind))}. Use auto or mcmc, which keep such walls",
+    )
+
+
+def with_impossible(graph: FlatGraph, beliefs: Beliefs) -> Beliefs:
+    """Flag the variables of a prior or a log potential that has no density at the answer."""
+    if beliefs.draws is not None and "lp" in beliefs.draws.stats:  # a sampler has shown its density
+        return beliefs
+    priors = [x for x in graph.arrays.priors if not (is_gaussian(x.family) or is_uniform(x.family))]
+    suspects = [
+        (index, group)
+        for index, group in enumerate(graph.arrays.factors)
+        if graph.hard_edges[index] or (group.kind.is_potential and not group.kind.linear)
+    ]
+    low, high = graph.prior_box
+    outside = ((beliefs.means < low) | (beliefs.means > high)).any(axis=1)
+    tables = beliefs.states(_STATES) if priors or suspects else None
+    for prior in priors:
+        possible = np.asarray(_within_prior(prior, tables)).any(axis=0)
+        outside[np.asarray(prior.variables)[~possible]] = True
+    warning = f"the answer for {name_some(graph.names_of(outside))} is one that the prior rules out"
+    beliefs = beliefs.flagging(Status.INCONSISTENT, outside & graph.free, warning)
+    for index, group in suspects:
+        ends, flagged = np.array(graph.ends(index)), beliefs.flagged
+        broken = ~np.asarray(_possible(group, tables)).any(axis=0)[: ends.shape[1]]
+        broken &= ~flagged[ends].any(axis=0) & graph.free[ends].any(axis=0)
+        if not group.kind.is_potential:  # draws that are not joint need not fit together
+            broken &= ~beliefs.sampled[ends].any(axis=0)
+        if not broken.any():
+            continue
+        warning = f"{graph.describe_some(index, np.flatnonzero(broken))}: the answer is impossible "
+        warning += "there. Use auto or mcmc, which keep such limits"
+        if group.kind.is_potential:
+            rows = np.isin(np.arange(len(flagged)), ends[:, broken]) & graph.free
+            beliefs = beliefs.flagging(Status.INCONSISTENT, rows, warning)
+        else:  # a mean may lie just past a noise's edge; the residuals' check says how far
+            beliefs = beliefs.replacing(warnings=[*beliefs.warnings, warning])
+    return beliefs
+
+
+def _walls(graph: FlatGraph) -> dict[int, np.ndarray]:
+    """For each group of potentials that may have a wall, each one's only variable, or -1."""
+    found = {}
+    for index, group in enumerate(graph.arrays.factors):
+        if group.kind.is_potential and not group.kind.linear:
+            ends = np.array(graph.ends(index))
+            free = graph.free[ends]
+            if (alone := free.sum(axis=0) == 1).any():
+                found[index] = np.where(alone, (ends * free).sum(axis=0), -1)
+    return found
+
+
+def _in_box(
+    means: np.ndarray,
+    covs: np.ndarray,
+    low: np.ndarray,
+    high: np.ndarray,
+    uniforms: Float[np.ndarray, "count rows width"],
+) -> tuple[Float[np.ndarray, "count rows width"], Float[np.ndarray, "count rows"]]:
+    """Draws of truncated Gaussians and their log weights, entry by entry (the GHK sampler)."""
+    roots, scores = np.linalg.cholesky(nonsingular(covs)), np.zeros_like(uniforms)
+    log_weights = np.zeros(uniforms.shape[:2])
+    for entry in range(means.shape[1]):
+        centre = means[:, entry] + (roots[:, entry] * scores).sum(axis=2)
+        below, above = ((each[:, entry] - centre) / roots[:, entry, entry] for each in (low, high))
+        # Working in the lower tail keeps the digits of a box that is far from the mean.
+        sign = np.where(below > -above, -1.0, 1.0)
+        start, stop = special.log_ndtr(np.sort([sign * below, sign * above], axis=0))
+        share = -np.expm1(start - stop)
+        scores[..., entry] = sign * special.ndtri_exp(
+            stop + np.log1p(-share * uniforms[..., entry])
+        )
+        log_weights += stop + np.log(share)
+    values = means + np.einsum("rij,crj->cri", roots * (variances(covs) > 0)[..., None], scores)
+    return np.clip(values, low, high), log_weights
+
+
+@quick_jit
+def _possible(group: Factors, tables: jax.Array) -> jax.Array:
+    logs = jax.vmap(lambda table: jax.vmap(Factors.log_density)(group, group.gather(table)))
+    return logs(tables) > -np.inf
+
+
+@quick_jit
+def _within_prior(group: Priors, tables: jax.Array) -> jax.Array:
+    logs = jax.vmap(lambda table: jax.vmap(Priors.log_density)(group, table[group.variables]))
+    return logs(tables) > -np.inf
