@@ -3,6 +3,7 @@
 A variable with one limit becomes the log of its distance from it, and one with two a logit.
 """
 
+import copy
 import dataclasses
 from dataclasses import dataclass
 from typing import Any
@@ -16,14 +17,17 @@ from fgraph.distributions import take_apart
 from fgraph.factors import Factors, Priors
 from fgraph.flat import FlatGraph
 from fgraph.inference.backend import Beliefs
+from fgraph.inference.geometry.layout import starting_beliefs
 from fgraph.inference.geometry.links import link_graph
+from fgraph.inference.linear.least_squares import damped_step, descent_from
 from fgraph.moments import is_uniform
 from fgraph.numerics.gaussians import square_root
-from fgraph.numerics.shapes import RowMask
+from fgraph.numerics.shapes import RowMask, Table
 from fgraph.tracing import Program
 
 _PRIOR_DRAWS, _DRAWS, _MOST_ENTRIES = 2048, 2000, 20_000_000
 _IMPROPER_SD = 10.0
+_MOST_SETTLED, _SETTLING_STEPS, _HELD = 100_000, 6, 1e-8
 # Keeps the logarithm of a draw that lies on its limit finite.
 _TINY = 1e-30
 
@@ -48,6 +52,10 @@ class Unbounded:
         factors = [self._factors(group) for group in original.arrays.factors]
         self.graph = original.with_groups(priors=priors, factors=factors)
         self.graph.start = np.asarray(_unbounded(original.start, *self._box))
+        if original.unknown.sum() <= _MOST_SETTLED:
+            start = self._settled()
+            self.graph = self.graph.with_groups(factors=factors)  # forgets the first start
+            self.graph.start = start
 
     def restored(self, beliefs: Beliefs, rng: np.random.Generator) -> Beliefs:
         """Beliefs about the original variables: the mapped ones as draws."""
@@ -63,6 +71,20 @@ class Unbounded:
         )
         noted = beliefs.replacing(approximations=[*beliefs.approximations, note])
         return noted.with_draws(rows, np.asarray(values))
+
+    def _settled(self) -> Table:
+        """A start with the others fitted while the mapped variables are held.
+
+        A scale that moved first would shrink onto the priors' means, into the neck of a funnel.
+        """
+        held = copy.copy(self.graph)
+        start, given = self.graph.derived(starting_beliefs)[0], ~np.isnan(self.graph.start)
+        held.prior_mean = np.where(self.rows[:, None], start, held.prior_mean)
+        held.prior_cov = held.prior_cov * np.where(self.rows, _HELD, 1.0)[:, None, None]
+        descent = descent_from(held, start)
+        for _ in range(_SETTLING_STEPS):
+            descent, _ = damped_step(held, descent)
+        return np.where(self.graph.unknown & ~given, descent.table, self.graph.start)
 
     def _prior(self, group: Priors) -> Priors:
         rows = np.asarray(group.variables)
