@@ -4,6 +4,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import numpyro.distributions as dist
 import pytest
+from matplotlib.collections import EllipseCollection
 from matplotlib.text import Text
 
 from fgraph import FactorGraph, FGraphWarning, ModelError
@@ -46,9 +47,9 @@ def texts(figure):
 def test_beliefs_are_outlined_over_a_reference_that_is_called_unmixed(comparison):
     figure = plot_beliefs(comparison)
     assert {NAME, "two", "one", "sampler (reference), not mixed"} <= texts(figure)
-    two, one = ([line for line in ax.lines if line.get_ls() == "-"] for ax in figure.axes)
-    assert (len(two), len(one)) == (2, 1)
-    radii = np.linalg.norm(one[0].get_xydata() - [3, 4], axis=1)
+    two, one = (ax.findobj(EllipseCollection)[0] for ax in figure.axes)
+    assert len(two.get_offsets()) == 2 and one.get_offsets().tolist() == [[3, 4]]
+    radii = np.concatenate([one.get_widths(), one.get_heights()]) / 2
     np.testing.assert_allclose(radii, 0.1 * np.sqrt(-2 * np.log(0.05)))
 
 

@@ -128,7 +128,7 @@ def test_the_command_takes_dates_and_garbage_and_writes_everything(fgraph, tmp_p
     ("ranges", "options", "cause"),
     [
         ("a,b,range\nt,A0,5", (), "needs a time column"),
-        ("time,a,b,rss\n0,t,A0,-50", (), "signal strengths"),
+        ("time,a,b,rss\n0,t,A0,-50", (), "does not take rss"),
         ("time,a,b,range\n0,A0,A1,20", (), "nothing moves"),
         ("time,a,b,range\n0,t,A0,5", ("--acceleration", "0"), "acceleration must be"),
         ("time,a,b,range\n0,t,A0,5", ("--moving", "u"), "'u' cannot move"),
