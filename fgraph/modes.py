@@ -12,12 +12,13 @@ from fgraph.numerics.gaussians import draw_moments, nonsingular, squared_mahalan
 # A mode must hold this share of the draws, and at least this many of them.
 LEAST_WEIGHT = 0.02
 _LEAST_DRAWS = 8
-# Two modes are distinct when the density between them falls below this share of the lower peak.
-# A ring, seen from the side, falls to about a half.
-_VALLEY = 0.2
-# A lump within these needs no search. A Gaussian has a skew of 0 and a kurtosis of 3.
-_MOST_SKEW, _LEAST_KURTOSIS, _MOST_KURTOSIS = 0.7, 2.2, 5.0
-_BINS = 48
+# Two modes are distinct when the density between them falls below a share of the lower peak.
+# A deep valley speaks for itself; a shallow one must be this many standard errors deep.
+_DEEP, _SHALLOW, _SIGNIFICANT = 0.2, 0.7, 4.5
+# A lump within these needs no search. A Gaussian has a skew of 0 and a kurtosis of 3, and the
+# kurtosis less the squared skew falls to 1 as two modes draw apart.
+_MOST_SKEW, _LEAST_KURTOSIS, _MOST_KURTOSIS = 0.7, 2.3, 5.0
+_BINS, _NARROW, _BROAD = 48, 1.0, 2.0
 _MOST_MODES = 8
 
 
@@ -53,31 +54,53 @@ def may_have_modes(draws: np.ndarray) -> np.ndarray:
     scores = centred @ axes / np.sqrt(np.where(spread, variances, np.inf))[:, None]
     squares = scores * scores
     skew, kurtosis = (squares * scores).mean(axis=1), (squares * squares).mean(axis=1)
-    odd = (np.abs(skew) > _MOST_SKEW) | (kurtosis < _LEAST_KURTOSIS) | (kurtosis > _MOST_KURTOSIS)
+    odd = (np.abs(skew) > _MOST_SKEW) | (kurtosis > _MOST_KURTOSIS)
+    odd |= kurtosis - skew**2 < _LEAST_KURTOSIS
     return (odd & spread).any(axis=1)
+
+
+class _Valley(NamedTuple):
+    """Along one direction. `beyond` is each draw's distance past it, in bins."""
+
+    depth: float
+    significance: float
+    beyond: np.ndarray
 
 
 def _split(draws: np.ndarray, least: float) -> np.ndarray | None:
     """The side of the deepest valley that each draw is on, if any direction shows one."""
+    if deep := _deep_valley(draws, least):
+        return deep.beyond > 0
+    valleys = [_valley(each, least, _BROAD) for each in _projections(draws, least)]
+    for valley in sorted(valleys, key=lambda found: found.depth):
+        if valley.depth < _SHALLOW and valley.significance > _SIGNIFICANT:
+            # A ring, seen from the side, has such a valley, but two paths cross it.
+            crossing = draws[np.abs(valley.beyond) < 2 * _BROAD]
+            if not _deep_valley(crossing, max(_LEAST_DRAWS, len(crossing) / 5)):
+                return valley.beyond > 0
+    return None
+
+
+def _deep_valley(draws: np.ndarray, least: float) -> _Valley | None:
+    valleys = (_valley(each, least, _NARROW) for each in _projections(draws, least))
+    return min((x for x in valleys if x.depth < _DEEP), key=lambda x: x.depth, default=None)
+
+
+def _projections(draws: np.ndarray, least: float) -> list[np.ndarray]:
     if len(draws) < 2 * least:
-        return None
+        return []
     mean, cov = draw_moments(draws)
     variances, axes = np.linalg.eigh(cov)
     spread = variances > 1e-14 * variances.max()
-    if not spread.any():
-        return None
-    scores = (draws - mean) @ (axes[:, spread] / np.sqrt(variances[spread]))
-    if scores.shape[1] > 1:  # the axes miss modes that sit on the corners of a square
-        first, second = scores[:, -1], scores[:, -2]
-        scores = np.column_stack([scores, first + second, first - second])
-    depth, side = min((_valley(each, least) for each in scores.T), key=lambda found: found[0])
-    return side if depth < _VALLEY else None
+    found = list(((draws - mean) @ (axes[:, spread] / np.sqrt(variances[spread]))).T)
+    # The axes miss modes that sit on the corners of a square.
+    return [*found, found[-1] + found[-2], found[-1] - found[-2]] if len(found) > 1 else found
 
 
-def _valley(values: np.ndarray, least: float) -> tuple[float, np.ndarray]:
+def _valley(values: np.ndarray, least: float, smoothing: float) -> _Valley:
     low, high = np.quantile(values, [LEAST_WEIGHT / 4, 1 - LEAST_WEIGHT / 4])
     counts, edges = np.histogram(values, _BINS, (low, high))
-    density = ndimage.gaussian_filter1d(counts.astype(float), 1.0, mode="constant")
+    density = ndimage.gaussian_filter1d(counts.astype(float), smoothing, mode="constant")
     peak = np.minimum(np.maximum.accumulate(density), np.maximum.accumulate(density[::-1])[::-1])
     below = np.cumsum(counts) + np.count_nonzero(values < low)
     # The added count keeps the gaps in a thin tail from passing for valleys.
@@ -85,7 +108,10 @@ def _valley(values: np.ndarray, least: float) -> tuple[float, np.ndarray]:
     depth[np.minimum(below, len(values) - below) < least] = np.inf
     deepest = np.flatnonzero(depth == depth.min())
     cut = deepest[len(deepest) // 2]
-    return float(depth[cut]), values > edges[cut + 1]
+    # Smoothing averages about 3.5 Poisson counts for each bin of its width.
+    error = np.sqrt((peak[cut] + density[cut] + 1.0) / (2 * np.sqrt(np.pi) * smoothing))
+    beyond = (values - edges[cut + 1]) / (edges[1] - edges[0])
+    return _Valley(float(depth[cut]), float((peak[cut] - density[cut]) / error), beyond)
 
 
 @dataclass(frozen=True)

@@ -45,6 +45,16 @@ def test_one_lump_is_one_mode(shape, count):
         assert len(find_modes(draws)) == 1
 
 
+@pytest.mark.parametrize(("gap", "weight"), [(3.4, 0.5), (4.0, 0.3), (4.6, 0.15)])
+def test_two_peaks_are_split_though_the_valley_is_not_empty(gap, weight):
+    draws = mixture([[0, 0], [0, gap]], [1 - weight, weight], count=3000, sd=1.0)
+    assert may_have_modes(draws[:, None])[0]
+    assert [mode.mean[1] for mode in find_modes(draws)] in (
+        pytest.approx([0, gap], abs=0.4),
+        pytest.approx([gap, 0], abs=0.4),
+    )
+
+
 def test_a_ring_is_one_mode():
     rng = np.random.default_rng(0)
     ring = rng.normal(5, 0.1, 4000) * np.exp(2j * np.pi * rng.random(4000))
