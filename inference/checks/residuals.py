@@ -22,6 +22,7 @@ from fgraph.numerics.shapes import RowMask
 
 # The false discovery rate: about this share of sound graphs gets a flag, whatever their size.
 FALSE_ALARMS = 0.005
+_SUSPICIOUS, _LEAST_SPARE = 0.1, 2.5
 # With many measurements a slight excess is significant, yet harmless below this ratio of variances.
 _HARMLESS = 1.5
 # One entry's misfit counts up to this in a whole part, so that one outlier does not condemn it.
@@ -148,7 +149,10 @@ def _contradicted(graph: FlatGraph, beliefs: Beliefs, misfits: Misfits) -> RowMa
     # The procedure of Benjamini and Hochberg.
     limits = FALSE_ALARMS * np.arange(1, len(tests) + 1) / len(tests)
     limit = limits[np.sort(tests) <= limits].max(initial=-1.0)
-    return graph.free & (np.minimum(own, pooled[part]) <= limit)
+    found = graph.free & (np.minimum(own, pooled[part]) <= limit)
+    # Next to a fault less proof is needed, and none of a variable that nothing else checks.
+    beside = touches @ (touches.T @ found) > 0
+    return found | (beside & ((own < _SUSPICIOUS) | (touches @ sizes - spent < _LEAST_SPARE)))
 
 
 def _tail(

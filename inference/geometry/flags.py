@@ -12,6 +12,7 @@ from scipy.sparse import csgraph
 from fgraph.factors import Factors
 from fgraph.flat import FlatGraph
 from fgraph.inference.backend import Beliefs
+from fgraph.inference.geometry.folds import other_sides
 from fgraph.inference.geometry.layout import exact_folds
 from fgraph.inference.geometry.links import LinkGraph, link_graph
 from fgraph.inference.geometry.resection import resected
@@ -82,11 +83,9 @@ def _folded_groups(
 ) -> np.ndarray:
     """Points that a plausible fold of their group moves far. Adds their spread to `extra`."""
     at, found = means[:, : links.dim], np.zeros_like(links.movable)
-    variance, waiting = np.einsum("nii->n", covs) / links.dim, []
-    for fold in graph.derived(exact_folds):
-        there = fold.mirrored(at)
-        if (gap := fold.gap(links, at, there, variance)) < _PLAUSIBLE:
-            waiting.append((fold.group, there, gap))
+    variance = np.einsum("nii->n", covs) / links.dim
+    sides = other_sides(links, graph.derived(exact_folds), at, variance)
+    waiting = [(fold.group, there, gap) for fold, there, gap in sides if gap < _PLAUSIBLE]
     while waiting:  # in rounds of groups that share no point
         taken, overlaps = np.zeros_like(found), []
         for group, *_ in waiting:

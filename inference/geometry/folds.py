@@ -9,11 +9,13 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from fgraph.inference.geometry.links import LinkGraph
+from fgraph.inference.geometry.relaxation import Pairs, relaxed
 from fgraph.inference.geometry.resection import link_cost
 from fgraph.inference.ordering import entries_of, stable_order
 
 _LARGEST_GROWN = 24
 _FEW_SEEDS, _MOST_SEEDS = 200, 50_000
+_NEARLY_FLAT = 0.15
 # What a point outside its prior's limits costs, in nats: much, yet two layouts still compare.
 _OUTSIDE = 10.0
 
@@ -35,11 +37,16 @@ class Fold(NamedTuple):
 
     def mirrored(self, positions: np.ndarray) -> np.ndarray:
         """The group's positions, mirrored about the line or plane nearest to the hinge."""
-        centre = positions[self.hinge].mean(axis=0)
-        spokes = positions[self.hinge] - centre
-        normal = np.linalg.eigh(spokes.T @ spokes)[1][:, 0]
+        centre, normal, _ = self.plane(positions)
         group = positions[self.group]
         return group - 2 * ((group - centre) @ normal)[:, None] * normal
+
+    def plane(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+        """The hinge's centre, its normal, and its thickness as a share of its length."""
+        centre = positions[self.hinge].mean(axis=0)
+        spokes = positions[self.hinge] - centre
+        squares, axes = np.linalg.eigh(spokes.T @ spokes)
+        return centre, axes[:, 0], float(np.sqrt(abs(squares[0]) / (squares[-1] or 1.0)))
 
     def gap(self, links: LinkGraph, at: np.ndarray, there: np.ndarray, variances: Any) -> float:
         """How much worse the group fits `there`, in nats, given each row's variance on one axis."""
@@ -55,6 +62,30 @@ class Fold(NamedTuple):
         outside = np.maximum(beyond, 0.0) ** 2 * (len(variance) / variance.sum() / 2)
         priors = (squared / 2 + np.minimum(outside, _OUTSIDE)).sum()
         return float(link_cost(errors**2 / variance).sum() + priors)
+
+
+def other_sides(
+    links: LinkGraph, folds: list[Fold], at: np.ndarray, variances: np.ndarray
+) -> Iterator[tuple[Fold, np.ndarray, float]]:
+    """Each fold, with its group's positions on the other side and how much worse they fit."""
+    bent, moved = [], at.copy()
+    for fold in folds:
+        there = fold.mirrored(at)
+        yield fold, there, fold.gap(links, at, there, variances)
+        if len(fold.hinge) > links.dim and 1e-9 < fold.plane(at)[2] < _NEARLY_FLAT:
+            bent.append(fold)
+            moved[fold.group] = there
+    if not bent:
+        return
+    # A hinge that is not quite flat has the other mode near the mirror image, and not at it.
+    moved = relaxed(links, moved, Pairs.of_links(links, slack=0.0), steps=300, settled=2e-4)
+    lengths = (np.linalg.norm(x[links.first] - x[links.second], axis=1) for x in (at, moved))
+    before, after = (link_cost(((x - links.distance) / links.sd) ** 2) for x in lengths)
+    inner = links.movable[links.first] & links.movable[links.second]
+    rises = np.bincount(links.first, (after - before) * inner, len(at))
+    for fold in bent:
+        there = moved[fold.group]
+        yield fold, there, fold.gap(links, at, there, variances) + rises[fold.group].sum()
 
 
 def placed_in_turn(links: LinkGraph, needed: int) -> np.ndarray:

@@ -1,15 +1,17 @@
 """Whether the chains have mixed."""
 
-import dataclasses
 import warnings
 
 import numpy as np
 
+from fgraph.diagnostics import Status
 from fgraph.errors import name_some
 from fgraph.flat import FlatGraph
 from fgraph.inference.backend import Beliefs
 
 MOST_RHAT = 1.05
+# Beyond this the chains lie further apart than each is wide: they have found different places.
+_APART_RHAT = 1.5
 _LEAST_ESS = 100
 _MOST_DIVERGENT = 0.02
 
@@ -53,7 +55,14 @@ def judged_by_arviz(graph: FlatGraph, beliefs: Beliefs) -> Beliefs:
         "divergences": divergences,
         "unmixed": unmixed,
     }
-    return dataclasses.replace(beliefs, converged=not unmixed, warnings=notes, details=details)
+    beliefs = beliefs.replacing(converged=not unmixed, warnings=notes, details=details)
+    of_rows = np.ones(len(graph.free))
+    of_rows[draws.rows] = rhat
+    return with_chains_apart(beliefs, of_rows)
+
+
+def with_chains_apart(beliefs: Beliefs, rhat: np.ndarray) -> Beliefs:
+    return beliefs.flagging(Status.AMBIGUOUS, rhat > _APART_RHAT)
 
 
 def split_rhat(values: np.ndarray) -> np.ndarray:

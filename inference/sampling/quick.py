@@ -10,7 +10,7 @@ from fgraph.flat import FlatGraph
 from fgraph.inference.backend import Backend, Beliefs
 from fgraph.inference.sampled import beliefs_from_draws
 from fgraph.inference.sampling.chains import Plan, Run, begin, require_possible
-from fgraph.inference.sampling.mixing import split_rhat
+from fgraph.inference.sampling.mixing import split_rhat, with_chains_apart
 from fgraph.numerics.gaussians import draw_moments
 
 # The chains agree when this share of the variables has an R-hat below the limit.
@@ -59,8 +59,8 @@ class QuickSampler(Backend):
         }
         beliefs = beliefs_from_draws(graph, values, joint=True, stats=stats, details=details)
         notes = [_UNADJUSTED] if np.isfinite(self.plan.unadjusted_from) else []
-        return replace(
-            beliefs, converged=agree, warnings=[warning] * (not agree), approximations=notes
+        return with_chains_apart(beliefs, rhat).replacing(
+            converged=agree, warnings=[warning] * (not agree), approximations=notes
         )
 
 
