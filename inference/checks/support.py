@@ -59,18 +59,18 @@ def confined(graph: FlatGraph, beliefs: Beliefs, rng: np.random.Generator) -> Be
             possible = np.asarray(_possible(graph.arrays.factors[index], tables))
             np.logical_or.at(barred, owners, ~possible[:, : len(owners)].T)
         allowed = ~barred[rows].T
-    lost = allowed.sum(axis=0) < _LEAST_SURVIVORS
+    weights = special.softmax(np.where(allowed, log_weights, -1e300), axis=0)
+    lost = ~allowed.any(axis=0) | (1 / (weights**2).sum(axis=0) < _LEAST_SURVIVORS)
     cut = ~lost & (leaks[rows] | (allowed.mean(axis=0) < 1 - _NEGLIGIBLE))
     if cut.any():
-        weights = special.softmax(np.where(allowed, log_weights, -np.inf)[:, cut], axis=0)
         steps = (rng.permutation(count) + 0.5) / count
-        chosen = np.transpose([np.searchsorted(each, steps) for each in weights.cumsum(axis=0).T])
+        chosen = np.transpose([np.searchsorted(each, steps) for each in weights.cumsum(0).T[cut]])
         beliefs = beliefs.with_draws(rows[cut], values[chosen, np.flatnonzero(cut)])
     behind = np.isin(np.arange(len(leaks)), rows[lost])
     return beliefs.flagging(
         Status.INCONSISTENT,
         behind,
-        f"a log potential rules out nearly all of the belief about "
+        f"a prior or a log potential rules out nearly all of the belief about "
         f"{name_some(graph.names_of(behind))}. Use auto or mcmc, which keep such walls",
     )
 

@@ -30,10 +30,6 @@ KNOWN_WRONG = {
     },
     ("spawn", "linear_tree"): "it broadcasts beliefs, which hold the receiver's own message",
     **{
-        (method, "bounded_prior"): "its Gaussian reaches through the wall"
-        for method in ("gbp", "plbp", "laplace", "sleep", "asleep")
-    },
-    **{
         (method, "skewed_noise"): "a Gaussian noise of the same moments gives too wide a belief"
         for method in ("gbp", "plbp", "laplace")
     },
