@@ -114,6 +114,13 @@ def test_a_file_of_format_1_stays_readable(posterior):
     assert_same(Posterior.load(Path(__file__).with_name("posterior_format_1.nc")), posterior)
 
 
+def test_a_file_of_format_2_stays_readable(posterior):
+    diagnostics = dataclasses.replace(posterior.diagnostics, inconsistent=("007",))
+    stored = Posterior.load(Path(__file__).with_name("posterior_format_2.nc"))
+    assert_same(stored, dataclasses.replace(posterior, diagnostics=diagnostics))
+    assert stored.status("007") == "inconsistent"
+
+
 @settings(max_examples=15)
 @given(st.lists(st.text(st.characters(codec="utf-8", min_codepoint=1), min_size=1), min_size=1))
 def test_any_names_survive_a_file(tmp_path_factory, names):
