@@ -45,11 +45,11 @@ def share(found: pd.DataFrame, status: str) -> str:
 def main(chosen: list[str]) -> None:
     rows: list[dict[str, Any]] = []
     for method in chosen:
-        found = outcomes(method)
+        found, asked = outcomes(method), FEWER.get(method, PROBLEMS)
         rows.append(
             {
                 "Method": f"`{method}`",
-                "Problems solved": f"{found['seed'].nunique():,} of {FEWER.get(method, PROBLEMS):,}",
+                "Problems solved": f"{found['seed'].nunique():,} of {asked:,}",
                 "Wrong among `ok`": broken(found),
                 "The same, with no error beyond the noise": broken(
                     found[found["fault"].isin(TRUE_ENOUGH)]

@@ -32,7 +32,8 @@ def abilities_that_hold(group: Factors, mean: np.ndarray, sd: np.ndarray) -> Fac
     """The group's kind, less the abilities that fail where a posterior lies."""
     if not (held := [name for name in _ABILITIES if getattr(group.kind, name)]):
         return group.kind
-    bare = dataclasses.replace(group.kind, **dict.fromkeys(_ABILITIES, False))
+    unable: dict[str, Any] = dict.fromkeys(_ABILITIES, False)
+    bare = dataclasses.replace(group.kind, **unable)
     found = _tried(dataclasses.replace(group, kind=bare), mean, _MARGIN * sd, share=1.0)
     return dataclasses.replace(bare, **{name: found[name] for name in held})
 

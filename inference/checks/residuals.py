@@ -63,8 +63,8 @@ def with_misfits(graph: FlatGraph, beliefs: Beliefs) -> Beliefs:
         return beliefs
     # A heavy tail makes a deviance less rare than it seems. That is slow to work out.
     for place, (index, group) in enumerate(groups.items()):
-        if group.kind.noise and not is_gaussian(group.kind.noise):
-            parts[place] = as_chi_squared(group, noises[index], beliefs.means, parts[place])
+        if (noise := noises[index]) and group.kind.noise and not is_gaussian(group.kind.noise):
+            parts[place] = as_chi_squared(group, noise, beliefs.means, parts[place])
     misfits = misfits._replace(squares=np.hstack(parts))
     rows = _contradicted(graph, beliefs, misfits)
 

@@ -217,5 +217,5 @@ def _expansion(log_density: Callable[..., jax.Array], vector: jax.Array, *given:
         both = jax.value_and_grad(lambda x: -log_density(*given, x))(at)
         return both[1], both
 
-    hessian, both = jax.jacfwd(gradient, has_aux=True)(vector)
-    return Local(*both, hessian)
+    hessian, (cost, slope) = jax.jacfwd(gradient, has_aux=True)(vector)
+    return Local(cost, slope, hessian)

@@ -13,6 +13,7 @@ from fgraph.inference.backend import Beliefs
 from fgraph.moments import is_gaussian, is_uniform
 from fgraph.numerics.compiling import quick_jit
 from fgraph.numerics.gaussians import nonsingular, variances
+from fgraph.numerics.shapes import RowMask
 
 # A limit further than this many sds away cuts off less than a thousandth.
 _REACH = 3.1
@@ -86,7 +87,7 @@ def with_impossible(graph: FlatGraph, beliefs: Beliefs) -> Beliefs:
         if graph.hard_edges[index] or (group.kind.is_potential and not group.kind.linear)
     ]
     low, high = graph.prior_box
-    outside = ((beliefs.means < low) | (beliefs.means > high)).any(axis=1)
+    outside: RowMask = np.any((beliefs.means < low) | (beliefs.means > high), axis=1)
     tables = beliefs.states(_STATES) if priors or suspects else None
     for prior in priors:
         possible = np.asarray(_within_prior(prior, tables)).any(axis=0)

@@ -18,6 +18,7 @@ from fgraph.inference.geometry.links import LinkGraph, link_graph
 from fgraph.inference.geometry.resection import resected
 from fgraph.inference.geometry.rigidity import unconstrained_rows
 from fgraph.modes import LEAST_WEIGHT
+from fgraph.moments import is_gaussian
 from fgraph.numerics.gaussians import mahalanobis
 
 # In nats: how much worse a place may fit and still be a mode, and the ridge between two modes.
@@ -61,7 +62,12 @@ def _mirrored_points(
     places = resected(links, at, covs)
     best, worst = places.costs.min(axis=0), places.costs.max(axis=0)
     two = (worst - best < _PLAUSIBLE) & (places.between > worst + _RIDGE)
-    rows = np.flatnonzero(links.movable & (two | (places.here - best > _PLAUSIBLE)))
+    better = places.here - best > _PLAUSIBLE
+    noises = [graph.arrays.factors[index].kind.noise for index in links.groups]
+    if all(noise is not None and is_gaussian(noise) for noise in noises):
+        # A place that only fits by dropping a link is no mode: the residuals' check names it.
+        better &= best < np.diff(links.spokes.starts) + _PLAUSIBLE
+    rows = np.flatnonzero(links.movable & (two | better))
     if not len(rows):
         return found
     moves, here = places.positions[:, rows] - at[rows], places.here[rows]
