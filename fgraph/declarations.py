@@ -12,14 +12,16 @@ import numpy as np
 from fgraph.distributions import Family, checked_parts, require_continuous, take_apart
 from fgraph.errors import ModelError
 from fgraph.measurement import LearnedNoise, Measurement
-from fgraph.numerics.precision import finite_array
-from fgraph.tracing import Trace, trace
+from fgraph.numerics.precision import finite_array, warn_if_rounded
+from fgraph.tracing import Snapshot, Trace, trace
 from fgraph.variables import Shape, Variable, VariableArray, VariableTable
 
 Handle = Variable | VariableArray
 
-# A user's function may read a value that changes between graphs; fgraph's own do not.
-_BUILT_IN_TRACES: dict[Hashable, tuple[Trace, Family | None, Any]] = {}
+_JITTED: Any = type(jax.jit(abs))
+
+# A user's function may read a value that has changed since its last use; fgraph's own do not.
+_BUILT_IN_TRACES: dict[Hashable, tuple[Trace, Family | None]] = {}
 
 
 @dataclass(frozen=True)
@@ -55,11 +57,11 @@ class Declaration:
 
 
 class Declarer:
-    """Turns calls into declarations, tracing each function once for each set of shapes."""
+    """Turns calls into declarations, with each function as it computes at that moment."""
 
     def __init__(self, table: VariableTable) -> None:
         self._table = table
-        self._traces: dict[Hashable, tuple[Trace, Family | None, Any]] = {}
+        self._first_traces: dict[Trace, Trace] = {}
 
     def potential(
         self, function: Any, variables: Sequence[Any], data: Sequence[Any], name: str | None
@@ -97,7 +99,7 @@ class Declarer:
             name,
             rows or 1,
             call,
-            abilities=function if isinstance(function, Measurement) else None,
+            abilities=_abilities(function, call, what),
             value=values.reshape(rows or 1, *shape),
         )
         return self._with_noise(declared, noise, rows, f"the noise of {what}")
@@ -155,20 +157,42 @@ class Declarer:
             raise ModelError(f"the data of {what} must be a list, an item for each argument")
         arrays = tuple(_data_rows(item, rows, f"the data of {what}") for item in data)
         shapes = tuple(each.shape for each in handles)
-        arguments = [jax.ShapeDtypeStruct(shape, np.float64) for shape in shapes]
-        arguments += [jax.ShapeDtypeStruct(each.shape[1:], each.dtype) for each in arrays]
-        key = (id(function), noise, *arguments)
-        if key not in self._traces:
-            # Keeping the function alive keeps its id from being used again.
-            made = _BUILT_IN_TRACES.get(key) or (
-                *_traced(function, arguments, what, noise),
-                function,
-            )
-            self._traces[key] = made
-            if _is_built_in(function):
-                _BUILT_IN_TRACES[key] = made
-        traced, family, _ = self._traces[key]
+        arguments = _arguments(shapes, arrays)
+        if _is_built_in(function):
+            key = (id(function), noise, *arguments)
+            if key not in _BUILT_IN_TRACES:
+                _BUILT_IN_TRACES[key] = _traced(function, arguments, what, noise)
+            traced, family = _BUILT_IN_TRACES[key]
+        else:
+            traced, family = _traced(function, arguments, what, noise)
+            # A long loop then keeps one program in memory, and only the numbers of the others.
+            traced = replace(self._first_traces.setdefault(traced, traced), numbers=traced.numbers)
         return Call(traced, shapes, tuple(map(_indices, handles)), arrays), family
+
+
+def _arguments(
+    shapes: Sequence[Shape], data: Sequence[np.ndarray] = ()
+) -> list[jax.ShapeDtypeStruct]:
+    variables = [jax.ShapeDtypeStruct(shape, np.float64) for shape in shapes]
+    return variables + [jax.ShapeDtypeStruct(each.shape[1:], each.dtype) for each in data]
+
+
+def _abilities(function: Any, call: Call, what: str) -> Measurement | None:
+    """With its other functions traced too: compiled code would keep their first captured values."""
+    if not isinstance(function, Measurement):
+        return None
+    if _is_built_in(function):
+        return function
+    signatures = {
+        "residual": _arguments([call.trace.output_shapes[0]] * 2),
+        "implied_distance": _arguments([(), *call.shapes[2:]], call.data),
+    }
+    snapshots: dict[str, Any] = {
+        name: Snapshot.of(_traced(stated, arguments, f"the {name} of {what}")[0])
+        for name, arguments in signatures.items()
+        if (stated := getattr(function, name)) is not None
+    }
+    return replace(function, **snapshots)
 
 
 def _is_built_in(function: Any) -> bool:
@@ -179,8 +203,11 @@ def _is_built_in(function: Any) -> bool:
 
 
 def _traced(
-    function: Callable[..., Any], arguments: list[jax.ShapeDtypeStruct], what: str, noise: bool
+    function: Any, arguments: list[jax.ShapeDtypeStruct], what: str, noise: bool = False
 ) -> tuple[Trace, Family | None]:
+    while isinstance(function, Measurement | _JITTED):
+        # `jit` would answer from its own first trace.
+        function = function.function if isinstance(function, Measurement) else function.__wrapped__
     family = None
 
     def as_arrays(*values: jax.Array) -> list[jax.Array]:
@@ -193,7 +220,7 @@ def _traced(
         return [jnp.asarray(each[0], dtype=float) for each in parameters]
 
     try:
-        return trace(as_arrays, arguments), family
+        traced = trace(as_arrays, arguments)
     except ModelError:
         raise
     except Exception as error:
@@ -205,6 +232,9 @@ def _traced(
         )
         reason = str(error).partition("\n")[0]
         raise ModelError(f"{what} fails on arguments of shape {shapes}: {reason}{hint}") from error
+    for number in traced.numbers:
+        warn_if_rounded(number, f"an array that {what} reads")
+    return traced, family
 
 
 def _indices(handle: Handle) -> np.ndarray:

@@ -3,6 +3,8 @@
 A loop that makes a lambda for each factor makes thousands of distinct Python objects. Tracing
 each one at its declaration fixes the values that it has captured, and shows that all of them are
 one computation on different numbers, which can then run under one `vmap`.
+
+JAX changes its jaxprs between versions, so no other module reads them.
 """
 
 from collections.abc import Callable, Hashable, Sequence
@@ -40,11 +42,26 @@ class Program:
         return jax.core.eval_jaxpr(self.trace.jaxpr, (), *numbers, *arguments[:count])
 
 
+@dataclass(frozen=True)
+class Snapshot:
+    """A function of one result, with all that it has captured fixed."""
+
+    program: Program
+
+    @classmethod
+    def of(cls, traced: Trace) -> "Snapshot":
+        return cls(merge([traced])[0])
+
+    def __call__(self, *arguments: jax.Array) -> jax.Array:
+        return self.program(*arguments)[0]
+
+
 def trace(function: Callable[..., Any], arguments: Sequence[jax.ShapeDtypeStruct]) -> Trace:
     """Trace `function`, turning the constants that it uses into leading inputs."""
     # The wrapper defeats JAX's cache, which would miss a change to a captured value.
     closed = jax.make_jaxpr(lambda *values: function(*values))(*arguments)
-    inputs, numbers = list(closed.jaxpr.constvars), [np.array(each) for each in closed.consts]
+    body = _body(closed)
+    inputs, numbers = list(body.constvars), [np.array(each) for each in closed.consts]
 
     def lifted(atom: Any) -> Any:
         if not isinstance(atom, core.Literal):
@@ -54,11 +71,11 @@ def trace(function: Callable[..., Any], arguments: Sequence[jax.ShapeDtypeStruct
         inputs.append(core.Var(aval))
         return inputs[-1]
 
-    steps = [eqn.replace(invars=list(map(lifted, eqn.invars))) for eqn in closed.jaxpr.eqns]
-    outputs = list(map(lifted, closed.jaxpr.outvars))
-    inputs += closed.jaxpr.invars
-    names = closed.jaxpr.debug_info._replace(arg_names=("",) * len(inputs))
-    jaxpr = core.Jaxpr((), inputs, outputs, steps, closed.jaxpr.effects, names)
+    steps = [eqn.replace(invars=list(map(lifted, eqn.invars))) for eqn in body.eqns]
+    outputs = list(map(lifted, body.outvars))
+    inputs += body.invars
+    names = body.debug_info._replace(arg_names=("",) * len(inputs))
+    jaxpr = core.Jaxpr((), inputs, outputs, steps, body.effects, names)
     shapes = tuple(aval.shape for aval in closed.out_avals)
     return Trace(_Fingerprint(jaxpr), shapes, jaxpr, tuple(numbers))
 
@@ -92,6 +109,11 @@ class _Fingerprint:
         return self is other or (isinstance(other, _Fingerprint) and self._parts == other._parts)
 
 
+def _body(closed: Any) -> Any:
+    """Older JAX wraps a jaxpr to give it constants; in newer JAX it holds them itself."""
+    return closed if isinstance(closed, core.Jaxpr) else closed.jaxpr
+
+
 def _structure(jaxpr: Any) -> Hashable:
     order: dict[Any, int] = {}
 
@@ -113,10 +135,9 @@ def _structure(jaxpr: Any) -> Hashable:
 
 
 def _parameter(value: Any) -> Hashable:
-    if isinstance(value, core.ClosedJaxpr):
-        return _structure(value.jaxpr), tuple(_parameter(np.asarray(c)) for c in value.consts)
-    if isinstance(value, core.Jaxpr):
-        return _structure(value)
+    if hasattr(value, "eqns"):
+        constants = tuple(_parameter(np.asarray(each)) for each in getattr(value, "consts", ()))
+        return _structure(_body(value)), constants
     if isinstance(value, np.ndarray):
         return value.shape, str(value.dtype), value.tobytes()
     if isinstance(value, tuple | list):

@@ -41,16 +41,18 @@ def finite_array(value: Any, what: str) -> np.ndarray:
     return array
 
 
-def warn_if_rounded(value: Any, what: str) -> None:
-    """Warn about float32 numbers too large to have kept their decimals."""
-    if getattr(value, "dtype", None) != np.float32 or not np.size(value):
-        return
-    largest = np.abs(np.asarray(value)).max()
-    if _FLOAT32_LIMIT <= largest < np.inf:
-        warnings.warn(
-            f"{what} is float32, which holds {largest:.7g} only to the nearest "
-            f"{np.spacing(largest):.2g}. Pass NumPy float64 arrays, or build it inside "
-            "`with jax.enable_x64():`.",
-            FGraphWarning,
-            stacklevel=2,
-        )
+def warn_if_rounded(value: Any, what: str, advice: str = "Pass NumPy float64 arrays") -> bool:
+    """Warn about float32 numbers too large to have kept their decimals; true if it did."""
+    if getattr(value, "dtype", None) != np.float32:
+        return False
+    sizes = np.abs(np.asarray(value))
+    largest = sizes.max(initial=0, where=np.isfinite(sizes))
+    if largest < _FLOAT32_LIMIT:
+        return False
+    warnings.warn(
+        f"{what} is float32, which holds {largest:.7g} only to the nearest "
+        f"{np.spacing(largest):.2g}. {advice}.",
+        FGraphWarning,
+        stacklevel=2,
+    )
+    return True
