@@ -1,5 +1,6 @@
 """NumPyro distributions as rows of plain arrays, so that many can run under one `vmap`."""
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -8,15 +9,30 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-from numpyro.distributions import Distribution
+from numpyro.distributions import Distribution, constraints, transforms
 
 from fgraph.errors import ModelError
 from fgraph.numerics.precision import warn_if_rounded
 
-_ARRAY = "array"
+_ARRAY, _INDICES = "array", "indices"
 _PLACE_AND_SIZE = ("loc", "scale", "low", "high")
 # What `expand` derives from the batch shape, which changes when the row axis is taken off.
 _EXPANSION = ("_expanded_sizes", "_interstitial_sizes")
+# Parameters in a variable's own coordinates, where float32 can cost metres.
+_PLACES = ("loc", "low", "high", "lower_bound", "upper_bound", "initial_value", "anchor_point")
+# NumPyro converts some parameters itself, so NumPy arrays alone are no remedy.
+_KEEP_DIGITS = "Build the distribution from NumPy float64 arrays, inside `with jax.enable_x64():`"
+# The axes that a part has beyond its owner's batch, where no `arg_constraints` states them.
+_OWN_AXES = {
+    "_component_distribution": 1,
+    "marginal_dist": 1,
+    "_capacitance_tril": 2,
+    "_initial_value": 1,
+    "adj_matrix": 2,
+    "anchor_point": 0,
+    "scale_tril": 2,
+    "transition_matrix": 2,
+}
 
 
 @dataclass(frozen=True)
@@ -38,8 +54,8 @@ def take_apart(distribution: Distribution, rows: int | None = None) -> tuple[Fam
     With `rows`, the first batch axis has that length and becomes the row axis. Without it, and
     for parameters that all rows share, the row axis has length 1.
     """
-    parameters: list[Any] = []
-    return _describe(distribution, rows is not None, parameters), parameters
+    parts = _Parts(distribution, rows)
+    return parts.family, parts.parameters
 
 
 def checked_parts(
@@ -47,16 +63,18 @@ def checked_parts(
 ) -> tuple[Family, list[np.ndarray]]:
     """`take_apart` for a user's distribution: float64 copies, with mistakes named."""
     require_continuous(distribution, what)
-    if type(distribution) is dist.MultivariateNormal:
-        try:
-            distribution = _refactorized(distribution)
-        except np.linalg.LinAlgError:
-            raise ModelError(f"{what} has a matrix that is not positive definite") from None
-    _check_parameters(distribution, what)
-    family, parameters = take_apart(distribution, rows)
-    for parameter in parameters:
-        if rows is not None and len(parameter) not in (1, rows):
-            raise ModelError(f"{what} cannot be split into {rows} rows; declare them one by one")
+    try:
+        parts = _Parts(distribution, rows)
+    except np.linalg.LinAlgError:
+        raise ModelError(f"{what} has a matrix that is not positive definite") from None
+    for each in parts.distributions:
+        _check_parameters(each, what)
+    family, parameters = parts.family, parts.parameters
+    for name, parameter in zip(parts.names, parameters, strict=True):
+        if name in _PLACES and warn_if_rounded(parameter, f"the {name} of {what}", _KEEP_DIGITS):
+            break
+    if rows is not None and not parts.are_rows_of(distribution, rows):
+        raise ModelError(f"{what} cannot be split into {rows} rows; declare them one by one")
     copies = [np.array(each, dtype=bool if each.dtype == bool else float) for each in parameters]
     if any(np.isnan(each).any() for each in copies):
         raise ModelError(f"{what} has a parameter that is NaN")
@@ -97,8 +115,7 @@ def is_unbounded(distribution_of: Callable[[Any], Distribution], group: Any) -> 
     return isinstance(support, type(dist.constraints.real))
 
 
-def _check_parameters(distribution: Distribution, what: str) -> None:
-    core = unwrapped(distribution)
+def _check_parameters(core: Distribution, what: str) -> None:
     for name in _PLACE_AND_SIZE:
         if (value := vars(core).get(name)) is None:
             continue
@@ -108,8 +125,6 @@ def _check_parameters(distribution: Distribution, what: str) -> None:
             raise ModelError(f"{what} has a {name} that is not finite")
         if name == "scale" and np.any(np.asarray(value) <= 0):
             raise ModelError(f"{what} has a scale that is not above 0")
-        if name != "scale":
-            warn_if_rounded(value, f"the {name} of {what}")
     if isinstance(core, dist.Uniform) and np.any(np.asarray(core.low) >= np.asarray(core.high)):
         raise ModelError(f"{what} is uniform with a low end that is not below its high end")
     for name, constraint in core.arg_constraints.items():
@@ -134,40 +149,137 @@ def _refactorized(normal: Distribution) -> Distribution:
     return normal
 
 
-def _describe(distribution: Distribution, batched: bool, parameters: list[Any]) -> Family:
-    kind, state = type(distribution), vars(distribution)
-    rank = len(distribution.batch_shape)
-    names = set(kind.gather_pytree_aux_fields()) - set(_EXPANSION)
-    settings = {name: _frozen(state.get(name)) for name in names}
-    # Validation is what makes NumPyro give zero density outside a mixture component's support.
-    settings.update(_validate_args=True, _batch_shape=distribution.batch_shape[batched:])
+class _Parts:
+    """A walk through a distribution and the distributions, transforms and supports inside it.
 
-    def array_of(event_rank: int) -> Callable[[Any], str]:
-        def record(value: Any) -> str:
-            array = value if isinstance(value, jax.core.Tracer) else np.asarray(value)
-            has_rows = batched and array.ndim - event_rank >= rank
-            parameters.append(array if has_rows else array[None])
-            return _ARRAY
+    Parameters broadcast from the right, so only its number of axes shows whether one has the row
+    axis. `rank` is the number that it then has, beside its own; infinite where there are no rows.
+    """
 
-        return record
+    def __init__(self, distribution: Distribution, rows: int | None) -> None:
+        self.parameters: list[Any] = []
+        self.names: list[str] = []
+        self.distributions: list[Distribution] = []
+        self._has_users_class = False
+        self.family = self._distribution(distribution, math.inf if rows is None else 1)
 
-    def describe(value: Any, array: Callable[[Any], str]) -> Any:
+    def are_rows_of(self, distribution: Distribution, rows: int) -> bool:
+        if any(len(each) not in (1, rows) for each in self.parameters):
+            return False
+        if not self._has_users_class:
+            return True
+        # The axes of its parameters are a guess, which the density of the last row puts to the test.
+        try:
+            draw = distribution.sample(jax.random.key(0))
+        except NotImplementedError:
+            return True
+        whole = distribution.log_prob(draw)[-1]
+        try:
+            row = self.family.build([each[-1] for each in self.parameters]).log_prob(draw[-1])
+        except (TypeError, ValueError, IndexError):
+            return False
+        return row.size == whole.size and np.allclose(row, whole, rtol=1e-3, atol=1e-3)
+
+    def _distribution(self, distribution: Distribution, rank: float) -> Family:
+        if type(distribution) is dist.MultivariateNormal:
+            distribution = _refactorized(distribution)
+        self.distributions.append(distribution)
+        kind, state, batch = type(distribution), vars(distribution), distribution.batch_shape
+        self._has_users_class |= not kind.__module__.startswith("numpyro.")
+        names = set(kind.gather_pytree_aux_fields()) - set(_EXPANSION)
+        data_names = set(kind.gather_pytree_data_fields())
+        for name in names & data_names:  # such as a mask, which is an array or one flag
+            (names if hasattr(state.get(name), "shape") else data_names).remove(name)
+        settings = {name: _frozen(state.get(name)) for name in names}
+        # Validation is what makes NumPyro give zero density outside a mixture component's support.
+        has_rows = len(batch) >= rank
+        settings.update(_validate_args=True, _batch_shape=batch[has_rows:])
+        rank = max(rank, len(batch))
+
+        fields = []
+        # NumPyro orders the fields by a set; sorting keeps compiled code equal between processes.
+        for name in sorted(data_names):
+            if state.get(name) is not None or (name in state and not hasattr(kind, name)):
+                # A truncation adds axes to its base's parameters, and none to its batch shape.
+                may_have_rows = has_rows or name in distribution.arg_constraints
+                own_axes = _own_axes(distribution, name) if may_have_rows else math.inf
+                fields.append((name, self._part(state[name], name, rank + own_axes)))
+        return Family(kind, tuple(sorted(settings.items())), tuple(fields))
+
+    def _part(self, value: Any, name: str, rank: float) -> Any:
+        """For a transform or a support, `rank` is that of the values that it takes."""
         if isinstance(value, Distribution):
-            return _describe(value, batched and len(value.batch_shape) >= rank, parameters)
-        leaves, tree = jax.tree.flatten(value, is_leaf=lambda x: isinstance(x, Distribution))
-        if jax.tree_util.treedef_is_leaf(tree) and leaves:
-            return array(value)
-        return tree, tuple(describe(leaf, array) for leaf in leaves)
+            return self._distribution(value, rank)
+        if type(value) is transforms.AffineTransform and _turns_its_limits_round(value):
+            value = _Decreasing(value.loc, value.scale, value.domain)
+        children, tree = jax.tree.flatten(
+            value, lambda each: each is not value and each is not None
+        )
+        if children and children[0] is value:
+            return self._array(value, name, rank)
+        if isinstance(value, transforms.Transform | constraints.Constraint):
+            self._has_users_class |= not type(value).__module__.startswith(("numpyro.", "fgraph."))
+        parts = []
+        for child, child_name in zip(children, _child_names(value, name, children), strict=True):
+            parts.append(self._part(child, child_name, rank + _axes_within(value, child_name)))
+            if name in ("transforms", "parts") and isinstance(child, transforms.Transform):
+                rank += _axes_gained(child)
+        return tree, tuple(parts)
 
-    fields = []
-    # NumPyro orders the fields by a set; sorting keeps compiled code equal between processes.
-    for name in sorted(kind.gather_pytree_data_fields()):
-        if state.get(name) is not None or (name in state and not hasattr(kind, name)):
-            constraint = distribution.arg_constraints.get(name)
-            known = constraint is not None and not dist.constraints.is_dependent(constraint)
-            event_rank = constraint.event_dim if known else 0
-            fields.append((name, describe(state[name], array_of(event_rank))))
-    return Family(kind, tuple(sorted(settings.items())), tuple(fields))
+    def _array(self, value: Any, name: str, rank: float) -> str:
+        array = value if isinstance(value, jax.core.Tracer) else np.asarray(value)
+        are_indices = name == "permutation"
+        self.parameters.append(array if array.ndim >= rank and not are_indices else array[None])
+        self.names.append(name)
+        return _INDICES if are_indices else _ARRAY
+
+
+def _own_axes(distribution: Distribution, name: str) -> int:
+    if name == "transforms":
+        return len(distribution.base_dist.shape()) - len(distribution.batch_shape)
+    if isinstance(vars(distribution)[name], constraints.Constraint):
+        return distribution.event_dim
+    constraint = distribution.arg_constraints.get(name)
+    if constraint is None or constraints.is_dependent(constraint):
+        return _OWN_AXES.get(name, 0)
+    return constraint.event_dim
+
+
+def _child_names(owner: Any, name: str, children: Sequence[Any]) -> list[str]:
+    if not isinstance(owner, transforms.Transform | constraints.Constraint):
+        return [name] * len(children)
+    values, (names, _) = owner.tree_flatten()
+    name = "joined" if isinstance(owner, transforms.CatTransform) else ""  # side by side, no chain
+    return [name or each for each, value in zip(names, values, strict=True) if value is not None]
+
+
+def _axes_within(owner: Any, name: str) -> int:
+    """How many more axes a transform's part has than the values that the transform takes."""
+    if not isinstance(owner, transforms.Transform):
+        return 0
+    if name == "_inv":
+        return _axes_gained(owner)
+    if name in _OWN_AXES:
+        return _OWN_AXES[name] - owner.domain.event_dim
+    return 0
+
+
+def _axes_gained(transform: transforms.Transform) -> int:
+    return transform.codomain.event_dim - transform.domain.event_dim
+
+
+def _turns_its_limits_round(affine: transforms.AffineTransform) -> bool:
+    is_known = not isinstance(affine.scale, jax.core.Tracer)
+    return is_known and affine.domain is not constraints.real and bool(np.all(affine.scale < 0))
+
+
+class _Decreasing(transforms.AffineTransform):
+    """In compiled code, NumPyro takes the limits of every affine transform to keep their order."""
+
+    @property
+    def codomain(self) -> constraints.Constraint:
+        mirrored = transforms.AffineTransform(0.0, -1.0, self.domain).codomain
+        return transforms.AffineTransform(self.loc, -self.scale, mirrored).codomain
 
 
 def _frozen(setting: Any) -> Any:
@@ -185,5 +297,7 @@ def _rebuild(description: Any, parameters: Iterator[Any]) -> Any:
         return built
     if description == _ARRAY:
         return next(parameters)
+    if description == _INDICES:
+        return next(parameters).astype(int)
     tree, leaves = description
     return jax.tree.unflatten(tree, [_rebuild(leaf, parameters) for leaf in leaves])
