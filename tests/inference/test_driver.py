@@ -1,4 +1,4 @@
-"""The driver, the registry and the memory guard, with a backend that a user might write."""
+"""The driver and the registry, with a backend that a user might write."""
 
 from dataclasses import dataclass
 
@@ -7,7 +7,7 @@ import numpyro.distributions as dist
 import pytest
 
 from fgraph import FactorGraph, InferenceError, LearnedNoise, ModelError, UnsupportedError
-from fgraph.inference import GBP, PLBP, SPBP, Backend, Beliefs, infer, memory, methods, registry
+from fgraph.inference import GBP, PLBP, SPBP, Backend, Beliefs, infer, methods, registry
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -89,13 +89,3 @@ def test_a_refusal_names_the_factor_and_who_can(graph):
 def test_mistakes_are_named(graph, mistake, message):
     with pytest.raises(ModelError, match=message):
         mistake(graph)
-
-
-def test_the_memory_guard_respects_a_containers_limit(tmp_path, monkeypatch):
-    (tmp_path / "limited").write_text("1000000000\n")
-    (tmp_path / "unlimited").write_text("max\n")
-    files = [tmp_path / name for name in ("limited", "unlimited", "absent")]
-    monkeypatch.setattr(memory, "_CONTAINER_LIMITS", files)
-    memory.require_memory("nbp", 0.7e9)
-    with pytest.raises(InferenceError, match=r"nbp would need about 3.0 GB.*0.8 GB.*Fewer.*plbp"):
-        memory.require_memory("nbp", 3e9, "Fewer particles would help")
