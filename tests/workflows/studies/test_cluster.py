@@ -3,13 +3,17 @@
 import os
 import shutil
 import signal
+import subprocess
 import sys
+import time
 from pathlib import Path
 
 import pandas as pd
 import pytest
 
+import fgraph as package
 from fgraph.errors import InferenceError, InputError, ModelError
+from fgraph.inference import MCMC, memory
 from fgraph.workflows import Study, study
 from tests.workflows.studies import cases
 from tests.workflows.studies.cases import Prior, guesses, untimed
@@ -17,14 +21,18 @@ from tests.workflows.studies.cases import Prior, guesses, untimed
 distributed = pytest.importorskip("distributed")
 
 
-@pytest.fixture(scope="module")
-def client(tmp_path_factory):
+def local_cluster(folder, **changes):
     options = {"n_workers": 2, "threads_per_worker": 1, "processes": True, "memory_limit": 0}
     options |= {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
     options["scheduler_kwargs"] = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
-    options["scheduler_kwargs"] |= {"allowed_failures": 1}
-    options["local_directory"] = str(tmp_path_factory.mktemp("workers"))
-    with distributed.LocalCluster(**options) as cluster, distributed.Client(cluster) as client:
+    options["scheduler_kwargs"] |= {"allowed_failures": changes.pop("allowed_failures", 1)}
+    return distributed.LocalCluster(local_directory=str(folder), **options | changes)
+
+
+@pytest.fixture(scope="module")
+def client(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("workers")
+    with local_cluster(folder) as cluster, distributed.Client(cluster) as client:
         yield client
 
 
@@ -77,6 +85,56 @@ def test_a_run_that_kills_its_workers_is_a_row_and_is_not_stored(client, tmp_pat
     result = study(fatal, Prior(), seeds=1, client=client, folder=tmp_path)
     assert "died" in result.table["reason"][0]
     assert Study.load(tmp_path).runs.empty
+
+
+@pytest.mark.slow
+def test_runs_that_wait_behind_a_crash_are_not_blamed(tmp_path):
+    def fatal_at_first(seed):
+        if seed == 0:
+            time.sleep(1)  # for the next run to reach this worker
+            os._exit(1)
+        return guesses(seed)
+
+    with local_cluster(tmp_path, n_workers=1, allowed_failures=0) as cluster:
+        result = study(fatal_at_first, Prior(), seeds=3, client=cluster.scheduler_address)
+    reasons = result.runs.set_index("seed")["reason"].dropna()
+    assert reasons[reasons.str.contains("died")].index.tolist() == [0]
+    assert result.table["failed"].tolist() == [1]
+
+
+@pytest.mark.slow
+def test_a_workers_memory_limit_refuses_a_run(tmp_path):
+    with (
+        local_cluster(tmp_path, n_workers=1, memory_limit=2e9) as cluster,
+        distributed.Client(cluster, set_as_default=False) as client,
+    ):
+        assert client.submit(memory.usable_bytes).result() == 1.6e9
+        result = study(guesses, MCMC(draws=10**8), seeds=1, client=client)
+    assert "1.6 GB is usable" in result.table["reason"][0]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("change", ["edited", "without studies"])
+def test_a_worker_with_another_fgraph_is_named(change, tmp_path):
+    skipped = shutil.ignore_patterns("__pycache__")
+    other = shutil.copytree(Path(package.__file__).parent, tmp_path / "fgraph", ignore=skipped)
+    if change == "edited":
+        with (other / "inference" / "driver.py").open("a") as file:
+            file.write("EDITED = True\n")
+    else:
+        shutil.rmtree(other / "workflows" / "studies")
+    with local_cluster(tmp_path, n_workers=0) as cluster:
+        command = [sys.executable, "-m", "distributed.cli.dask_worker", cluster.scheduler_address]
+        command += ["--host", "127.0.0.1", "--no-nanny", "--no-dashboard"]
+        command += ["--dashboard-address", "127.0.0.1:0", "--local-directory", str(tmp_path)]
+        with subprocess.Popen(command, cwd=tmp_path, stderr=subprocess.DEVNULL) as worker:
+            try:
+                cluster.wait_for_workers(1, timeout=120)
+                (address,) = cluster.scheduler.workers
+                with pytest.raises(InferenceError, match=f"worker at {address} has .*same fgraph"):
+                    study(guesses, Prior(), seeds=2, client=cluster.scheduler_address)
+            finally:
+                worker.kill()
 
 
 @pytest.mark.slow
