@@ -168,7 +168,7 @@ class _Parts:
             return False
         if not self._has_users_class:
             return True
-        # The axes of its parameters are a guess, which the density of the last row puts to the test.
+        # The axes of its parameters are a guess, which the last row's density puts to the test.
         try:
             draw = distribution.sample(jax.random.key(0))
         except NotImplementedError:
