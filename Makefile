@@ -7,13 +7,16 @@ INSTALL = @echo "Installing into $(VENV); the first time takes a few minutes." \
 	&& $(BIN)/python -m pip install --disable-pip-version-check --quiet --editable
 
 # The first Python that is new enough, on the PATH or under pyenv. `make PYTHON=...` chooses one.
-CANDIDATES = python3 python python3.14 python3.13 python3.12 python3.11 \
-	$(wildcard $(or $(PYENV_ROOT),$(HOME)/.pyenv)/versions/3.*/bin/python)
-PYTHON ?= $(shell for python in $(CANDIDATES); do \
-	$$python -c 'import sys, ensurepip; sys.exit(sys.version_info < (3, 11))' 2>/dev/null \
+PYENV = $(wildcard $(or $(PYENV_ROOT),$(HOME)/.pyenv)/versions/$(1)*/bin/python)
+first_python = $(shell for python in $(2); do \
+	$$python -c 'import sys, ensurepip; sys.exit(sys.version_info < (3, $(1)))' 2>/dev/null \
 	&& echo $$python && break; done)
+PYTHON ?= $(call first_python,11,python3 python python3.14 python3.13 python3.12 python3.11 \
+	$(call PYENV,3.))
+OLDEST_PYTHON ?= $(call first_python,11,python3.11 $(call PYENV,3.11))
+NEWEST_PYTHON ?= $(call first_python,12,$(foreach v,3.14 3.13 3.12,python$(v) $(call PYENV,$(v))))
 
-.PHONY: demo test test-slow lint install clean
+.PHONY: demo test test-slow test-newest test-oldest lint install clean
 
 demo: $(VENV)/.installed
 	$(BIN)/fgraph demo
@@ -24,6 +27,29 @@ test: $(VENV)/.installed-dev
 # Notebooks, the docs' examples, installs, Dask and the long statistical checks.
 test-slow: $(VENV)/.installed-dev
 	$(PYTEST) -m slow $(ARGS)
+
+# Python 3.11 gets neither the newest JAX nor ArviZ 1.x. A later -m replaces the target's own.
+CORE = tests/core tests/inference/test_driver.py tests/inference/test_every_backend.py
+test-newest: NEWEST = $(MAKE) test VENV=.venv-newest PYTHON=$(NEWEST_PYTHON)
+test-newest:
+	@test -n "$(NEWEST_PYTHON)" || { echo "This needs Python 3.12 or later." >&2; exit 1; }
+	$(NEWEST) ARGS="-m 'not slow and not arviz' $(CORE)"
+	$(NEWEST) ARGS="-m arviz"
+	.venv-newest/bin/python -c 'import arviz, jax; print("JAX", jax.__version__); \
+		assert int(arviz.__version__.split(".")[0]) >= 1'
+
+# Each dependency at the floor that pyproject.toml states, and all that they need at its newest.
+test-oldest: VENV = .venv-oldest
+test-oldest: BIN = $(VENV)/bin
+test-oldest:
+	@test -n "$(OLDEST_PYTHON)" || { echo "This needs Python 3.11." >&2; exit 1; }
+	$(OLDEST_PYTHON) -m venv --clear $(VENV)
+	$(BIN)/python -m pip install --disable-pip-version-check --quiet uv
+	$(BIN)/uv pip install --quiet --python $(BIN)/python --resolution lowest-direct \
+		--editable '.[dask,notebooks]'
+	$(BIN)/uv pip install --quiet --python $(BIN)/python hypothesis pytest pytest-xdist
+	$(BIN)/fgraph --help > /dev/null
+	$(PYTEST) -m "not slow" $(ARGS)
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check
