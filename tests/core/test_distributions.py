@@ -5,6 +5,7 @@ import warnings
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro
 import numpyro.distributions as dist
 import pytest
 from numpyro.distributions import constraints
@@ -122,7 +123,7 @@ def test_a_users_transform_that_would_be_misread_is_refused():
 
 
 def test_a_mistake_in_a_component_is_named():
-    with dist.distribution.validation_enabled(False):
+    with numpyro.validation_enabled(False):
         prior = mixture(dist.Normal(0.0, np.array([1.0, -1.0])))
     with pytest.raises(ModelError, match="the prior of 'x' has a scale that is not above 0"):
         FactorGraph().variable("x", prior)
