@@ -14,6 +14,7 @@ from fgraph.graph import FactorGraph
 from fgraph.models.assumptions import Assumptions
 from fgraph.models.cleaning import merged_links
 from fgraph.models.detection import add_detection
+from fgraph.models.earth import reduced_ranges, solved_positions, space_of
 from fgraph.models.kinds.kind import Draft, Kind, Prediction
 from fgraph.models.kinds.registry import KINDS
 from fgraph.models.log import Links, Log
@@ -50,7 +51,7 @@ class Survey(Generic[L]):
     @staticmethod
     def of(network: L, assumptions: Assumptions) -> "Survey[L]":
         kind = KINDS[network.kind]
-        links = merged_links(network, kind, assumptions)
+        links = _on_the_map(network, merged_links(network, kind, assumptions), assumptions.height)
         return Survey(network, assumptions, kind, links, _scene(network, kind, links, assumptions))
 
     def under(self, **changes: Any) -> Self:
@@ -95,11 +96,21 @@ class Survey(Generic[L]):
         return graph.at_rows(np.argsort(declared, kind="stable"))
 
 
+def _heights(log: Log, height: float) -> np.ndarray:
+    return np.where(np.isfinite(log.sd), log.positions[:, 2] if log.dim == 3 else 0.0, height)
+
+
+def _on_the_map(log: Log, links: Links, height: float | None) -> Links:
+    if log.local_frame is None or space_of(log, height) or log.kind != "range":
+        return links
+    nodes = log.positions[:, :2], _heights(log, height or 0.0)
+    ends = np.column_stack([links.a, links.b])
+    return replace(links, value=reduced_ranges(log.local_frame, *nodes, ends, links.value))
+
+
 def _scene(log: Log, kind: Kind, links: Links, assumptions: Assumptions) -> Scene:
-    positions, heights, placed = log.positions, None, np.isfinite(log.sd)
-    if assumptions.height is not None:
-        given = positions[:, 2] if log.dim == 3 else 0.0
-        positions, heights = positions[:, :2], np.where(placed, given, assumptions.height)
+    positions, placed = solved_positions(log, assumptions.height), np.isfinite(log.sd)
+    heights = None if assumptions.height is None else _heights(log, assumptions.height)
     span, guess = span_of(positions), kind.guess(links, positions, assumptions)
     lengths = np.asarray(kind.lengths(links.value, guess))
     length = float(np.median(np.abs(lengths))) or span or 1.0

@@ -15,7 +15,9 @@ from fgraph.models.files.table import Table
 from fgraph.models.files.times import read_times
 from fgraph.models.files.units import length_unit
 
-_FARTHEST_METRES = 500_000  # from the origin, where a flat frame stretches distances by 0.1%
+_FARTHEST_METRES = 500_000  # from the origin, where the map stretches distances by 0.1%
+_WIDE_METRES = 1000
+_EARTH_RADIUS = 6.371e6
 _FLOAT32_STEP_METRES = 1e-3
 
 
@@ -46,6 +48,7 @@ def read_anchors(
     if "lat" in values and len(table.rows):
         table.attrs["local_frame"] = LocalFrame.around(values["lat"], values["lon"])
         values = _to_local(table, found, values, table.attrs["local_frame"])
+        _note_missing_heights(table, values)
     elif "lat" in values:
         raise table.error("there are no anchors")
     return _one_row_each(table, found, values | {"sd": np.nan_to_num(sd)}, np.ones(len(sd), bool))
@@ -128,7 +131,7 @@ def _to_local(
     if distances.max() > _FARTHEST_METRES:
         raise table.error(
             f"this position is {distances.max() / 1000:,.0f} km from the middle of the anchors, "
-            "too far for a flat frame; is it left at 0, or are latitude and longitude swapped?",
+            "too far for one map; is it left at 0, or are latitude and longitude swapped?",
             found["lat"],
             int(distances.argmax()),
         )
@@ -137,6 +140,16 @@ def _to_local(
         f"{frame.latitude:.6f}, {frame.longitude:.6f}."
     )
     return {"x": x, "y": y} | {name: values[name] for name in values if name not in ("lat", "lon")}
+
+
+def _note_missing_heights(table: Table, values: dict[str, Floats]) -> None:
+    span = float(np.hypot(np.ptp(values["x"]), np.ptp(values["y"])))
+    if "z" not in values and span > _WIDE_METRES:
+        table.notes.append(
+            "The anchors have no heights, so they were put at sea level. Each 1,000 m of altitude "
+            f"adds {span * 1000 / _EARTH_RADIUS:.2g} m to a range across them; give them a "
+            "height column, and state the nodes' --height."
+        )
 
 
 def _one_row_each(

@@ -38,13 +38,15 @@ def write_csv(frame: pd.DataFrame, path: str | os.PathLike[str]) -> None:
 def write_geojson(
     frame: pd.DataFrame, local_frame: LocalFrame, path: str | os.PathLike[str]
 ) -> None:
-    """Write a Point for each row of `frame` (id, x, y[, z] in metres), the rest as properties.
+    """Write a Point for each row of `frame` (id, x, y in metres), the rest as properties.
 
+    `z` is a property too: RFC 7946 keeps a third coordinate for the height above the ellipsoid,
+    and users' heights are as often above the floor or the sea.
     A row without a finite position has a null geometry.
     """
     lat, lon = local_frame.to_geographic(frame["x"], frame["y"])
-    points = np.column_stack([lon, lat, *([frame["z"].to_numpy(float)] if "z" in frame else [])])
-    features, rows = [], json_values(frame.drop(columns=["x", "y", "z"], errors="ignore"))
+    points = np.column_stack([lon, lat])
+    features, rows = [], json_values(frame.drop(columns=["x", "y"]))
     for point, row in zip(points.tolist(), rows, strict=True):
         located = all(map(math.isfinite, point))
         geometry = {"type": "Point", "coordinates": point} if located else None

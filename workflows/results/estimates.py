@@ -8,6 +8,8 @@ import pandas as pd
 
 from fgraph.diagnostics import FLAGS, Status
 from fgraph.inference.comparison.scores import LEVEL
+from fgraph.models.earth import space_of
+from fgraph.models.files import LocalFrame
 from fgraph.models.network import Network
 from fgraph.numerics.gaussians import mahalanobis
 from fgraph.posterior import Posterior
@@ -29,6 +31,7 @@ class Estimates:
         means, covs: (nodes, dim) and (nodes, dim, dim); an exact anchor's covariance is 0.
         rows: (nodes,), each node's row in the posterior, or -1 for an exact anchor.
         free_dim: how many of the coordinates were inferred; a stated height is not.
+        space: the frame in whose Cartesian space the posterior is, unless that is on the map.
     """
 
     ids: np.ndarray
@@ -38,6 +41,7 @@ class Estimates:
     rows: np.ndarray
     free_dim: int
     posterior: Posterior
+    space: LocalFrame | None = None
 
     @staticmethod
     def of(network: Network, posterior: Posterior, height: float | None = None) -> "Estimates":
@@ -49,13 +53,15 @@ class Estimates:
         means[:, : network.dim] = network.positions
         means[free, :size] = posterior.means[rows[free], :size]
         covs[free, :size, :size] = posterior.covs[rows[free], :size, :size]
+        if space := space_of(network, height):
+            means[free], covs[free] = space.moments_from_space(means[free], covs[free])
         if height is not None:
             means[np.isinf(network.sd), 2] = height
             covs[:, 2, 2] = HEIGHT_VARIANCE * (covs[:, 0, 0] + covs[:, 1, 1])
         status = np.full(len(ids), Status.OK.value, dtype=object)
         for flag in FLAGS:
             status[ids.isin(posterior.diagnostics[flag])] = flag.value
-        return Estimates(ids.to_numpy(), status, means, covs, rows, size, posterior)
+        return Estimates(ids.to_numpy(), status, means, covs, rows, size, posterior, space)
 
     @property
     def dim(self) -> int:
@@ -113,6 +119,7 @@ class Estimates:
         points = np.tile(self.means[node], (count, 1))
         if self.rows[node] >= 0:
             points[:, : self.free_dim] = self.posterior.sample(self.ids[node], count)
+            return self.space.from_space(points) if self.space else points
         return points
 
     def clouds(self) -> dict[int, np.ndarray]:
@@ -128,6 +135,8 @@ class Estimates:
         modes = Ellipsoids.of(self.posterior.region(self.ids[node], LEVEL), node)
         means, covs, size = self.means[modes.node], self.covs[modes.node], self.free_dim
         means[:, :size], covs[:, :size, :size] = modes.mean, modes.cov
+        if self.space:
+            means, covs = self.space.moments_from_space(means, covs)
         return modes._replace(mean=means, cov=covs)
 
     def _radii(self, nodes: np.ndarray) -> np.ndarray:
@@ -138,9 +147,10 @@ class Estimates:
             return radii
         sampled = np.flatnonzero(self.sampled[nodes])
         for part in np.array_split(sampled, len(sampled) // _NODES_AT_ONCE + 1):
-            chosen = nodes[part]
-            values = draws.values[:, :, np.searchsorted(draws.rows, self.rows[chosen]), :size]
-            offsets = np.concatenate(values).swapaxes(0, 1) - self.means[chosen, None, :size]
-            distances = mahalanobis(offsets, self.covs[chosen, :size, :size])
+            rows = self.rows[nodes[part]]
+            values = draws.values[:, :, np.searchsorted(draws.rows, rows), :size]
+            means, covs = self.posterior.means[rows], self.posterior.covs[rows]
+            offsets = np.concatenate(values).swapaxes(0, 1) - means[:, None, :size]
+            distances = mahalanobis(offsets, covs[:, :size, :size])
             radii[part] = np.quantile(distances, LEVEL, axis=1)
         return radii

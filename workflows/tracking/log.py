@@ -11,8 +11,11 @@ from scipy.sparse import csgraph
 
 from fgraph.errors import InputError, name_some
 from fgraph.models.cleaning import faulty_rows
+from fgraph.models.earth import reduced_ranges, solved_positions, space_of
 from fgraph.models.kinds.registry import KINDS
 from fgraph.models.network import Network
+
+_ROWS_AT_ONE_PLACE = 32  # for the scale of the map, which changes over kilometres
 
 
 @dataclass(frozen=True, eq=False)
@@ -140,6 +143,16 @@ def _movers(network: Network, moving: Collection[str]) -> np.ndarray:
     return moves
 
 
+def _stays(ends: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each node's rows in short runs: the node of each run, and `ends` as runs."""
+    nodes, count = ends.ravel(), ends.max() + 1
+    by_node = pd.Series(nodes).groupby(nodes)
+    last = np.maximum(by_node.transform("size") // _ROWS_AT_ONE_PLACE - 1, 0)
+    run = np.minimum(by_node.cumcount() // _ROWS_AT_ONE_PLACE, last).to_numpy()
+    keys, runs = np.unique(run * count + nodes, return_inverse=True)
+    return keys % count, runs.reshape(ends.shape)
+
+
 def _group(network: Network, rows: pd.DataFrame, moves: np.ndarray, height: float | None) -> Group:
     ends = rows[["a", "b"]].to_numpy(np.int64)
     nodes, heard = np.unique(ends, return_counts=True)
@@ -149,13 +162,17 @@ def _group(network: Network, rows: pd.DataFrame, moves: np.ndarray, height: floa
     place[nodes] = np.arange(len(nodes))
     ends = np.sort(place[ends], axis=1)
 
-    positions, rise = network.positions, np.zeros(len(rows))
+    positions, heights = solved_positions(network, height), np.zeros(len(nodes))
     if height is not None:
-        heights = np.where(moves, height, positions[:, 2] if network.dim == 3 else 0.0)[nodes]
-        positions, rise = positions[:, :2], heights[ends[:, 0]] - heights[ends[:, 1]]
+        heights = np.where(moves, height, network.positions[:, 2] if network.dim == 3 else 0)[nodes]
+    value = rows["value"].to_numpy(float)
+    if network.local_frame and not space_of(network, height):
+        node, stays = _stays(ends)
+        places = np.where(moves[nodes, None], np.nan, positions[nodes])
+        value = reduced_ranges(network.local_frame, places[node], heights[node], stays, value)
     given = np.isfinite(network.sd[nodes])
     known = positions[nodes[given]] if given.any() else positions[np.isfinite(network.sd)]
-    origin, value = (known.min(axis=0) + known.max(axis=0)) / 2, rows["value"].to_numpy(float)
+    origin = (known.min(axis=0) + known.max(axis=0)) / 2
     span = float(np.linalg.norm(np.ptp(known, axis=0)))
     length = float(np.nanmedian(np.abs(value))) or span or 1.0
     radius = max(span / 2 + float(np.nanquantile(value, 0.75)), length)
@@ -174,6 +191,6 @@ def _group(network: Network, rows: pd.DataFrame, moves: np.ndarray, height: floa
         value=value,
         sd=np.where((sd > 0) & np.isfinite(sd), sd, np.nan),
         nlos=(rows["nlos"] == 1).to_numpy(int) if "nlos" in rows else np.zeros(len(rows), int),
-        rise=rise,
+        rise=heights[ends[:, 0]] - heights[ends[:, 1]],
         row=rows["row"].to_numpy(),
     )

@@ -12,6 +12,7 @@ from fgraph.diagnostics import Status
 from fgraph.errors import InferenceError, ModelError, name_some
 from fgraph.inference.filtering.mixtures import OK
 from fgraph.models.assumptions import Assumptions
+from fgraph.models.earth import space_of
 from fgraph.models.network import Anchors, Network, Source
 from fgraph.numerics.precision import in_float64
 from fgraph.workflows.results.estimates import HEIGHT_VARIANCE
@@ -96,13 +97,16 @@ def _table(
     found: Positions, network: Network, height: float | None, moves: np.ndarray
 ) -> pd.DataFrame:
     found = Positions(*(each[np.lexsort([found.node, found.time])] for each in found))
-    mean, cov, best = found.mean, found.cov, found.best
+    mean, cov, best, velocity = found.mean, found.cov, found.best, found.velocity
     ids = np.array(network.ids, dtype=object)[found.node]
     if (broken := ~(np.isfinite(mean).all(axis=1) & np.isfinite(cov).all(axis=(1, 2)))).any():
         raise InferenceError(
             f"tracking broke down at {name_some(np.unique(ids[broken]).tolist())}. Check that "
             "ranges and anchors are in one unit, and that times are in seconds"
         )
+    if space := space_of(network, height):
+        velocity = np.einsum("nij,nj->ni", space.jacobians(mean), velocity)
+        (mean, cov), best = space.moments_from_space(mean, cov), space.from_space(best)
     if height is not None:
         given = network.positions[:, 2] if network.dim == 3 else 0.0
         heights = np.where(moves, height, given)[found.node]
@@ -116,7 +120,7 @@ def _table(
             **coordinate_columns(mean),
             **covariance_columns(cov),
             "status": np.array([status.value for status in Status], dtype=object)[found.status],
-            **coordinate_columns(found.velocity, "v"),
+            **coordinate_columns(velocity, "v"),
             **coordinate_columns(best, "best_"),
             **degree_columns(mean, network.local_frame),
         }

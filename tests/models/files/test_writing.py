@@ -41,8 +41,8 @@ def test_geojson(tmp_path):
     frame = pd.DataFrame({"id": ["007", "B"], "x": [0, np.nan], "y": 0, "z": 2, "sd": [1, np.inf]})
     write_geojson(frame, LocalFrame(47.37, 8.54), path)
     placed, lost = json.loads(path.read_text())["features"]
-    assert placed["geometry"]["coordinates"] == pytest.approx([8.54, 47.37, 2])
-    assert placed["properties"] == {"id": "007", "sd": 1}
+    assert placed["geometry"]["coordinates"] == pytest.approx([8.54, 47.37])
+    assert placed["properties"] == {"id": "007", "z": 2, "sd": 1}
     assert lost["geometry"] is None
     assert lost["properties"]["sd"] is None
 
