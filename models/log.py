@@ -22,6 +22,7 @@ class Log:
         kind: the name of the kind of measurement, such as "range" or "rss".
         notes: what reading the input assumed or found doubtful.
         local_frame: where the anchors came as latitude and longitude, the frame of `positions`.
+        time_unit, encoding: as stated for the files, so that true positions are read alike.
     """
 
     ids: list[str]
@@ -31,6 +32,8 @@ class Log:
     kind: str = "range"
     notes: tuple[str, ...] = ()
     local_frame: LocalFrame | None = None
+    time_unit: str | None = None
+    encoding: str | None = None
 
     @property
     def dim(self) -> int:

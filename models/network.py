@@ -1,7 +1,7 @@
 """A network of radios: which know where they are, and what they measured."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
@@ -37,12 +37,18 @@ class Network(Log):
         *,
         columns: Mapping[str, str] | None = None,
         unit: str | None = None,
+        time_unit: str | None = None,
+        encoding: str | None = None,
     ) -> "Network":
         """Read a ranges file and an anchors file, which only a DWM1001 log can do without.
 
         `columns` maps fgraph's column names to the ranges file's, and `unit` is its unit.
+        `time_unit` is that of times whose header gives none, and `encoding` that of files which
+        are not Unicode. These two also hold for true positions that score a result.
         """
-        return _assemble(read_measurements(ranges, columns=columns, unit=unit), anchors)
+        shared: dict[str, Any] = {"time_unit": time_unit, "encoding": encoding}
+        rows = read_measurements(ranges, columns=columns, unit=unit, **shared)
+        return replace(_assemble(rows, anchors, encoding=encoding), **shared)
 
     @staticmethod
     def from_frames(ranges: pd.DataFrame, anchors: Anchors) -> "Network":
@@ -145,7 +151,12 @@ def _anchor_table(positions: Mapping[Any, Any]) -> pd.DataFrame:
     return table
 
 
-def _assemble(ranges: pd.DataFrame, source: Anchors | None, ids: Iterable[str] = ()) -> Network:
+def _assemble(
+    ranges: pd.DataFrame,
+    source: Anchors | None,
+    ids: Iterable[str] = (),
+    encoding: str | None = None,
+) -> Network:
     if source is None:
         anchors = ranges.attrs.get("anchors")
         if anchors is None:
@@ -153,7 +164,7 @@ def _assemble(ranges: pd.DataFrame, source: Anchors | None, ids: Iterable[str] =
             raise InputError(f"the anchors' positions are needed: give an anchors file.{reasons}")
     else:
         anchors = files.read_anchors(
-            _anchor_table(source) if isinstance(source, Mapping) else source
+            _anchor_table(source) if isinstance(source, Mapping) else source, encoding=encoding
         )
     notes = [*ranges.attrs.get("notes", ()), *anchors.attrs.get("notes", ())]
     notes += files.check_consistency(ranges, anchors)

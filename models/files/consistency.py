@@ -32,7 +32,7 @@ def check_consistency(ranges: pd.DataFrame, anchors: pd.DataFrame) -> list[str]:
     anchor_codes = ids.get_indexer(anchor_ids)
     anchor_is_used = is_used[anchor_codes]
 
-    warnings = []
+    warnings = _look_alikes(ids, a, b, anchor_codes)
     if not anchor_is_used.all():
         unused = anchor_ids[~anchor_is_used].tolist()
         is_used[anchor_codes] = False
@@ -75,6 +75,44 @@ _DIFFERENCES: dict[str, Callable[[str], object]] = {
     "a prefix": _digits,
 }
 _IDS_COMPARED = 200_000
+_PAIRS_NAMED = 5
+_MARK = r"[!-/:-@\[-`{-~\s\u0300-\u036f\u200b-\u201f\u2060\u3002]"  # ASCII's, accents, invisibles
+_IDLE_MARKS = re.compile(rf"(?<![0-9.])0+(?=[0-9])|(?<!\d)(?!^-\d){_MARK}|{_MARK}(?!\d)")
+
+
+def _look_alikes(ids: pd.Index, a: np.ndarray, b: np.ndarray, anchors: np.ndarray) -> list[str]:
+    """Name the ids that are probably one node's: alike, never linked, and not both anchors."""
+    names = ids[:_IDS_COMPARED].tolist()
+    keys = pd.Series([_look(name) for name in names], dtype=object)
+    alike = keys[keys.duplicated(keep=False)]
+    if not len(alike):
+        return []
+    rows = np.bincount(a + 1, minlength=len(ids) + 1) + np.bincount(b + 1, minlength=len(ids) + 1)
+    rows, is_anchor = rows[1:], np.isin(np.arange(len(ids)), anchors)
+    among = np.isin(a, alike.index) & np.isin(b, alike.index)
+    linked = set(zip(a[among].tolist(), b[among].tolist(), strict=True))
+    pairs = []
+    for codes in alike.groupby(alike, sort=False).groups.values():
+        usual, *others = sorted(codes, key=lambda code: (not is_anchor[code], -rows[code]))
+        pairs += [
+            f"{names[code]!r} ({rows[code]:,} of the rows) and {names[usual]!r} ({rows[usual]:,})"
+            for code in others
+            if rows[code] and rows[usual] and not is_anchor[code]
+            if not {(code, usual), (usual, code)} & linked
+        ]
+    if not pairs:
+        return []
+    more = f"; and {len(pairs) - _PAIRS_NAMED:,} more pairs" * (len(pairs) > _PAIRS_NAMED)
+    return [
+        f"These ids look alike, but were read as different nodes: "
+        f"{'; '.join(pairs[:_PAIRS_NAMED])}{more}. Spell each node one way."
+    ]
+
+
+def _look(name: str) -> str:
+    """An id without case, accents, leading zeros, and marks that do not sign or part numbers."""
+    letters = unicodedata.normalize("NFKD", name).casefold()
+    return _IDLE_MARKS.sub("", letters) or name
 
 
 def _likely_cause(unused: list[str], others: list[str]) -> str | None:

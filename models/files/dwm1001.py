@@ -3,6 +3,7 @@
 import io
 import re
 from collections import Counter, defaultdict
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,7 @@ import pandas as pd
 from fgraph.errors import InputError
 from fgraph.models.files.headers import Schema
 from fgraph.models.files.table import Table
+from fgraph.models.files.times import is_clock_or_date, read_times
 
 _TAG = "tag"
 _NUMBER = r"(-?[0-9]{1,9}\.[0-9]{2,9})"  # two decimals at least, or the line was cut short
@@ -17,13 +19,23 @@ _LES = rf"([0-9A-Fa-f]{{4}})\[{_NUMBER},{_NUMBER},{_NUMBER}\]={_NUMBER}"
 _LEC = rf",AN[0-9]+,([0-9A-Fa-f]{{4}}),{_NUMBER},{_NUMBER},{_NUMBER},{_NUMBER}"
 _LES_LINE = re.compile(rf"(?:{_LES}(?: +|$))+(?:le_us=[0-9]+ *)?(?:est\[[^\[\]]*\])?")
 _LEC_LINE = re.compile(rf"DIST,([0-9]{{1,3}})(?:{_LEC})+(?:,POS(?:,[^,]*){{4}})?")
-_DECORATION = re.compile(r"\x1b\[[0-9;]*[A-Za-z]|dwm> *|^\[[^\]]*\]")  # colour, prompt, clock
+# Of `lep`, of a listener's `lec` or `lep`, and of a listener's `les`.
+_POSITION_LINE = re.compile(
+    rf"POS,(?:[0-9]+,[0-9A-Fa-f]{{4}},)?(?:(?:{_NUMBER}|-?nan),){{3}}[0-9]+(?:,x[0-9A-Fa-f]+)?"
+    rf"|(?:[0-9]+\) *)?[0-9A-Fa-f]{{4}}\[(?:(?:{_NUMBER}|-?nan),){{3}}[0-9]+(?:,x[0-9A-Fa-f]+)?\]"
+)
+_PROMPT = re.compile(r"dwm> *")
+_START = re.compile(r"(?<![\w.])(?:DIST,|POS,|(?:[0-9]+\) *)?[0-9A-Fa-f]{4}\[)")
+_STAMP = re.compile(r"\[([^\]]*)\].*|(.*?)(?:->|[-:,;|>\s])*")
+_COUNT = re.compile(r"[0-9]+(?:\.[0-9]+)?")
+_LONGEST_PREFIX = 80
 
 _Reading = tuple[str, str, str, str, str]  # id, x, y, z, range
 
 
 def is_log(lines: list[str]) -> bool:
-    return any(map(_readings, lines))
+    rests = (_split_stamp(line)[1] for line in lines)
+    return any(_readings(rest) or _POSITION_LINE.fullmatch(rest) for rest in rests)
 
 
 def read_log(data: bytes, schema: Schema, name: str) -> Table:
@@ -31,13 +43,13 @@ def read_log(data: bytes, schema: Schema, name: str) -> Table:
     if schema.stated or schema.kind not in ("ranges", "anchors"):
         lacking = "columns to state" if schema.stated else schema.kind
         raise InputError(f"{name} is a DWM1001 log, which has no {lacking}")
-    rows, ids, ranges, skipped = [], [], [], 0
+    lines, is_stamped, skipped = _lines_with_ranges(data, name)
+    rows, stamps, ids, ranges = [], [], [], []
     places: dict[str, Counter[tuple[float, ...]]] = defaultdict(Counter)
-    for row, line in enumerate(io.BytesIO(data), 1):
-        readings = _readings(line.decode())
-        skipped += not readings and bool(line.strip())
+    for row, stamp, readings in lines:
         for anchor, *place, distance in readings:
             rows.append(row)
+            stamps.append(stamp or None)
             ids.append(anchor)
             ranges.append(float(distance))
             places[anchor][tuple(map(float, place))] += 1
@@ -48,9 +60,12 @@ def read_log(data: bytes, schema: Schema, name: str) -> Table:
             raise InputError(f"{name}: {anchors}")
         columns = [anchors[key] for key in ("id", "x", "y", "z")]
         return Table(name, ["id", "x (m)", "y (m)", "z (m)"], columns, np.arange(len(anchors)))
-    notes.append(f"A DWM1001 log has no tag id and no times: all ranges are from {_TAG!r}.")
+    lacking = "no tag id" if is_stamped else "no tag id and no times"
+    notes.append(f"A DWM1001 log has {lacking}: all ranges are from {_TAG!r}.")
     columns = [pd.Series([_TAG] * len(ids)), pd.Series(ids), pd.Series(ranges)]
     table = Table(name, ["a", "b", "range (m)"], columns, np.array(rows, np.int64), notes)
+    if is_stamped:
+        _add_times(table, pd.Series(stamps, dtype=object))
     if isinstance(anchors, str):
         notes.append(f"The log's anchors were left out: {anchors}.")
     else:
@@ -58,9 +73,55 @@ def read_log(data: bytes, schema: Schema, name: str) -> Table:
     return table
 
 
+def _lines_with_ranges(
+    data: bytes, name: str
+) -> tuple[list[tuple[int, str, list[_Reading]]], bool, int]:
+    """Each with its row and its time; whether the log has times; how many lines were skipped."""
+    lines, filled = [], 0
+    for row, line in enumerate(io.BytesIO(data), 1):
+        stamp, rest = _split_stamp(line.decode(errors="replace"))
+        filled += bool(line.strip())
+        if readings := _readings(rest):
+            lines.append((row, stamp, readings))
+    is_stamped = 2 * sum(bool(stamp) for _, stamp, _ in lines) > len(lines)
+    if not is_stamped:  # a number in front is then what is left of a reading that was cut
+        lines = [line for line in lines if not _COUNT.fullmatch(line[1])]
+    if not lines:
+        raise InputError(
+            f"{name} is a DWM1001 log of `lep` or of a listener: its lines hold positions that "
+            "the modules worked out, and no ranges. Log `lec` or `les` on the tag itself"
+        )
+    return lines, is_stamped, filled - len(lines)
+
+
+def _split_stamp(line: str) -> tuple[str, str]:
+    """The time that a terminal put in front of a line, if any, and the module's own text."""
+    line = _PROMPT.sub("", line).strip()
+    start = _START.search(line, 0, _LONGEST_PREFIX)
+    if not start or not (prefix := _STAMP.fullmatch(line[: start.start()])):
+        return "", line
+    stamp, rest = (prefix[1] or prefix[2] or "").strip(), line[start.start() :]
+    if _COUNT.fullmatch(stamp) or is_clock_or_date(stamp):
+        return stamp, rest
+    return "", line if prefix[1] is None else rest
+
+
+def _add_times(table: Table, stamps: pd.Series) -> None:
+    """Times that cannot be read are left out, as the ranges serve without them."""
+    table.is_chronological = True
+    try:
+        read_times(
+            replace(table, headers=["time"], columns=[stamps], notes=[], attrs={}), {"time": 0}
+        )
+    except InputError as error:
+        table.notes.append(f"The times in front of the lines were left out: {error}.")
+    else:
+        table.headers.append("time")
+        table.columns.append(stamps)
+
+
 def _readings(line: str) -> list[_Reading]:
     """The readings of a whole line; none where lines were cut or spliced."""
-    line = _DECORATION.sub("", line).strip()
     if match := _LEC_LINE.fullmatch(line):
         readings = re.findall(_LEC, line)
         return readings if len(readings) == int(match[1]) else []

@@ -13,7 +13,7 @@ from fgraph.models.files.numbers import Floats, read_numbers
 from fgraph.models.files.sources import Source, load_table
 from fgraph.models.files.table import Table
 from fgraph.models.files.times import read_times
-from fgraph.models.files.units import length_unit
+from fgraph.models.files.units import length_unit, unit_of_time
 
 _FARTHEST_METRES = 500_000  # from the origin, where the map stretches distances by 0.1%
 _WIDE_METRES = 1000
@@ -22,11 +22,15 @@ _FLOAT32_STEP_METRES = 1e-3
 
 
 def read_anchors(
-    source: Source, *, columns: Mapping[str, str] | None = None, unit: str | None = None
+    source: Source,
+    *,
+    columns: Mapping[str, str] | None = None,
+    unit: str | None = None,
+    encoding: str | None = None,
 ) -> pd.DataFrame:
     """Read nodes whose position is known exactly (`sd` 0) or roughly.
 
-    `source`, `columns` and `unit` are as for `read_ranges`.
+    `source`, `columns`, `unit` and `encoding` are as for `read_ranges`.
 
     Returns:
         `id`, `x`, `y`, `z` where given, and `sd`, in metres, one row for each id. `attrs` has
@@ -36,7 +40,7 @@ def read_anchors(
         InputError: Naming the place and the cause.
     """
     schema, unit = ANCHORS.stating(columns), length_unit(unit)
-    table = load_table(source, schema)
+    table = load_table(source, schema, encoding)
     found = _locate(table, schema, prefer_degrees="lat" in schema.stated)
     values = _read_coordinates(table, found, unit)
     sd = values.pop("sd", np.zeros(len(table.rows)))
@@ -54,7 +58,13 @@ def read_anchors(
     return _one_row_each(table, found, values | {"sd": np.nan_to_num(sd)}, np.ones(len(sd), bool))
 
 
-def read_truth(source: Source, *, local_frame: LocalFrame | None = None) -> pd.DataFrame:
+def read_truth(
+    source: Source,
+    *,
+    local_frame: LocalFrame | None = None,
+    time_unit: str | None = None,
+    encoding: str | None = None,
+) -> pd.DataFrame:
     """Read true positions, to score a result with.
 
     Latitude and longitude need the `local_frame` of the anchors. Rows without a position are left
@@ -67,7 +77,7 @@ def read_truth(source: Source, *, local_frame: LocalFrame | None = None) -> pd.D
     Raises:
         InputError: Naming the place and the cause.
     """
-    table = load_table(source, TRUTH)
+    table = load_table(source, TRUTH, encoding)
     found = _locate(table, TRUTH, prefer_degrees=local_frame is not None)
     values = _read_coordinates(table, found, None)
     known = np.asarray(~np.isnan(list(values.values())).all(axis=0))
@@ -83,7 +93,7 @@ def read_truth(source: Source, *, local_frame: LocalFrame | None = None) -> pd.D
         values = _to_local(table, found, values, local_frame)
     elif local_frame is not None:
         table.notes.append("x and y were read as metres in the local frame of the anchors.")
-    if (times := read_times(table, found)) is not None:
+    if (times := read_times(table, found, unit_of_time(time_unit))) is not None:
         column = found["time"] if "time" in found else found["date"]
         table.refuse(known & np.isnan(times), column, "is not a time")
         values["time"] = times

@@ -10,10 +10,11 @@ from fgraph.models.files.headers import Quantity, measurement_schema
 from fgraph.models.files.ids import read_ids
 from fgraph.models.files.lengths import read_values
 from fgraph.models.files.numbers import read_nlos
+from fgraph.models.files.pace import check_pace
 from fgraph.models.files.sources import Source, load_table
 from fgraph.models.files.table import Table
 from fgraph.models.files.times import read_times
-from fgraph.models.files.units import length_unit
+from fgraph.models.files.units import length_unit, unit_of_time
 from fgraph.models.files.wide import has_matrix_form, read_wide
 
 
@@ -23,6 +24,8 @@ def read_ranges(
     *,
     columns: Mapping[str, str] | None = None,
     unit: str | None = None,
+    time_unit: str | None = None,
+    encoding: str | None = None,
 ) -> pd.DataFrame:
     """Read measurements from a file or a DataFrame, one measurement a row.
 
@@ -31,6 +34,8 @@ def read_ranges(
         quantities: What may be measured. Values that name none are taken for the first.
         columns: The header for each of our names that is not recognized, as `{"a": "tag"}`.
         unit: The unit of lengths, such as "mm", where the headers do not give it.
+        time_unit: The same for times that are plain numbers, such as "ms".
+        encoding: That of a text file which is not Unicode, such as "cp1251".
 
     Returns:
         `a` and `b` (Categoricals of text that share their categories), a column for each
@@ -43,18 +48,26 @@ def read_ranges(
         InputError: Naming the place and the cause.
     """
     schema, unit = measurement_schema(quantities).stating(columns), length_unit(unit)
-    table = load_table(source, schema)
+    time_unit = unit_of_time(time_unit)
+    table = load_table(source, schema, encoding)
     if schema.is_header(table.headers) and not has_matrix_form(table):
-        result = _read_long(table, schema.locate(table.headers, table.name), quantities, unit)
+        found = schema.locate(table.headers, table.name)
+        result = _read_long(table, found, quantities, unit, time_unit)
     else:
-        result = read_wide(table, schema, quantities, unit)
+        result = read_wide(table, schema, quantities, unit, time_unit)
     if all(np.isnan(result[each.name]).all() for each in quantities if each.name in result):
         raise table.error("there is not one measured value")
+    if table.attrs.pop("seconds_assumed", False):
+        table.notes += check_pace(table.result(result))
     return table.result(result)
 
 
 def _read_long(
-    table: Table, found: dict[str, int], quantities: Sequence[Quantity], unit: str | None
+    table: Table,
+    found: dict[str, int],
+    quantities: Sequence[Quantity],
+    unit: str | None,
+    time_unit: str | None,
 ) -> dict[str, Any]:
     table.forget_empty(found, "sd", "time", "date")
     for each in reversed(quantities):
@@ -74,7 +87,7 @@ def _read_long(
     if "nlos" in found or "los" in found:
         column = found["nlos"] if "nlos" in found else found["los"]
         result["nlos"] = read_nlos(table, column, marks_los="nlos" not in found)
-    if (times := read_times(table, found)) is not None:
+    if (times := read_times(table, found, time_unit)) is not None:
         result["time"] = times
     order = ("a", "b", *(each.name for each in quantities), "sd", "nlos", "time")
     return {name: result[name] for name in order if name in result} | {"row": table.rows}

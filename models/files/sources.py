@@ -14,13 +14,14 @@ from fgraph.models.files.dialect import SEPARATORS, first_lines, known_header, l
 from fgraph.models.files.dwm1001 import is_log, read_log
 from fgraph.models.files.headers import Schema
 from fgraph.models.files.table import Table
-from fgraph.models.files.text import read_bytes, to_utf8
+from fgraph.models.files.text import plain_lines, read_bytes, text_encoding, to_utf8
 from fgraph.models.files.workbook import is_workbook, sheet_as_csv
 
 Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame
 
 
-def load_table(source: Source, schema: Schema) -> Table:
+def load_table(source: Source, schema: Schema, encoding: str | None = None) -> Table:
+    encoding = text_encoding(encoding)
     if isinstance(source, pd.DataFrame):
         return _from_frame(source, schema)
     if not isinstance(source, str | os.PathLike):
@@ -30,13 +31,18 @@ def load_table(source: Source, schema: Schema) -> Table:
     notes: list[str] = []
     data = read_bytes(Path(source))
     from_workbook = is_workbook(data)
-    data = sheet_as_csv(data, schema, name, notes) if from_workbook else to_utf8(data, name, notes)
     separators = "," if from_workbook else SEPARATORS
-    lines = first_lines(data)
-    header = known_header(lines, schema, separators)
-    if header is None and is_log(lines):
+    if from_workbook:
+        data = sheet_as_csv(data, schema, name, notes)
+    else:
+        data = plain_lines(data, name, encoding, notes)
+    if is_log(lines := first_lines(data)) and not known_header(lines, schema, separators):
         return read_log(data, schema, name)
-    header = header or likely_header(lines, separators, name)
+    if not from_workbook:
+        # A lost measurement costs little. A lost anchor would become a node to locate.
+        data = to_utf8(data, name, encoding, notes, may_be_noisy=schema.kind == "ranges")
+    lines = first_lines(data)
+    header = known_header(lines, schema, separators) or likely_header(lines, separators, name)
     table = read_delimited(data, header, schema, name, notes)
     if not len(table.rows):
         if not schema.is_header(table.headers):

@@ -22,6 +22,7 @@ class Table:
     notes: list[str] = field(default_factory=list)
     separator: str | None = None  # None for a DataFrame or a workbook
     attrs: dict[str, Any] = field(default_factory=dict)
+    is_chronological: bool = False  # so that a clock that jumps back has passed midnight
 
     def error(self, cause: str, column: int | None = None, index: int | None = None) -> InputError:
         """An error that names the source and, where given, a column and the row at `index`."""

@@ -8,7 +8,7 @@ import zlib
 from pathlib import Path
 
 from fgraph.errors import InputError
-from fgraph.models.files import limits
+from fgraph.models.files import limits, line_noise
 
 _BYTE_ORDER_MARKS = {  # UTF-32 first, as its mark starts with that of UTF-16
     codecs.BOM_UTF32_LE: "utf-32",
@@ -27,6 +27,8 @@ _OTHER_FORMATS = {
     b"MATLAB 7.3": "a MATLAB file",
 }
 _SAMPLE_BYTES = 4096
+# Colours and cursor moves, window titles, and switches of the character set.
+_TERMINAL_CODE = re.compile(rb"\x1b(?:\[[0-?]*[ -/]*[@-~]|\][^\x07\x1b\n]*(?:\x07|\x1b\\)|\(B)")
 
 
 def read_bytes(path: Path) -> bytes:
@@ -53,49 +55,127 @@ def _read_stream(stream: io.BufferedIOBase, name: str) -> bytes:
     return content.getvalue()
 
 
-def to_utf8(data: bytes, name: str, notes: list[str]) -> bytes:
-    """Valid UTF-8 without a byte-order mark or NULs, whose lines end in a line feed."""
+def text_encoding(option: object) -> str | None:
+    """Check the `encoding` that a caller states."""
+    if option is None:
+        return None
+    try:
+        b"a\xff".decode(str(option), "replace")
+        return codecs.lookup(str(option)).name
+    except (LookupError, ValueError):
+        raise InputError(
+            f"{option!r} is not an encoding of text; use a name such as cp1251, cp932 or gbk"
+        ) from None
+
+
+def plain_lines(data: bytes, name: str, encoding: str | None, notes: list[str]) -> bytes:
+    """Without NULs and terminal codes, with line feeds, and in UTF-8 if the encoding is known."""
     for signature, kind in _OTHER_FORMATS.items():
         if data.startswith(signature):
             raise InputError(f"{name} is {kind}; save it as CSV or as a plain .xlsx")
-    if encoding := _wide_encoding(data):
-        data = _recode(data, encoding, name)
+    if wide := _wide_encoding(data):
+        data = _recode(data, wide, name)
+    elif encoding and _is_utf8_instead(data, encoding):
+        notes.append(f"{name} is UTF-8, so it was not read as {encoding}.")
+    elif encoding:
+        data = _recode(data, encoding, name, "surrogateescape")
     if b"\0" in data:  # padding from fixed-width exports and serial ports
         data = data.replace(b"\0", b"")
-    sample = data[:_SAMPLE_BYTES]
-    if len(re.findall(rb"[\x01-\x07\x0e-\x19]", sample)) > max(2, len(sample) // 25):
-        raise InputError(f"{name} is not a text file or an .xlsx workbook")
+    if b"\x1b" in data:
+        data = _TERMINAL_CODE.sub(b"", data)
     if b"\r" in data:
         data = data.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
-    if data.isascii():
-        return data
-    try:
-        data.decode()
-    except UnicodeDecodeError as error:
-        encoding = _guess_code_page(data, error.start, name)
-        notes.append(f"The file is not UTF-8 and was read as {encoding}; check the ids' letters.")
-        return _recode(data, encoding, name)
     return data.replace(codecs.BOM_UTF8, b"")  # joined files have marks in the middle too
 
 
+def to_utf8(
+    data: bytes, name: str, encoding: str | None, notes: list[str], *, may_be_noisy: bool
+) -> bytes:
+    """`plain_lines` as valid UTF-8. If it `may_be_noisy`, garbled lines are left blank."""
+    if line_noise.has_many_controls(data[:_SAMPLE_BYTES]):
+        raise InputError(f"{name} is not a text file or an .xlsx workbook")
+    skipped: list[int] = []
+    if may_be_noisy and _has_odd_bytes(data):
+        data, skipped = _without_noise(data)
+    guess = None
+    if (bad := _first_bad_byte(data)) is not None:
+        guess = None if encoding else _guess_code_page(data, bad)
+        if guess is None and may_be_noisy:
+            data, more = _without_noise(data, undecoded_too=True)
+            skipped, bad = skipped + more, _first_bad_byte(data)
+    if skipped:
+        notes.append(
+            f"Lines with bytes of line noise were skipped ({len(skipped):,} in all, first row "
+            f"{min(skipped)}). If those are letters, state the file's --encoding."
+        )
+    if guess:
+        notes.append(
+            f"{name} is not UTF-8 and was read as {guess}, which is a guess. If the ids' letters "
+            "are wrong, state the right one with --encoding."
+        )
+        return _recode(data, guess, name)
+    if bad is not None:
+        row = data.count(b"\n", 0, bad) + 1
+        cause = encoding or "UTF-8, and the encoding is mixed or unknown"
+        raise InputError(
+            f"{name}, row {row}: the byte 0x{data[bad]:02X} is not {cause}; state the file's "
+            "--encoding, or save it as UTF-8"
+        )
+    return data
+
+
+def _first_bad_byte(data: bytes) -> int | None:
+    try:
+        if not data.isascii():
+            data.decode()
+    except UnicodeDecodeError as error:
+        return error.start
+    return None
+
+
+def _has_odd_bytes(data: bytes) -> bool:
+    signs = [*line_noise.CONTROL_BYTES, *(each.encode() for each in line_noise.STAND_INS)]
+    return any(sign in data for sign in signs) or _first_bad_byte(data) is not None
+
+
+def _without_noise(data: bytes, *, undecoded_too: bool = False) -> tuple[bytes, list[int]]:
+    text = data.decode(errors="surrogateescape")
+    text, rows = line_noise.without_noise(text, undecoded_too=undecoded_too)
+    return text.encode(errors="surrogateescape"), rows
+
+
+def _is_utf8_instead(data: bytes, encoding: str) -> bool:
+    """One encoding is stated for several files, and some of those may be UTF-8 all the same.
+
+    A few two-byte letters can be valid UTF-8 by chance, but then they are as many either way.
+    """
+    if data.isascii() or encoding.startswith("utf-8") or _first_bad_byte(data) is not None:
+        return False
+    has_longer_letters = bool(re.search(rb"[\xe0-\xf4]", data))
+    return has_longer_letters or len(data.decode(encoding, "replace")) > len(data.decode())
+
+
 def _wide_encoding(data: bytes) -> str | None:
-    for mark, encoding in _BYTE_ORDER_MARKS.items():
-        if data.startswith(mark):
-            return encoding
     even, odd = data[0:_SAMPLE_BYTES:2].count(0), data[1:_SAMPLE_BYTES:2].count(0)
+    for mark, encoding in _BYTE_ORDER_MARKS.items():
+        # Line noise can look like a mark, but wide text has NULs in its separators and digits.
+        if data.startswith(mark) and 20 * (even + odd) >= min(len(data) - len(mark), _SAMPLE_BYTES):
+            return encoding
     if abs(even - odd) > min(len(data), _SAMPLE_BYTES) / 4:
         return "utf-16-be" if even > odd else "utf-16-le"
     return None
 
 
-def _recode(data: bytes, encoding: str, name: str) -> bytes:
+def _recode(data: bytes, encoding: str, name: str, errors: str = "strict") -> bytes:
     try:
-        return data.decode(encoding).encode()
+        return data.decode(encoding, errors).encode(errors=errors)
     except UnicodeError as error:
-        raise InputError(f"{name} is not valid {encoding} text; save it as UTF-8") from error
+        raise InputError(
+            f"{name} is not valid {encoding} text; state its --encoding, or save it as UTF-8"
+        ) from error
 
 
-def _guess_code_page(data: bytes, first_bad: int, name: str) -> str:
+def _guess_code_page(data: bytes, first_bad: int) -> str | None:
     from charset_normalizer import from_bytes
 
     line_start = data.rfind(b"\n", 0, first_bad) + 1
@@ -110,8 +190,4 @@ def _guess_code_page(data: bytes, first_bad: int, name: str) -> str:
         lines = [line for line in sample.split(b"\n")[:1000] if not line.isascii()]
         if best := from_bytes(b"\n".join(lines), cp_isolation=_CODE_PAGES).best():
             return best.encoding
-    row = data.count(b"\n", 0, first_bad) + 1
-    raise InputError(
-        f"{name}, row {row}: the byte 0x{data[first_bad]:02X} is not UTF-8, and the encoding "
-        "is mixed or unknown; save the file as UTF-8"
-    )
+    return None

@@ -18,12 +18,22 @@ _YEAR_LAST = re.compile(r"([0-9]{1,2})([-/.])([0-9]{1,2})\2([0-9]{4}|[0-9]{2})(?
 _MONTH_NAME = re.compile(
     r"(?=.*\b[0-9]{4}\b).*(jan|feb|ma[ry]|apr|ju[nl]|aug|sep|oct|nov|dec)", re.I
 )
+_NAMED_OFFSET = re.compile(r"(?<![A-Za-z/])(?:GMT|UTC?) ?([-+])([0-9]{1,2}):?([0-9]{2})?\b", re.I)
+_ZONE_NAME = re.compile(r"([-+][0-9]{2}:?[0-9]{2}) (?:\(.*\)|[A-Z]{2,5})$")
+_ZONE = re.compile(
+    r"([0-9:]{5}(?:[.,][0-9]+)?(?: ?[AaPp][Mm])?) ?(?:Z|[-+][0-9]{2}(?::?[0-9]{2})?)(?= |$)"
+)
+_DAY, _ZONE_STEP = 86_400, 900
 _SPREADSHEET_DAYS = (36526, 73050)  # the years 2000 to 2099
 _EPOCH_SECONDS = (1.2e9, 2.6e9)  # the years 2008 to 2052
 
 
-def read_times(table: Table, found: Mapping[str, int]) -> Floats | None:
-    """Seconds, if the table has times. Dates count from 1970 in UTC and set `time_is_date`."""
+def read_times(table: Table, found: Mapping[str, int], unit: str | None = None) -> Floats | None:
+    """Seconds, if the table has times. Dates count from 1970 in UTC and set `time_is_date`.
+
+    `unit` is that of plain numbers whose header gives none. Without either, numbers that nothing
+    explains are taken for seconds, and set `seconds_assumed`.
+    """
     column = found.get("time", found.get("date"))
     if column is None:
         return None
@@ -40,13 +50,17 @@ def read_times(table: Table, found: Mapping[str, int]) -> Floats | None:
             return _read_dates(table, column)
         if 2 * sum(bool(_CLOCK.fullmatch(text)) for text in sample) > len(sample):
             return _read_clock(table, column, found.get("date") if "time" in found else None)
-    return _read_counts(table, column)
+    return _read_counts(table, column, unit)
 
 
-def _read_counts(table: Table, column: int) -> Floats:
+def _read_counts(table: Table, column: int, stated: str | None) -> Floats:
     values = read_numbers(table, column)
     values[np.isinf(values)] = np.nan
     unit = split_unit(table.headers[column])[1]
+    if stated and unit in SECONDS_PER and unit != stated:
+        table.notes.append(f"The header {table.headers[column]!r} overrules the unit {stated}.")
+    elif stated:
+        unit = stated
     if unit in (None, "utc"):
         unit = _unstated_unit(table, column, values)
     elif unit not in SECONDS_PER:
@@ -61,7 +75,7 @@ def _unstated_unit(table: Table, column: int, values: Floats) -> str:
     known = values[~np.isnan(values)]
     if not len(known):
         return "s"
-    for unit in ("ms", "us", "ns"):
+    for unit in ("s", "ms", "us", "ns"):
         if _EPOCH_SECONDS[0] < float(np.median(known)) * SECONDS_PER[unit] < _EPOCH_SECONDS[1]:
             table.notes.append(f"Times were taken for {unit} since 1970, going by their size.")
             return unit
@@ -69,8 +83,14 @@ def _unstated_unit(table: Table, column: int, values: Floats) -> str:
     if in_reach and ("date" in header_key(table.headers[column]) or _ticks_like_days(known)):
         raise table.error(
             f"{known[0]} could be seconds or a spreadsheet's count of days; format the "
-            "cells as dates, or name the column time_s or time_days",
+            "cells as dates, or state --time-unit s or days",
             column,
+        )
+    if len(steps := np.diff(np.unique(known[:100_000]))):
+        table.attrs["seconds_assumed"] = True
+        table.notes.append(
+            f"{table.headers[column]!r} in {table.name} states no unit and was read as seconds, "
+            f"which puts its times {np.median(steps):,.3g} s apart. --time-unit states another."
         )
     return "s"
 
@@ -92,7 +112,10 @@ def _read_clock(table: Table, column: int, date_column: int | None) -> Floats:
     seconds = distinct[codes]
     report_unreadable(table, column, seconds, is_unreadable(distinct, texts)[codes], "time")
     if date_column is not None:
-        return _read_dates(table, date_column) + seconds
+        return _on_dates(table, date_column, seconds)
+    if table.is_chronological:
+        known = ~np.isnan(seconds)
+        seconds[known] += _DAY * np.cumsum(np.diff(seconds[known], prepend=0) < -_DAY / 2)
     table.refuse(
         np.diff(seconds, prepend=np.nan) < -12 * 3600,
         column,
@@ -100,6 +123,23 @@ def _read_clock(table: Table, column: int, date_column: int | None) -> Floats:
     )
     table.notes.append("Clock times were read as seconds since midnight.")
     return seconds
+
+
+def _on_dates(table: Table, date_column: int, clock: Floats) -> Floats:
+    """Clock times on their dates, which may be whole timestamps with a clock of their own."""
+    stamps, own_clock = _read_dates(table, date_column), _wall_clock(table, date_column)
+    lead = (clock - own_clock + _ZONE_STEP / 2) % _ZONE_STEP - _ZONE_STEP / 2
+    if np.any(own_clock > 0) and not np.any(np.abs(lead) >= 60):
+        # The same instants twice, maybe in two zones. The one with more digits is used.
+        is_finer = pd.Series(clock).nunique() > pd.Series(own_clock).nunique()
+        return stamps + lead if is_finer or np.any(clock % 1 > 0) else stamps
+    return stamps - own_clock + clock
+
+
+def _wall_clock(table: Table, column: int) -> Floats:
+    """The seconds since midnight that a column of dates shows, in whatever zone."""
+    codes, _, dates = _distinct_dates(table, column)
+    return _date_seconds([_ZONE.sub(r"\1", text) for text in dates])[codes] % _DAY
 
 
 def _clock_seconds(text: str) -> float:
@@ -111,19 +151,40 @@ def _clock_seconds(text: str) -> float:
     return 3600 * hours + 60 * int(match[2]) + float(match[3].replace(",", "."))
 
 
+def is_clock_or_date(text: str) -> bool:
+    return bool(_CLOCK.fullmatch(text)) or _is_date(text)
+
+
 def _is_date(text: str) -> bool:
     patterns = (_YEAR_FIRST, _YEAR_LAST, _MONTH_NAME)
-    return len(text) < 60 and any(pattern.match(text) for pattern in patterns)
+    return len(text) < 120 and any(pattern.match(text) for pattern in patterns)
+
+
+def _distinct_dates(table: Table, column: int) -> tuple[np.ndarray, list[str], list[str]]:
+    """`Table.distinct`, and each text in a form that leaves the parser no choice."""
+    codes, texts = table.distinct(column)
+    dates = [_with_plain_offset(text) if _is_date(text) else "" for text in texts]
+    if any(map(_YEAR_LAST.match, dates)):
+        dates = _with_year_first(table, column, codes, dates)
+    return codes, texts, dates
+
+
+def _with_plain_offset(text: str) -> str:
+    """GMT+2 is two hours east, as programs print it. dateutil would take it for two hours west."""
+    text = _NAMED_OFFSET.sub(lambda it: f"{it[1]}{it[2]:0>2}:{it[3] or '00'}", text)
+    return _ZONE_NAME.sub(r"\1", text)
+
+
+def _date_seconds(dates: list[str]) -> Floats:
+    seconds = _parse_dates(dates, "ISO8601")
+    if failed := [at for at in np.flatnonzero(np.isnan(seconds)) if dates[at]]:
+        seconds[failed] = _parse_dates([dates[at] for at in failed], "mixed")
+    return seconds
 
 
 def _read_dates(table: Table, column: int) -> Floats:
-    codes, texts = table.distinct(column)
-    dates = [text if _is_date(text) else "" for text in texts]
-    if any(map(_YEAR_LAST.match, dates)):
-        dates = _with_year_first(table, column, codes, dates)
-    distinct = _parse_dates(dates, "ISO8601")
-    if failed := [at for at in np.flatnonzero(np.isnan(distinct)) if dates[at]]:
-        distinct[failed] = _parse_dates([dates[at] for at in failed], "mixed")
+    codes, texts, dates = _distinct_dates(table, column)
+    distinct = _date_seconds(dates)
     report_unreadable(table, column, distinct[codes], is_unreadable(distinct, texts)[codes], "date")
     table.attrs["time_is_date"] = True
     table.notes.append("Dates became seconds since 1970; those without a time zone count as UTC.")

@@ -60,11 +60,20 @@ def known_unit(text: str) -> str | None:
 
 def length_unit(option: object) -> str | None:
     """Check the `unit` that a caller states."""
+    return _stated_unit(option, METRES_PER, "length")
+
+
+def unit_of_time(option: object) -> str | None:
+    """Check the `time_unit` that a caller states."""
+    return _stated_unit(option, SECONDS_PER, "time")
+
+
+def _stated_unit(option: object, units: dict[str, Fraction], what: str) -> str | None:
     if option is None:
         return None
     unit = known_unit(str(option))
-    if unit not in METRES_PER:
-        raise InputError(f"{option!r} is not a unit of length; use one of {', '.join(METRES_PER)}")
+    if unit not in units:
+        raise InputError(f"{option!r} is not a unit of {what}; use one of {', '.join(units)}")
     return unit
 
 

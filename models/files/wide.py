@@ -23,7 +23,11 @@ _LONE_TAG = "tag"
 
 
 def read_wide(
-    table: Table, schema: Schema, quantities: Sequence[Quantity], unit: str | None
+    table: Table,
+    schema: Schema,
+    quantities: Sequence[Quantity],
+    unit: str | None,
+    time_unit: str | None,
 ) -> dict[str, Any]:
     """The columns of a ranges frame, from a table whose headers are ids."""
     is_matrix = has_matrix_form(table)
@@ -48,7 +52,7 @@ def read_wide(
         )
     down, across = np.nonzero(measured)
     columns = {"a": a[down], "b": b[across], quantity.name: values[measured]}
-    if (times := read_times(table, found)) is not None:
+    if (times := read_times(table, found, time_unit)) is not None:
         columns["time"] = times[down]
     return columns | {"row": table.rows[down]}
 

@@ -1,7 +1,6 @@
 """Kinds of measurement by name."""
 
-from collections.abc import Mapping
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import pandas as pd
 
@@ -27,9 +26,7 @@ def register_kind(kind: K) -> K:
     return kind
 
 
-def read_measurements(
-    source: files.Source, *, columns: Mapping[str, str] | None = None, unit: str | None = None
-) -> pd.DataFrame:
+def read_measurements(source: files.Source, **options: Any) -> pd.DataFrame:
     """`files.read_ranges`, for every kind that is known."""
     quantities = [files.Quantity(each.name, each.spellings, each.unit) for each in KINDS.values()]
-    return files.read_ranges(source, quantities, columns=columns, unit=unit)
+    return files.read_ranges(source, quantities, **options)

@@ -72,6 +72,12 @@ class Inputs:
     anchor_unit: Annotated[
         str | None, option("Input", "The unit of the anchors' positions.", metavar="UNIT")
     ] = None
+    time_unit: Annotated[
+        str | None, option("Input", "The unit of times that are numbers, as ms.", metavar="UNIT")
+    ] = None
+    encoding: Annotated[
+        str | None, option("Input", "Of files that are not Unicode, as cp1251.", metavar="NAME")
+    ] = None
 
     def read(
         self, truth: Path | None, read_truth: "Callable[[Path, Network], pd.DataFrame]"
@@ -83,10 +89,19 @@ class Inputs:
         anchors: Any = self.anchors
         if anchors is not None and (self.anchor_columns or self.anchor_unit):
             headers = _pairs(self.anchor_columns, "--anchor-columns")
-            anchors = read_anchors(anchors, columns=headers, unit=self.anchor_unit)
+            anchors = read_anchors(
+                anchors, columns=headers, unit=self.anchor_unit, encoding=self.encoding
+            )
         headers = _pairs(self.columns, "--columns")
         with progress("Reading"):
-            network = Network.from_files(self.ranges, anchors, columns=headers, unit=self.unit)
+            network = Network.from_files(
+                self.ranges,
+                anchors,
+                columns=headers,
+                unit=self.unit,
+                time_unit=self.time_unit,
+                encoding=self.encoding,
+            )
         for note in network.notes:
             tell("note", note)
         truths = None if truth is None else read_truth(truth, network)

@@ -76,9 +76,15 @@ def _in_words(score: Score, scored: str) -> str:
     return f"RMSE {score.rmse:.3g} m over {scored}; {inside}"
 
 
+def _read_like(source: Source, log: Network) -> pd.DataFrame:
+    return read_truth(
+        source, local_frame=log.local_frame, time_unit=log.time_unit, encoding=log.encoding
+    )
+
+
 def true_positions(source: Source, network: Network) -> pd.DataFrame:
     """Read the truth, and refuse one that cannot score this network."""
-    truth = read_truth(source, local_frame=network.local_frame)
+    truth = _read_like(source, network)
     name = truth.attrs["source"]
     if truth["id"].duplicated().any():
         raise InputError(f"{name} has several positions for one node; score it with `track`")
@@ -92,7 +98,7 @@ def true_positions(source: Source, network: Network) -> pd.DataFrame:
 
 def true_track(source: Source, network: Network) -> pd.DataFrame:
     """Read the truth, and refuse one that cannot score this log."""
-    truth = read_truth(source, local_frame=network.local_frame)
+    truth = _read_like(source, network)
     if not truth["id"].isin(network.ids).any():
         raise InputError(
             f"{truth.attrs['source']} has none of the log's nodes: it has "

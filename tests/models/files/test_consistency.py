@@ -119,3 +119,30 @@ def test_public_data(data, name):
     if "range" in ranges:
         with pytest.raises(InputError, match="too long"):
             check_consistency(read_measurements(folder / "ranges.csv", unit="km"), anchors)
+
+
+def with_one_row_from(usual, other, to="A"):
+    links = pd.DataFrame({"a": [usual] * 4 + [other], "b": [*"ABCD", to], "range": [*RANGES, 3.6]})
+    anchors = pd.DataFrame(CORNERS, columns=["x", "y"]).assign(id=list("ABCD"))
+    return check_consistency(read_measurements(links), read_anchors(anchors))
+
+
+@pytest.mark.parametrize(
+    ("usual", "other"),
+    [
+        *(("fork", it) for it in ("FORK", "fork.", "'fork'", "fo rk", "fork\u200b", "förk")),
+        ("tag_1", "Tag 01"),
+        ("Тележка", "тележка"),
+    ],
+)
+def test_ids_that_look_alike_are_named(usual, other):
+    (note,) = with_one_row_from(usual, other)
+    assert f"{other!r} (1 of the rows) and {usual!r} (4)" in note
+
+
+@pytest.mark.parametrize(
+    "ids",
+    [("t1", "t2"), ("1.1", "11"), ("1-12", "11-2"), ("1", "-1"), ("北1", "南1"), ("n", "N", "n")],
+)
+def test_ids_that_differ_on_purpose_are_not(ids):
+    assert with_one_row_from(*ids) == []
