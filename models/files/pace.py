@@ -26,6 +26,7 @@ def check_pace(ranges: pd.DataFrame) -> list[str]:
     ]
 
 
+@np.errstate(over="ignore", invalid="ignore")
 def _range_rate(ranges: pd.DataFrame) -> float | None:
     """Over the shortest span in which the ranges change by more than noise, if they ever do."""
     rows = ranges[np.isfinite(ranges["range"]) & (ranges["range"] > 0)]
@@ -40,7 +41,6 @@ def _range_rate(ranges: pd.DataFrame) -> float | None:
         changes = np.abs(length[lag:] - length[:-lag])[same]
         # Most must change, so that outliers do not pass for motion.
         if (moved := changes > clear).mean() > 0.5:
-            with np.errstate(over="ignore"):
-                return float(np.median((changes / (time[lag:] - time[:-lag])[same])[moved]))
+            return float(np.median((changes / (time[lag:] - time[:-lag])[same])[moved]))
         lag *= 2
     return None

@@ -16,6 +16,7 @@ from fgraph.models.files.times import read_times
 from fgraph.models.files.units import length_unit, unit_of_time
 
 _FARTHEST_METRES = 500_000  # from the origin, where the map stretches distances by 0.1%
+_LARGEST_METRES = 1e30  # beyond it are the largest floats, which programs write for no value
 _WIDE_METRES = 1000
 _EARTH_RADIUS = 6.371e6
 _FLOAT32_STEP_METRES = 1e-3
@@ -45,7 +46,7 @@ def read_anchors(
     values = _read_coordinates(table, found, unit)
     sd = values.pop("sd", np.zeros(len(table.rows)))
     for name, coordinate in values.items():
-        table.refuse(~np.isfinite(coordinate), found[name], "is not a coordinate")
+        table.refuse(~(np.abs(coordinate) < _LARGEST_METRES), found[name], "is not a coordinate")
     if "sd" in found:
         wrong = (sd < 0) | np.isinf(sd)
         table.refuse(wrong, found["sd"], "is not a standard deviation; use 0 for an exact position")

@@ -97,6 +97,17 @@ def test_a_level_flight_stays_level(stated):
         assert np.abs(table["vz"]).max() < 0.1
 
 
+@pytest.mark.slow
+def test_both_mirror_images_come_back_to_the_map():
+    masts = pd.DataFrame({"id": list("ABCD"), "lat": [60, 60, 60.1, 60.1], "lon": [9, 9.2] * 2})
+    masts["height"], place = 500.0, (60.08, 9.16, 2500.0)
+    location = locate(ranges_from(place, masts), masts, sigma=0.5)
+    assert location.table["status"].tolist() == ["ambiguous"]
+    below, above = places(location.modes.sort_values("z"), "z")
+    assert np.linalg.norm(above - centred(*place)) < 0.5
+    assert np.linalg.norm((above + below) / 2 - centred(*place[:2], 500.0)) < 10
+
+
 def test_wide_anchors_without_heights_are_noted():
     rows = ranges_from((-33.1, -70.0, 0.0), SEA)
     assert any("sea level" in note for note in Network.from_frames(rows, SEA).notes)

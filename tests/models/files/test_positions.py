@@ -27,6 +27,7 @@ def test_anchors(saved):
         ("id,x,y\nA,1,\n", "row 2, column 'y': an empty cell"),
         ("id,x,y,z\nA,1,2,3\nB,1,2,\n", "row 3, column 'z'"),
         ("id,x,y\nA,1,inf\n", "not a coordinate"),
+        ("id,x,y\nA,1,1e308\n", "not a coordinate"),
         ("id,x,y\n,1,2\n", "row 2, column 'id'"),
         ("id,x,y,sd\nA,1,2,-1\n", "row 2, column 'sd'"),
         ("id,x,y,sd\nA,1,2,1\nB,1,2,1\nC,1,2,rough\n", "row 4, column 'sd'"),
