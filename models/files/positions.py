@@ -13,18 +13,25 @@ from fgraph.models.files.numbers import Floats, read_numbers
 from fgraph.models.files.sources import Source, load_table
 from fgraph.models.files.table import Table
 from fgraph.models.files.times import read_times
-from fgraph.models.files.units import length_unit
+from fgraph.models.files.units import length_unit, unit_of_time
 
-_FARTHEST_METRES = 500_000  # from the origin, where a flat frame stretches distances by 0.1%
+_FARTHEST_METRES = 500_000  # from the origin, where the map stretches distances by 0.1%
+_LARGEST_METRES = 1e30  # beyond it are the largest floats, which programs write for no value
+_WIDE_METRES = 1000
+_EARTH_RADIUS = 6.371e6
 _FLOAT32_STEP_METRES = 1e-3
 
 
 def read_anchors(
-    source: Source, *, columns: Mapping[str, str] | None = None, unit: str | None = None
+    source: Source,
+    *,
+    columns: Mapping[str, str] | None = None,
+    unit: str | None = None,
+    encoding: str | None = None,
 ) -> pd.DataFrame:
     """Read nodes whose position is known exactly (`sd` 0) or roughly.
 
-    `source`, `columns` and `unit` are as for `read_ranges`.
+    `source`, `columns`, `unit` and `encoding` are as for `read_ranges`.
 
     Returns:
         `id`, `x`, `y`, `z` where given, and `sd`, in metres, one row for each id. `attrs` has
@@ -34,24 +41,31 @@ def read_anchors(
         InputError: Naming the place and the cause.
     """
     schema, unit = ANCHORS.stating(columns), length_unit(unit)
-    table = load_table(source, schema)
+    table = load_table(source, schema, encoding)
     found = _locate(table, schema, prefer_degrees="lat" in schema.stated)
     values = _read_coordinates(table, found, unit)
     sd = values.pop("sd", np.zeros(len(table.rows)))
     for name, coordinate in values.items():
-        table.refuse(~np.isfinite(coordinate), found[name], "is not a coordinate")
+        table.refuse(~(np.abs(coordinate) < _LARGEST_METRES), found[name], "is not a coordinate")
     if "sd" in found:
         wrong = (sd < 0) | np.isinf(sd)
         table.refuse(wrong, found["sd"], "is not a standard deviation; use 0 for an exact position")
     if "lat" in values and len(table.rows):
         table.attrs["local_frame"] = LocalFrame.around(values["lat"], values["lon"])
         values = _to_local(table, found, values, table.attrs["local_frame"])
+        _note_missing_heights(table, values)
     elif "lat" in values:
         raise table.error("there are no anchors")
     return _one_row_each(table, found, values | {"sd": np.nan_to_num(sd)}, np.ones(len(sd), bool))
 
 
-def read_truth(source: Source, *, local_frame: LocalFrame | None = None) -> pd.DataFrame:
+def read_truth(
+    source: Source,
+    *,
+    local_frame: LocalFrame | None = None,
+    time_unit: str | None = None,
+    encoding: str | None = None,
+) -> pd.DataFrame:
     """Read true positions, to score a result with.
 
     Latitude and longitude need the `local_frame` of the anchors. Rows without a position are left
@@ -64,7 +78,7 @@ def read_truth(source: Source, *, local_frame: LocalFrame | None = None) -> pd.D
     Raises:
         InputError: Naming the place and the cause.
     """
-    table = load_table(source, TRUTH)
+    table = load_table(source, TRUTH, encoding)
     found = _locate(table, TRUTH, prefer_degrees=local_frame is not None)
     values = _read_coordinates(table, found, None)
     known = np.asarray(~np.isnan(list(values.values())).all(axis=0))
@@ -80,7 +94,7 @@ def read_truth(source: Source, *, local_frame: LocalFrame | None = None) -> pd.D
         values = _to_local(table, found, values, local_frame)
     elif local_frame is not None:
         table.notes.append("x and y were read as metres in the local frame of the anchors.")
-    if (times := read_times(table, found)) is not None:
+    if (times := read_times(table, found, unit_of_time(time_unit))) is not None:
         column = found["time"] if "time" in found else found["date"]
         table.refuse(known & np.isnan(times), column, "is not a time")
         values["time"] = times
@@ -128,7 +142,7 @@ def _to_local(
     if distances.max() > _FARTHEST_METRES:
         raise table.error(
             f"this position is {distances.max() / 1000:,.0f} km from the middle of the anchors, "
-            "too far for a flat frame; is it left at 0, or are latitude and longitude swapped?",
+            "too far for one map; is it left at 0, or are latitude and longitude swapped?",
             found["lat"],
             int(distances.argmax()),
         )
@@ -137,6 +151,16 @@ def _to_local(
         f"{frame.latitude:.6f}, {frame.longitude:.6f}."
     )
     return {"x": x, "y": y} | {name: values[name] for name in values if name not in ("lat", "lon")}
+
+
+def _note_missing_heights(table: Table, values: dict[str, Floats]) -> None:
+    span = float(np.hypot(np.ptp(values["x"]), np.ptp(values["y"])))
+    if "z" not in values and span > _WIDE_METRES:
+        table.notes.append(
+            "The anchors have no heights, so they were put at sea level. Each 1,000 m of altitude "
+            f"adds {span * 1000 / _EARTH_RADIUS:.2g} m to a range across them; give them a "
+            "height column, and state the nodes' --height."
+        )
 
 
 def _one_row_each(
