@@ -72,7 +72,8 @@ class FlatGraph:
 
         priors = group_priors(table.blocks)
         self.prior_mean, self.prior_cov = _prior_moments(priors, constants)
-        factors, self._numbers, self._probed = [], [], []
+        factors: list[Factors] = []
+        self._numbers, self._probed = [], []
         for group, numbers, stated in group_factors(declarations):
             if not stated:
                 sd = np.sqrt(variances(self.prior_cov))

@@ -100,12 +100,12 @@ class Unbounded:
         slots = tuple(slot for slot in range(kind.arity) if self.rows[ends[slot]].any())
         if not slots:
             return group
-        limits = [
+        limits: list[Any] = [
             each[ends[slot], : kind.sizes[slot]].reshape(-1, *kind.shapes[slot])
             for slot in slots
             for each in self._box
         ]
-        program = _Mapped(*vars(kind.program).values(), kind.arity, slots)
+        program = _Mapped(**vars(kind.program), arity=kind.arity, slots=slots)
         kind = dataclasses.replace(kind, program=program, linear=False, implied_distance=None)
         if slots[0] < 2:
             kind = dataclasses.replace(kind, radial=False, isotropic=False, of_difference=False)

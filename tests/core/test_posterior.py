@@ -149,7 +149,7 @@ def test_files_that_hold_no_posterior_are_named(posterior, tmp_path):
     (tmp_path / "text").write_text("id,x,y\n")
     for name, dataset in {
         "other": stored.drop_attrs(),
-        "newer": stored.assign_attrs(fgraph_posterior_format=2),
+        "newer": stored.assign_attrs(fgraph_posterior_format=99),
         "partial": stored.drop_vars("cov"),
     }.items():
         dataset.to_netcdf(tmp_path / name, engine="h5netcdf")
