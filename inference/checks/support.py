@@ -96,7 +96,7 @@ def with_impossible(graph: FlatGraph, beliefs: Beliefs) -> Beliefs:
     beliefs = beliefs.flagging(Status.INCONSISTENT, outside & graph.free, warning)
     for index, group in suspects:
         ends, flagged = np.array(graph.ends(index)), beliefs.flagged
-        broken = ~np.asarray(_possible(group, tables)).any(axis=0)[: ends.shape[1]]
+        broken = ~np.asarray(_possible(group, tables))[:, : ends.shape[1]].any(axis=0)
         broken &= ~flagged[ends].any(axis=0) & graph.free[ends].any(axis=0)
         if not group.kind.is_potential:  # draws that are not joint need not fit together
             broken &= ~beliefs.sampled[ends].any(axis=0)
