@@ -44,6 +44,8 @@ class Assumptions:
     channel: tuple[float, float] | None = None
     calibration: Calibration | None = None
     layouts: np.ndarray | None = None
+    offset: float | None = None
+    scale: float | None = None
 
     @staticmethod
     def of(stated: Mapping[str, Any]) -> "Assumptions":
@@ -55,12 +57,14 @@ class Assumptions:
         return Assumptions(**stated)
 
     def __post_init__(self) -> None:
-        for name in ("sigma", "nlos_mean", "radio_range"):
+        for name in ("sigma", "nlos_mean", "radio_range", "scale"):
             value = getattr(self, name)
             if value is not None and not (_finite(value) and value > 0):
                 raise ModelError(f"{name} must be a number above 0, not {value!r}")
-        if self.height is not None and not _finite(self.height):
-            raise ModelError(f"height must be a finite number, not {self.height!r}")
+        for name in ("height", "offset"):
+            value = getattr(self, name)
+            if value is not None and not _finite(value):
+                raise ModelError(f"{name} must be a finite number, not {value!r}")
         if self.detection not in DETECTIONS:
             raise ModelError(f"detection must be disc or gaussian, not {self.detection!r}")
         if not (_finite(self.miss_probability) and 0 < self.miss_probability < 1):
@@ -72,6 +76,13 @@ class Assumptions:
             raise ModelError(f"channel must be (power, exponent above 0), not {self.channel!r}")
         if self.sigma is not None and self.calibration is not None:
             raise ModelError("give sigma or a calibration, not both")
+        known = self.calibration
+        if known and (known.offset, known.scale) != (0, 1) and self.states_reading:
+            raise ModelError("give the offset and the scale in the calibration or beside it")
+
+    @property
+    def states_reading(self) -> bool:
+        return self.offset is not None or self.scale is not None
 
 
 def _finite(value: object) -> bool:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from fgraph.models.files import LocalFrame
 
@@ -54,6 +54,10 @@ class Links:
         count: the rows merged into each.
         stated: whether the noise is stated. NLOS rows are then not merged.
         set_aside: for each reason, the numbers of the rows that were not used.
+        offset, scale: a value is about `scale * distance + offset`, as stated or as the data show.
+        relative_sd: each link's share of a learned noise: 1, unless an `sd` column weighs them.
+        scatter: the repeats' chi-squared about `value` under a stated noise, and else 0.
+        moved: a mask of the nodes whose readings drift.
     """
 
     a: Int[np.ndarray, " links"]
@@ -64,6 +68,15 @@ class Links:
     count: Int[np.ndarray, " links"]
     stated: bool
     set_aside: dict[str, np.ndarray]
+    offset: float
+    scale: float
+    relative_sd: Float[np.ndarray, " links"]
+    scatter: Float[np.ndarray, " links"]
+    moved: Bool[np.ndarray, " nodes"]
 
     def __len__(self) -> int:
         return len(self.a)
+
+    def by_node(self, values: np.ndarray, nodes: int) -> Float[np.ndarray, " nodes"]:
+        """The sum of each node's links' values."""
+        return np.bincount(self.a, values, nodes) + np.bincount(self.b, values, nodes)

@@ -105,6 +105,8 @@ class Network(Log):
         Args:
             sigma: states the noise: Gaussian, independent from row to row. Without it, and
                 without an `sd` in every row, the noise's parameters are variables too.
+            offset, scale: a range reads `scale * distance + offset`. They are learned with the
+                noise; under a stated noise they are 0 and 1 unless given.
             nlos_mean: the mean of the exponential excess in the rows marked `nlos`.
             area: (xmin, ymin, xmax, ymax), a uniform prior for the nodes with no position.
             height: the height of those nodes, whose variables are then (x, y).

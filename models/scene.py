@@ -5,6 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Float
 
+from fgraph.models.log import Log
+
 
 @dataclass(frozen=True)
 class Scene:
@@ -32,6 +34,14 @@ class Scene:
     def rise(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
         """How much higher the nodes `a` are than `b`; one 0 for all if no height is stated."""
         return np.zeros(()) if self.heights is None else self.heights[a] - self.heights[b]
+
+
+def places_of(log: Log, height: float | None) -> tuple[np.ndarray, np.ndarray | None]:
+    """The `positions` and `heights` of a scene."""
+    if height is None:
+        return log.positions, None
+    given = log.positions[:, 2] if log.dim == 3 else 0.0
+    return log.positions[:, :2], np.where(np.isfinite(log.sd), given, height)
 
 
 def span_of(positions: Float[np.ndarray, "nodes dim"]) -> float:

@@ -19,7 +19,8 @@ from fgraph.models.kinds.registry import KINDS
 from fgraph.models.log import Links, Log
 from fgraph.models.measurements import squared_distance
 from fgraph.models.noises import NlosExcess
-from fgraph.models.scene import Scene, span_of
+from fgraph.models.repeats import overscattered
+from fgraph.models.scene import Scene, places_of, span_of
 from fgraph.numerics.precision import in_float64
 from fgraph.variables import VariableArray
 
@@ -46,12 +47,48 @@ class Survey(Generic[L]):
     kind: Kind
     links: Links
     scene: Scene
+    trusts_sd: bool = True
 
     @staticmethod
-    def of(network: L, assumptions: Assumptions) -> "Survey[L]":
+    def of(network: L, assumptions: Assumptions, trusts_sd: bool = True) -> "Survey[L]":
         kind = KINDS[network.kind]
-        links = merged_links(network, kind, assumptions)
-        return Survey(network, assumptions, kind, links, _scene(network, kind, links, assumptions))
+        links = merged_links(network, kind, assumptions, trusts_sd)
+        scene = _scene(network, kind, links, assumptions)
+        survey = Survey(network, assumptions, kind, links, scene, trusts_sd)
+        if survey.rests_on_sd_column and overscattered(links, len(network.ids)).any():
+            return survey.doubting_sd()
+        return survey
+
+    @property
+    def rests_on_sd_column(self) -> bool:
+        """Whether the noise is stated by the log alone, and not by the user."""
+        return self.links.stated and self.assumptions.sigma is None
+
+    @property
+    def knows_noise(self) -> bool:
+        """Its graph then holds the links' values with the offset and the scale taken out."""
+        return self.links.stated or self.assumptions.calibration is not None
+
+    def doubting_sd(self) -> "Survey[L]":
+        """With the `sd` column as weights under a learned noise."""
+        return Survey.of(self.network, self.assumptions, trusts_sd=False)
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What was decided for the user."""
+        notes, stated = [], self.assumptions
+        if not self.trusts_sd:
+            notes.append(
+                "The measurements contradict their sd column, so it only weighs them, and the "
+                "noise is learned."
+            )
+        if (offset := self.links.offset) and stated.offset is None and not stated.calibration:
+            notes.append(
+                f"The ranges all read about {abs(offset):.3g} m too "
+                f"{'long' if offset > 0 else 'short'}, which is allowed for. If you know their "
+                "offset, state it with --offset."
+            )
+        return tuple(notes)
 
     def under(self, **changes: Any) -> Self:
         """With changes to assumptions that cleaning does not depend on."""
@@ -67,7 +104,7 @@ class Survey(Generic[L]):
     def assembled(self) -> Assembly:
         graph, links, assumptions = FactorGraph(), self.links, self.assumptions
         draft = Draft(graph, self._declare_nodes(graph), links, self.scene, assumptions)
-        if links.stated or assumptions.calibration:
+        if self.knows_noise:
             order = _observe_with_known_noise(draft, self.kind)
         else:
             order = np.arange(len(links))
@@ -96,10 +133,7 @@ class Survey(Generic[L]):
 
 
 def _scene(log: Log, kind: Kind, links: Links, assumptions: Assumptions) -> Scene:
-    positions, heights, placed = log.positions, None, np.isfinite(log.sd)
-    if assumptions.height is not None:
-        given = positions[:, 2] if log.dim == 3 else 0.0
-        positions, heights = positions[:, :2], np.where(placed, given, assumptions.height)
+    (positions, heights), placed = places_of(log, assumptions.height), np.isfinite(log.sd)
     span, guess = span_of(positions), kind.guess(links, positions, assumptions)
     lengths = np.asarray(kind.lengths(links.value, guess))
     length = float(np.median(np.abs(lengths))) or span or 1.0
@@ -133,10 +167,10 @@ def _observe(
 def _observe_with_known_noise(draft: Draft, kind: Kind) -> np.ndarray:
     """Declare the links whose noise is stated or calibrated, and give their order."""
     links, known = draft.links, draft.assumptions.calibration
-    values, sd, excess = links.value, links.sd, draft.assumptions.nlos_mean
+    sd, excess = links.sd, draft.assumptions.nlos_mean
     if known:
-        values = (values - known.offset) / known.scale
-        sd, excess = np.hypot(sd, known.sigma) / known.scale, known.nlos_mean
+        sd, excess = np.hypot(sd, known.sigma * links.relative_sd), known.nlos_mean
+    values, sd = (links.value - links.offset) / links.scale, sd / links.scale
     blocked = (links.nlos == 1) & kind.has_excess
     if blocked.any() and excess is None and not known:
         warnings.warn(

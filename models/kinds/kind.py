@@ -82,12 +82,14 @@ class Screen(NamedTuple):
         floor, share: a repeat may always be this far from its link's median, and without a
             stated noise this share of the median more.
         central: the rows that may set that median.
+        usual_error: the sd to expect of a link, where none is stated.
     """
 
     impossible: np.ndarray
     floor: float
     share: float = 0.0
     central: np.ndarray | bool = True
+    usual_error: float = 0.0
 
 
 class Kind(ABC):
@@ -99,6 +101,7 @@ class Kind(ABC):
         unit: of its values. "m" is converted from any unit of length.
         parameters: what it may learn.
         has_excess: whether a link marked `nlos` reads too high, by an exponential excess.
+        has_offset: whether it reads `scale * distance + offset`.
         is_relative: whether its error is a share of the distance, as that of signal strength is.
     """
 
@@ -112,6 +115,7 @@ class Kind(ABC):
         "site_radius": Parameter("how far the nodes spread about the anchors' centre, in metres"),
     }
     has_excess: ClassVar[bool] = False
+    has_offset: ClassVar[bool] = False
     is_relative: ClassVar[bool] = False
 
     @abstractmethod
@@ -136,7 +140,15 @@ class Kind(ABC):
         finite = value[np.isfinite(value)]
         # A repeat may stray as far as whole links differ from each other.
         floor = np.ptp(np.quantile(finite, [0.25, 0.75])) if len(finite) else 0.0
-        return Screen(np.isinf(value), float(floor))
+        return Screen(np.isinf(value), float(floor), usual_error=0.05 * float(floor))
+
+    def unanswered(self, log: Log, assumptions: Assumptions) -> np.ndarray:
+        """A mask of the rows whose 0 stands for "no reply"."""
+        return np.zeros(len(log.rows), bool)
+
+    def shown_offset(self, log: Log, assumptions: Assumptions, unanswered: np.ndarray) -> float:
+        """A large offset that the rows share, or 0 if they show none."""
+        return 0.0
 
     def guess(
         self, links: Links, positions: np.ndarray, assumptions: Assumptions
@@ -148,7 +160,7 @@ class Kind(ABC):
         """The model of all links where no noise is stated: by default Gaussian, with outliers."""
         prediction = self.prediction(draft)
         sigma = draft.size("sigma", self.usual_error(draft.scene), 1.3)
-        data = [draft.links.sd, self.wild_error(draft.scene)]
+        data = [draft.links.sd, draft.links.relative_sd, self.wild_error(draft.scene)]
         return prediction, LearnedNoise(_clear_or_wild, sigma, draft.outlier_share(), data=data)
 
     def has_unknowns(self, assumptions: Assumptions) -> bool:
@@ -164,5 +176,5 @@ class Kind(ABC):
         return f"Too {'high' if residual > 0 else 'low'}: check the ids, and measure again."
 
 
-def _clear_or_wild(sigma: Any, outliers: Any, sd: Any, wild: Any) -> RangeNoise:
-    return RangeNoise(0.0, jnp.sqrt(sigma**2 + sd**2), sigma, 0.0, outliers, wild)
+def _clear_or_wild(sigma: Any, outliers: Any, sd: Any, relative: Any, wild: Any) -> RangeNoise:
+    return RangeNoise(0.0, jnp.sqrt((relative * sigma) ** 2 + sd**2), sigma, 0.0, outliers, wild)

@@ -13,12 +13,17 @@ import numpyro.distributions as dist
 import pandas as pd
 
 from fgraph.measurement import LearnedNoise
+from fgraph.models.assumptions import Assumptions
 from fgraph.models.files.scale import lower_median
 from fgraph.models.kinds.kind import Draft, Kind, Parameter, Prediction, Screen
 from fgraph.models.link_noise import RangeNoise
-from fgraph.models.log import Log
+from fgraph.models.log import Links, Log
 from fgraph.models.measurements import distance, level_distance, offering, slant_distance
+from fgraph.models.offsets import shown_offset
+from fgraph.models.repeats import rough_links
 from fgraph.models.scene import Scene
+from fgraph.models.zeros import unanswered_zeros
+from fgraph.variables import Variable
 
 # For each label (none, line of sight, NLOS): the name of its share of NLOS links, and its prior.
 _NLOS_SHARES = {
@@ -28,6 +33,7 @@ _NLOS_SHARES = {
 }
 # As shares of a typical link: what noise may do to any range, and what multipath may do.
 _SLACK, _MULTIPATH = 0.1, 0.3
+_USUAL_ERROR = 0.02
 _HUGE = 100.0
 _ERROR_CODES = (65_535, 4_294_967_295)
 _ENOUGH_ROWS = 100_000
@@ -45,7 +51,7 @@ def reading(a: Any, b: Any, offset: Any, scale: Any, rise: Any) -> jax.Array:
 class Range(Kind):
     name, unit = "range", "m"
     spellings = "distance dist ranges distances measuredrange measureddistance | rng d"
-    has_excess = True
+    has_excess = has_offset = True
     parameters: ClassVar = {
         **Kind.parameters,
         "offset": Parameter("what every range reads too long", True),
@@ -64,41 +70,61 @@ class Range(Kind):
         return Prediction(slant_distance, data=[draft.rise])
 
     def lengths(self, values: np.ndarray, known: Mapping[str, float]) -> np.ndarray:
-        return values
+        return (values - known["offset"]) / known["scale"]
 
     def usual_error(self, scene: Scene) -> float:
-        return 0.02 * scene.length
+        return _USUAL_ERROR * scene.length
 
     def wild_error(self, scene: Scene) -> float:
         return scene.length
 
     def screen(self, log: Log, allowance: np.ndarray | float) -> Screen:
         a, b, value = (log.rows[name].to_numpy() for name in ("a", "b", "value"))
-        placed = log.positions[np.isfinite(log.sd)]
-        extent = float(np.ptp(placed, axis=0).max()) if len(placed) else 0.0
-        slack = _SLACK * _usual_range(a, b, value, extent)
-        impossible = (value < -np.maximum(allowance, slack)) | np.isinf(value)
-        return Screen(impossible | _too_long(a, b, value, extent), slack, _MULTIPATH, value > 0)
+        extent = _extent(log)
+        usual = _usual_range(a, b, value, extent)
+        impossible = (value < -np.maximum(allowance, _SLACK * usual)) | np.isinf(value)
+        impossible |= _too_long(a, b, value, extent)
+        return Screen(impossible, _SLACK * usual, _MULTIPATH, value > 0, _USUAL_ERROR * usual)
+
+    def unanswered(self, log: Log, assumptions: Assumptions) -> np.ndarray:
+        a, b, value = (log.rows[name].to_numpy() for name in ("a", "b", "value"))
+        if not (zeros := value == 0).any():
+            return zeros
+        slack = max(_SLACK * _usual_range(a, b, value, _extent(log)), 3 * (assumptions.sigma or 0))
+        return unanswered_zeros(log, rough_links(log, ~zeros), slack)
+
+    def shown_offset(self, log: Log, assumptions: Assumptions, unanswered: np.ndarray) -> float:
+        blocked = log.rows["nlos"].to_numpy() == 1 if "nlos" in log.rows else False
+        links, scale = rough_links(log, ~(unanswered | blocked)), assumptions.scale or 1.0
+        links[["value", "sd"]] /= scale
+        return scale * shown_offset(log, links, assumptions.height)
+
+    def guess(
+        self, links: Links, positions: np.ndarray, assumptions: Assumptions
+    ) -> dict[str, float]:
+        return {"offset": links.offset, "scale": links.scale}
 
     def learned(self, draft: Draft) -> tuple[Prediction, LearnedNoise]:
-        links, length, graph = draft.links, draft.scene.length, draft.graph
-        offset = draft.unknown("offset", dist.StudentT(3.0, 0.0, 0.02 * length))
-        scale = draft.unknown("scale", dist.StudentT(3.0, 1.0, 0.01))
+        links, length, stated = draft.links, draft.scene.length, draft.assumptions
+        # An offset that the data have shown only centres a wide prior, or they would count twice.
+        width = np.clip(abs(links.offset), _USUAL_ERROR * length, length / 4)
+        offset = _unless(stated.offset, draft, "offset", dist.StudentT(3.0, links.offset, width))
+        scale = _unless(stated.scale, draft, "scale", dist.StudentT(3.0, 1.0, 0.01))
         # A link's lasting error and its repeats' scatter both grow as a radio's bandwidth shrinks.
         scatter = np.median(links.sd * np.sqrt(links.count))
         sigma = draft.size("sigma", max(0.03 * length, 4 * scatter), 1.3)
         device_sd = draft.size("device_sd", 0.005 * length, 1.2)
-        if draft.assumptions.nlos_mean is None:
-            excess = draft.size("nlos_mean", 0.1 * length, 1.0)
-        else:
-            excess = graph.constant("noise.nlos_mean", draft.assumptions.nlos_mean)
+        usual_excess = dist.LogNormal(np.log(0.1 * length), 1.0)
+        excess = _unless(stated.nlos_mean, draft, "nlos_mean", usual_excess)
         outliers = draft.outlier_share()
         labels, label_of = np.unique(links.nlos, return_inverse=True)
         names, *counts = zip(*(_NLOS_SHARES[label] for label in labels.tolist()), strict=True)
-        shares = graph.variables([f"noise.{x}" for x in names], dist.Beta(*map(np.array, counts)))
+        prior = dist.Beta(*map(np.array, counts))
+        shares = draft.graph.variables([f"noise.{x}" for x in names], prior)
         parameters = sigma, excess, outliers, device_sd, shares[label_of], *draft.by_device("bias")
         prediction = Prediction(reading, [offset, scale], [draft.rise])
-        return prediction, LearnedNoise(_range_noise, *parameters, data=[links.sd, length])
+        data = [links.sd, links.relative_sd, length]
+        return prediction, LearnedNoise(_range_noise, *parameters, data=data)
 
     def remedy(self, residual: float) -> str:
         if residual > 0:
@@ -106,10 +132,23 @@ class Range(Kind):
         return "Too short, which no obstacle explains: check the ids and the anchors."
 
 
+def _unless(stated: float | None, draft: Draft, name: str, prior: dist.Distribution) -> Variable:
+    """An unknown, unless its value is stated."""
+    if stated is None:
+        return draft.unknown(name, prior)
+    return draft.graph.constant(f"noise.{name}", float(stated))
+
+
 def _range_noise(sigma: Any, excess: Any, outliers: Any, device_sd: Any, *own: Any) -> RangeNoise:
-    share, bias_a, bias_b, sd, length = own
+    share, bias_a, bias_b, sd, relative, length = own
     bias = device_sd * (bias_a + bias_b)
-    return RangeNoise(bias, jnp.sqrt(sigma**2 + sd**2), excess, share, outliers, length)
+    sd = jnp.sqrt((relative * sigma) ** 2 + sd**2)
+    return RangeNoise(bias, sd, excess, share, outliers, length)
+
+
+def _extent(log: Log) -> float:
+    placed = log.positions[np.isfinite(log.sd)]
+    return float(np.ptp(placed, axis=0).max()) if len(placed) else 0.0
 
 
 def _usual_range(a: np.ndarray, b: np.ndarray, value: np.ndarray, extent: float) -> float:

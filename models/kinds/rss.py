@@ -18,6 +18,7 @@ _USUAL_EXPONENT = 2.5
 _SHADOWING_DEGREES = 8.0
 # In dB: the weakest and the strongest reading, and how far multipath may move a repeat.
 _WEAKEST, _STRONGEST, _FADING = -200.0, 50.0, 25.0
+_USUAL_ERROR = 6.0
 _USUAL_SIZES = {"sigma": 4.0, "device_sd": 1.5, "pattern_sd": 1.5}
 
 
@@ -44,14 +45,20 @@ class SignalStrength(Kind):
         return length_of_loss(values, known["power"], known["exponent"])
 
     def usual_error(self, scene: Scene) -> float:
-        return 6.0
+        return _USUAL_ERROR
 
     def wild_error(self, scene: Scene) -> float:
         return 20.0
 
     def screen(self, log: Log, allowance: np.ndarray | float) -> Screen:
         value = log.rows["value"].to_numpy()
-        return Screen((value < _WEAKEST) | (value > _STRONGEST), _FADING)
+        return Screen((value < _WEAKEST) | (value > _STRONGEST), _FADING, usual_error=_USUAL_ERROR)
+
+    def unanswered(self, log: Log, assumptions: Assumptions) -> np.ndarray:
+        value = log.rows["value"].to_numpy()
+        zeros, heard = value == 0, value[np.isfinite(value) & (value != 0)]
+        # As for ranges, one zero alone is left to the other repeats of its link.
+        return zeros & (zeros.sum() > 1 and len(heard) > 0 and heard.max() < -_FADING)
 
     def guess(
         self, links: Links, positions: np.ndarray, assumptions: Assumptions
@@ -65,7 +72,8 @@ class SignalStrength(Kind):
         ends = draft.nodes[links.a], draft.nodes[links.b]
         gains = draft.by_device("gain")
         lobes = [*draft.by_device("lobe", (2,)), *draft.by_device("two_lobes", (2,))]
-        return prediction, LearnedNoise(_shadowing, *sizes, *ends, *gains, *lobes, data=[links.sd])
+        data = [links.sd, links.relative_sd]
+        return prediction, LearnedNoise(_shadowing, *sizes, *ends, *gains, *lobes, data=data)
 
     def has_unknowns(self, assumptions: Assumptions) -> bool:
         return assumptions.channel is None
@@ -96,10 +104,10 @@ def _shadowing(sigma: Any, device_sd: Any, pattern_sd: Any, *own: Any) -> dist.D
     a pattern in steps, whose harmonics fall as 1/k: one lobe is twice the size of the two lobes
     that the data do show, and that keeps the positions' uncertainty honest.
     """
-    a, b, gain_a, gain_b, lobe_a, lobe_b, two_a, two_b, sd = own
+    a, b, gain_a, gain_b, lobe_a, lobe_b, two_a, two_b, sd, relative = own
     x, y = b[0] - a[0], b[1] - a[1]
     length = jnp.sqrt(x**2 + y**2 + 1e-100)
     x, y, one, two = x / length, y / length, lobe_a - lobe_b, two_a + two_b
     pattern = 2 * (one[0] * x + one[1] * y) + two[0] * (x**2 - y**2) + two[1] * 2 * x * y
     gain = device_sd * (gain_a + gain_b) + pattern_sd * pattern
-    return dist.StudentT(_SHADOWING_DEGREES, gain, jnp.sqrt(sigma**2 + sd**2))
+    return dist.StudentT(_SHADOWING_DEGREES, gain, jnp.sqrt((relative * sigma) ** 2 + sd**2))

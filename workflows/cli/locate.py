@@ -43,7 +43,7 @@ def locate(
     from fgraph.workflows.cli import summary
     from fgraph.workflows.cli.files import Files
     from fgraph.workflows.locating import locate as locating
-    from fgraph.workflows.locating.location import report_of
+    from fgraph.workflows.locating.location import report_of, solution_of
     from fgraph.workflows.results.scoring import true_positions
 
     assumptions, files = model.assumptions(), Files(out, report, plot)
@@ -58,6 +58,8 @@ def locate(
         location = locating.locate(
             network, method=chosen, seed=seed, progress=advance, **assumptions
         )
+    for note in solution_of(location).survey.notes:
+        tell("note", note)
     files.write(location, truths, report_of)
     if as_json:
         print_json(location.to_dict(truths))

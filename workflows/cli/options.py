@@ -103,6 +103,13 @@ class Model:
         float | None,
         option("Model", "The noise's sd, in m or dB. Without it, it is learned.", metavar="S"),
     ] = None
+    offset: Annotated[
+        float | None,
+        option("Model", "What every range reads too long, in m; may be negative.", metavar="B"),
+    ] = None
+    scale: Annotated[
+        float | None, option("Model", "What a range reads for each metre.", metavar="K")
+    ] = None
     nlos_mean: Annotated[
         float | None, option("Model", "The mean excess of rows marked nlos.", metavar="M")
     ] = None

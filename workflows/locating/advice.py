@@ -7,9 +7,12 @@ import numpy as np
 from fgraph.diagnostics import Status
 from fgraph.errors import name_some
 from fgraph.models.network import AXES
+from fgraph.models.scene import span_of
+from fgraph.workflows.locating.contradictions import Contradiction
 from fgraph.workflows.locating.solution import Solution
 from fgraph.workflows.locating.suggestions import suggest
 from fgraph.workflows.results import words
+from fgraph.workflows.results.regions import gaussian_radius
 from fgraph.workflows.results.scoring import Score
 from fgraph.workflows.results.words import brief, counted, decimals_for, fixed, point
 
@@ -69,28 +72,63 @@ def doubtful_nodes(solution: Solution, most: int) -> list[Finding]:
     """The worst come first."""
     estimates = solution.estimates
     nodes, decimals = estimates.doubtful[:most].tolist(), decimals_for(estimates.sd)
-    suggestions = suggest(solution, most).to_dict("records")
+    suggestions = {each["id"]: each for each in suggest(solution, most).to_dict("records")}
+    misfit_remedy = _misfit_remedy(solution) if solution.posterior.diagnostics.inconsistent else ""
     findings = []
-    for node, suggestion in zip(nodes, suggestions, strict=True):
-        others = estimates.ids[solution.neighbours[[node]].indices].tolist()
-        tied = f"its link{'s' * (len(others) > 1)} to {name_some(others, 4)}"
-        own, remedy = estimates.modes_of(node), _remedy(suggestion, decimals)
-        if _is_height_in_doubt(estimates.covs[node]):
-            remedy += " Or state its height with --height."
-        if not others:
-            problem, remedy = "it has no usable measurement", "Check its rows, and measure again."
-        elif not solution.anchored[node]:
-            problem = f"no anchor can be reached through {tied}"
-            remedy = "Link its group to located nodes, or add some of the group to the anchors."
-        elif len(own.node) > 1:
-            problem = ", or ".join(words.modes(own, decimals))
-        elif estimates.status[node] == Status.AMBIGUOUS:
-            problem = f"more than one place fits {tied}"
+    for node in nodes:
+        name, status = estimates.ids[node], estimates.status[node]
+        if status != Status.INCONSISTENT:
+            problem, remedy = _lack(solution, node, _remedy(suggestions[name], decimals), decimals)
+        elif cause := solution.contradictions.get(node):
+            problem, remedy = cause.problem, cause.remedy
+            if cause is Contradiction.DISTRUSTED:
+                remedy = misfit_remedy
         else:
-            problem = f"it is not fixed by {tied}"
-        problem = f"{estimates.status[node]}: {problem}"
-        findings.append(Finding((node,), estimates.ids[node], problem, remedy))
+            problem, remedy = "no place was found that fits its links and its prior", misfit_remedy
+        findings.append(Finding((node,), name, f"{status}: {problem}", remedy))
     return findings
+
+
+def _lack(solution: Solution, node: int, remedy: str, decimals: int) -> tuple[str, str]:
+    """What an ambiguous or unconstrained node lacks, and the `remedy` with any cheaper ones."""
+    estimates, stated = solution.estimates, solution.assumptions
+    others = estimates.ids[solution.neighbours[[node]].indices].tolist()
+    tied = f"its link{'s' * (len(others) > 1)} to {name_some(others, 4)}"
+    if not others:
+        return "it has no usable measurement", "Check its rows, and measure again."
+    if not solution.anchored[node]:
+        remedy = "Link its group to located nodes, or add some of the group to the anchors."
+        return f"no anchor can be reached through {tied}", remedy
+    own = estimates.modes_of(node)
+    if _is_height_in_doubt(estimates.covs[node], own.mean):
+        remedy += " Or state its height with --height."
+    # A node with few links is spread over a ring or two places, and only more links help.
+    width = 2 * gaussian_radius(estimates.free_dim) * np.linalg.eigvalsh(own.cov).max() ** 0.5
+    if len(others) > estimates.free_dim and width > span_of(solution.network.positions):
+        if stated.area is None:
+            remedy += " Or bound the site with --area."
+        if solution.kind.has_unknowns(stated):
+            remedy += " If you know the channel, state it with --channel."
+        return f"{tied} leave it a region as large as the site", remedy
+    if len(own.node) > 1:
+        return ", or ".join(words.modes(own, decimals)), remedy
+    if estimates.status[node] == Status.AMBIGUOUS:
+        return f"more than one place fits {tied}", remedy
+    return f"it is not fixed by {tied}", remedy
+
+
+def _misfit_remedy(solution: Solution) -> str:
+    log, kind, stated = solution.network, solution.kind, solution.assumptions
+    remedy = Contradiction.DISTRUSTED.remedy
+    if stated.sigma is not None:
+        remedy += " Or leave out --sigma, so that the noise is learned and outliers are let go."
+    elif solution.posterior.diagnostics.method != "auto":
+        remedy += " Or try --method auto."
+    if stated.sigma is not None or stated.offset is not None:
+        offset = kind.shown_offset(log, stated, kind.unanswered(log, stated))
+        if offset and abs(offset - solution.survey.links.offset) > np.median(solution.link_fit.sd):
+            return f"The ranges seem to share an offset: try --offset {offset:.3g}. {remedy}"
+    return remedy
 
 
 def radio_range_hint(solution: Solution) -> str | None:
@@ -133,8 +171,12 @@ def _remedy(suggestion: dict[str, Any], decimals: int) -> str:
     return f"{action}: its sd should fall from {now} to {after} m."
 
 
-def _is_height_in_doubt(cov: np.ndarray) -> bool:
-    return len(cov) == 3 and cov[2, 2] > cov[0, 0] + cov[1, 1]
+def _is_height_in_doubt(cov: np.ndarray, modes: np.ndarray) -> bool:
+    """Whether the belief spreads mostly in height, or one of its modes lies above another."""
+    if len(cov) < 3:
+        return False
+    gaps = np.abs(modes[:, None] - modes)
+    return cov[2, 2] > cov[0, 0] + cov[1, 1] or (gaps[..., 2] > gaps[..., :2].sum(axis=2)).any()
 
 
 def _some(rows: np.ndarray, most: int = 3) -> str:

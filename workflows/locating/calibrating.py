@@ -9,7 +9,7 @@ from fgraph.inference.driver import infer
 from fgraph.inference.gaussian.laplace import Laplace
 from fgraph.inference.gaussian.plbp import PLBP
 from fgraph.models.assumptions import Calibration
-from fgraph.models.cleaning import MAD_TO_SD
+from fgraph.models.repeats import MAD_TO_SD
 from fgraph.models.survey import Survey
 from fgraph.workflows.locating.residuals import learned_noise, link_fit
 
@@ -30,7 +30,8 @@ def calibrated(survey: Survey) -> Survey:
     sigma = usual * (_FIRST_ALLOWANCE if kind.has_excess else 1)
     blocked = (links.nlos == 1) & kind.has_excess
     spare = max(len(links) - np.isinf(network.sd).sum() * survey.scene.dim, 0)
-    backend = Laplace() if len(network.ids) <= _MOST_FACTORIZED else PLBP(iterations=10)
+    is_small = len(network.ids) <= _MOST_FACTORIZED
+    backend = Laplace(check=False) if is_small else PLBP(iterations=10, check=False)
     for _ in range(_MOST_ROUNDS):
         trial = survey.under(radio_range=None)
         if needs_noise:
@@ -42,7 +43,8 @@ def calibrated(survey: Survey) -> Survey:
         if not needs_noise:
             break
         residuals = links.value - link_fit(trial, assembly, posterior).predicted
-        clear = residuals[~blocked] if (~blocked).sum() >= _LEAST_CLEAR else residuals
+        scaled = residuals / links.relative_sd
+        clear = scaled[~blocked] if (~blocked).sum() >= _LEAST_CLEAR else scaled
         # The fit has used up a part of the residuals; `usual` weighs as much as one spare link.
         squares = (MAD_TO_SD * np.median(np.abs(clear))) ** 2 * len(links)
         before, sigma = sigma, float(np.sqrt((squares + usual**2) / (spare + 1)))

@@ -31,6 +31,15 @@ def fit(
     """Infer a network's positions. `assumptions` are the arguments of `Network.graph`."""
     backend = resolve(method)
     given = _surveyed(network, backend, assumptions)
+    solution = _solved(given, backend, seed, progress)
+    if given.rests_on_sd_column and solution.posterior.diagnostics.inconsistent:
+        return _solved(given.doubting_sd(), backend, seed, progress)
+    return solution
+
+
+def _solved(
+    given: Survey[Network], backend: Backend, seed: int, progress: Callable[[int, int], None] | None
+) -> Solution:
     survey, notes = _suited(given, backend)
     assembly, stated = survey.assembled(), survey.assumptions
     posterior = infer(assembly.graph, backend, seed=seed, progress=progress)
@@ -38,7 +47,7 @@ def fit(
         raise InferenceError(f"{backend.name} {posterior.diagnostics.warnings[0]}")
     if stated.radio_range and stated.layouts is None and posterior.draws and posterior.draws.joint:
         layouts = sampled_layouts(survey, assembly.graph.flatten(), posterior)
-        if overlooks_pairs(network, stated, layouts):
+        if overlooks_pairs(given.network, stated, layouts):
             assembly = survey.under(layouts=layouts).assembled()
             posterior = infer(assembly.graph, backend, seed=seed, progress=progress)
     noise = _estimated(survey, given) | learned_noise(posterior)
@@ -48,8 +57,9 @@ def fit(
 def survey_for(network: Network, method: str | Backend, **assumptions: Any) -> Survey[Network]:
     """The survey whose graph `fit` runs a method on."""
     backend = resolve(method)
-    survey, notes = _suited(_surveyed(network, backend, assumptions), backend)
-    for note in notes:
+    given = _surveyed(network, backend, assumptions)
+    survey, notes = _suited(given, backend)
+    for note in (*given.notes, *notes):
         warnings.warn(note, FGraphWarning, stacklevel=2)
     return survey
 
@@ -80,6 +90,9 @@ def _estimated(suited: Survey, given: Survey) -> Noise:
     found: dict[str, Any] = {}
     if known := suited.assumptions.calibration:
         found["sigma"] = known.sigma
+        stated = given.assumptions
+        if given.links.offset and stated.offset is None and not stated.calibration:
+            found["offset"] = given.links.offset
         if known.nlos_mean is not None and not given.assumptions.nlos_mean:
             found["nlos_mean"] = known.nlos_mean
     if suited.scene is not given.scene:

@@ -28,7 +28,7 @@ def locate(
         ranges: a file or a DataFrame of measurements, or a `Network`.
         anchors: a file, a DataFrame, or a mapping from ids to positions.
         method, seed, progress: as for `fgraph.inference.infer`.
-        assumptions: `sigma`, `area`, `height`, `radio_range` and the other arguments of
+        assumptions: `sigma`, `offset`, `scale`, `area`, `height` and the other arguments of
             `Network.graph`. Without `sigma` the noise is learned.
     """
     if unknown := assumptions.keys() - Assumptions.__dataclass_fields__.keys():

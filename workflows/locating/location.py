@@ -61,12 +61,19 @@ class Location:
         return self._solution.survey.links.set_aside
 
     @property
+    def notes(self) -> tuple[str, ...]:
+        """What reading and modelling the log assumed."""
+        return self.network.notes + self._solution.survey.notes
+
+    @property
     def warnings(self) -> tuple[str, ...]:
         """Reasons to doubt the result."""
         return self._solution.warnings
 
     def suggestions(self, most: int = 50) -> pd.DataFrame:
         """The further measurement that would tell most, for the `most` worst doubtful nodes.
+
+        Inconsistent nodes get none: what they need is a check of the data that they have.
 
         Returns:
             `id`; the node to `measure_to`, or None where only a new anchor helps; the place
@@ -98,7 +105,7 @@ class Location:
                     name: {"estimate": value, "sd": sd} for name, (value, sd) in self.noise.items()
                 },
                 "set_aside": self.set_aside,
-                "notes": self.network.notes,
+                "notes": self.notes,
                 "warnings": self.warnings,
                 "diagnostics": dataclasses.asdict(self.posterior.diagnostics),
                 "score": None if truth is None else self.score(truth).to_dict(),

@@ -3,7 +3,7 @@
 import numpy as np
 from markupsafe import Markup
 
-from fgraph.diagnostics import Status
+from fgraph.diagnostics import FLAGS, Status
 from fgraph.workflows.locating import advice
 from fgraph.workflows.locating.solution import Solution
 from fgraph.workflows.results import words
@@ -35,7 +35,10 @@ def location_page(solution: Solution, score: Score | None) -> str:
         "Noise": _noise(solution),
         "Residuals": [_residuals(solution)],
         "Positions": _positions(solution, score),
-        "Input": input_parts(solution.network, vars(solution.assumptions), set_aside),
+        "Input": [
+            *input_parts(solution.network, vars(solution.assumptions), set_aside),
+            *map(page.paragraph, solution.survey.notes),
+        ],
         "Diagnostics": diagnostics_parts(solution.posterior.diagnostics),
     }
     figures = _figures(solution) | score_figures(score)
@@ -50,8 +53,7 @@ def _figures(solution: Solution) -> dict[str, str]:
     return {
         "nodes located": f"{len(estimates.agents):,}",
         "median sd": f"{words.brief(np.median(sd))} m",
-        "ambiguous": f"{(estimates.status == Status.AMBIGUOUS.value).sum():,}",
-        "unconstrained": f"{(estimates.status == Status.UNCONSTRAINED.value).sum():,}",
+        **{flag.value: f"{(estimates.status == flag.value).sum():,}" for flag in FLAGS},
         "distrusted links": f"{solution.distrusted.sum():,}",
     }
 

@@ -47,7 +47,7 @@ def learned_noise(posterior: Posterior) -> Noise:
 @in_float64
 def link_fit(survey: Survey, assembly: Assembly, posterior: Posterior) -> LinkFit:
     """Judged on draws where there are any: the mean of two modes fits none of the links."""
-    links, flat, known = survey.links, assembly.graph.flatten(), survey.assumptions.calibration
+    links, flat = survey.links, assembly.graph.flatten()
     tables = _tables(flat, posterior, int(np.clip(_MOST_RESIDUALS / len(links), 1, _DRAWS)))
     found, size = np.empty((4, len(tables), len(links))), survey.kind.wild_error(survey.scene)
     for index, group in enumerate(flat.arrays.factors):
@@ -56,8 +56,8 @@ def link_fit(survey: Survey, assembly: Assembly, posterior: Posterior) -> LinkFi
             marked = np.resize(links.nlos[own] == 1, len(group.active))
             found[:, :, own] = np.asarray(_judged(group, tables, marked, size))[:, :, : len(own)]
     predicted, sd = np.median(found[:2], axis=1) if len(tables) > 1 else found[:2, 0]
-    if known:
-        predicted, sd = known.scale * predicted + known.offset, known.scale * sd
+    if survey.knows_noise:
+        predicted, sd = links.scale * predicted + links.offset, links.scale * sd
     if posterior.draws is None or posterior.draws.joint:
         wild = found[2].mean(axis=0)
     else:  # draws of different nodes do not belong together: a link is fine if some of them fit it

@@ -9,6 +9,7 @@ from scipy import sparse
 from fgraph.models.network import Network
 from fgraph.models.survey import Survey
 from fgraph.posterior import Posterior
+from fgraph.workflows.locating.contradictions import contradictions, flagged
 from fgraph.workflows.locating.residuals import LinkFit, Noise
 from fgraph.workflows.results import tables
 from fgraph.workflows.results.estimates import Estimates
@@ -33,10 +34,13 @@ class Solution:
         noise: Noise,
         notes: tuple[str, ...],
     ) -> None:
-        self.survey, self.posterior, self.link_fit, self.noise = survey, posterior, link_fit, noise
+        self.survey, self.link_fit, self.noise = survey, link_fit, noise
         self.network, self.kind, self.assumptions = survey.network, survey.kind, survey.assumptions
         self.distrusted = link_fit.outlier_probability > _DISTRUSTED_FROM
-        self.warnings = tuple(dict.fromkeys([*notes, *posterior.diagnostics.warnings]))
+        self.contradictions = contradictions(survey, self.distrusted)
+        causes = {self.network.ids[node]: cause for node, cause in self.contradictions.items()}
+        self.posterior = flagged(posterior, causes)
+        self.warnings = tuple(dict.fromkeys([*notes, *self.posterior.diagnostics.warnings]))
 
     @cached_property
     def estimates(self) -> Estimates:

@@ -85,7 +85,8 @@ class Radio:
 def suggest(solution: Solution, most: int) -> pd.DataFrame:
     """See `Location.suggestions`."""
     estimates, radio = solution.estimates, Radio.of(solution)
-    nodes = estimates.doubtful[:most]
+    nodes = estimates.doubtful
+    nodes = nodes[estimates.status[nodes] != Status.INCONSISTENT.value][:most]
     fixed = np.flatnonzero(estimates.status == Status.OK.value)
     tree = KDTree(estimates.means[fixed if len(nodes) else []], balanced_tree=False)
     partners, spots, gains = [], [], []
@@ -104,6 +105,8 @@ def suggest(solution: Solution, most: int) -> pd.DataFrame:
             partner, spot, gain = estimates.ids[other], estimates.means[other], options[other]
         else:
             new = _new_spots(own, radio.length, estimates.free_dim, rng)
+            if estimates.free_dim == 3:
+                new[:, 2] = np.clip(new[:, 2], *_mounting_heights(solution, node, own))
             tried = [(radio.gain(own, each, errors), each) for each in new]
             partner, (gain, spot) = None, max(tried, key=lambda each: each[0].bits)
         partners.append(partner)
@@ -137,6 +140,23 @@ def _belief(
     draws = np.resize(places, (_DRAWS, len(here)))
     draws[:, :size] += rng.normal(0, radio.sd, (_DRAWS, size))
     return draws
+
+
+def _mounting_heights(solution: Solution, node: int, own: np.ndarray) -> tuple[float, float]:
+    """The lowest and the highest z for a new anchor, given draws of the node that needs it.
+
+    Room is known to reach as far as the nodes whose place is sure. Where it must reach further
+    for this node, z = 0 is taken as the floor if none of those is below it.
+    """
+    estimates = solution.estimates
+    is_sure = (estimates.status == Status.OK.value) | np.isfinite(solution.network.sd)
+    sure = estimates.means[is_sure, 2]
+    is_split = estimates.status[node] == Status.AMBIGUOUS
+    below, above = np.quantile(own[:, 2], [0.1, 0.9]) if is_split else estimates.best[[node] * 2, 2]
+    low = min(sure.min(), max(below, 0.0) if sure.min() >= 0 else below)
+    # Of a node's two images about a ceiling, the upper one is no place for an anchor.
+    has_room = sure.min() - low > max(above - sure.max(), 0.0) / 2
+    return low, sure.max() if has_room else max(sure.max(), above)
 
 
 def _commonest(nodes: np.ndarray, but: np.ndarray) -> np.ndarray:

@@ -73,10 +73,11 @@ class Estimates:
 
     @cached_property
     def doubtful(self) -> np.ndarray:
-        """The places of the ambiguous nodes, then of the unconstrained; the widest come first."""
+        """The places of the inconsistent, ambiguous and unconstrained nodes; the widest first."""
         nodes = np.flatnonzero(self.status != Status.OK.value)
         is_loose = self.status[nodes] == Status.UNCONSTRAINED.value
-        return nodes[np.lexsort([-self.sd[nodes], is_loose])]
+        fits = self.status[nodes] != Status.INCONSISTENT.value
+        return nodes[np.lexsort([-self.sd[nodes], is_loose, fits])]
 
     @cached_property
     def sampled(self) -> np.ndarray:

@@ -12,7 +12,7 @@ from fgraph.workflows.results import words
 from fgraph.workflows.results.report.page import facts, paragraph
 from fgraph.workflows.results.scoring import Score
 
-_STATED = ("sigma", "nlos_mean", "area", "height", "radio_range", "channel")
+_STATED = ("sigma", "offset", "scale", "nlos_mean", "area", "height", "radio_range", "channel")
 
 
 def input_parts(

@@ -1,0 +1,108 @@
+"""What a link's repeats show: their middle, a scatter beyond the stated noise, or a drift."""
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from fgraph.models.log import Links, Log
+
+MAD_TO_SD = 1.4826
+_MEDIAN_INEFFICIENCY = np.sqrt(np.pi / 2)
+_LEAST_FOR_SPREAD = 5
+# Repeats contradict a noise from this ratio of variances, if so few sound logs would show it.
+_HARMFUL, _FALSE_ALARMS = 2.0, 0.001
+# A link's rows are cut into runs, whose medians no lone outlier moves.
+_SHORTEST_RUN, _MOST_RUNS = 3, 20
+# In sds: how far those medians must differ, and how far from chance the rows' order must be.
+_DRIFT, _ORDERED = 5.0, 3.3
+
+
+def weighted_means(link: np.ndarray, value: np.ndarray, sd: np.ndarray) -> tuple[np.ndarray, ...]:
+    precision = np.bincount(link, sd**-2.0)
+    return np.bincount(link, value * sd**-2.0) / precision, precision**-0.5
+
+
+def medians(link: np.ndarray, value: np.ndarray, sd: np.ndarray) -> tuple[np.ndarray, ...]:
+    count = np.bincount(link)
+    stated = np.bincount(link, np.nan_to_num(sd)) / count
+    if count.max(initial=1) == 1:
+        return value, stated
+    median = pd.Series(value).groupby(link).median().to_numpy()
+    spread = MAD_TO_SD * pd.Series(np.abs(value - median[link])).groupby(link).median().to_numpy()
+    enough = count >= _LEAST_FOR_SPREAD
+    spread = np.where(enough, spread, np.median(spread[enough]) if enough.any() else 0.0)
+    return median, np.maximum(_MEDIAN_INEFFICIENCY * spread, stated) / np.sqrt(count)
+
+
+def rough_links(log: Log, chosen: np.ndarray) -> pd.DataFrame:
+    """The medians of some rows before any cleaning: a below b, value, sd and count."""
+    a, b, value = (log.rows[name].to_numpy() for name in ("a", "b", "value"))
+    chosen = chosen & (a >= 0) & (b >= 0) & (a != b) & np.isfinite(value)
+    a, b = np.minimum(a, b)[chosen], np.maximum(a, b)[chosen]
+    link, keys = pd.factorize(a.astype(np.int64) * len(log.ids) + b)
+    value, sd = medians(link, value[chosen], np.zeros(len(link)))
+    a, b = np.divmod(keys, len(log.ids))
+    return pd.DataFrame({"a": a, "b": b, "value": value, "sd": sd, "count": np.bincount(link)})
+
+
+def overscattered(links: Links, nodes: int) -> np.ndarray:
+    """A mask of the nodes whose repeats differ more than the stated noise allows."""
+    squares, degrees = (links.by_node(each, nodes) for each in (links.scatter, links.count - 1))
+    found = (degrees > 0) & (squares > _HARMFUL * degrees)
+    found[found] = special.chdtrc(degrees[found], squares[found]) < _FALSE_ALARMS / nodes
+    return found
+
+
+def moved_nodes(log: Log, usable: np.ndarray, least: np.ndarray) -> np.ndarray:
+    """A mask of the nodes at least half of whose links drift, by time or else down the file.
+
+    `least` is, for each row, the smallest change that counts.
+    """
+    count, rows = len(log.ids), log.rows
+    # The two directions of a pair may differ for good, so each is a series of its own.
+    link = rows["a"].to_numpy(np.int64) * count + rows["b"].to_numpy()
+    series = pd.DataFrame({"link": link, "value": rows["value"].to_numpy(), "least": least})
+    if "time" in rows:
+        order = np.argsort(rows["time"].to_numpy(), kind="stable")
+        series, usable = series.iloc[order], usable[order]
+    links = _drifts(series[usable])
+    if not links["drifts"].any():
+        return np.zeros(count, bool)
+    a, b = np.divmod(links.index.to_numpy(), count)
+    ends, others = np.concatenate([a, b]), np.concatenate([b, a])
+    drifts, order = (np.tile(links[name].to_numpy(), 2) for name in ("drifts", "order"))
+
+    def share(counted: np.ndarray) -> np.ndarray:
+        drifting, total = (np.bincount(ends, x, count) for x in (drifts & counted, counted))
+        return np.where((drifting > 1) & (log.sd > 0), drifting / np.maximum(total, 1), 0.0)
+
+    # A node at rest is not blamed for its links to one that moves.
+    first = share(np.ones(len(ends), bool))
+    is_drifting = share((first[others] <= first[ends]) | (first[others] < 0.5)) >= 0.5
+    pooled = np.bincount(ends, order, count) / np.sqrt(
+        np.maximum(np.bincount(ends, None, count), 1)
+    )
+    return is_drifting & (pooled > _ORDERED)
+
+
+def _drifts(series: pd.DataFrame) -> pd.DataFrame:
+    """For each link with enough rows: if it `drifts`, and the z-score of its rows' `order`."""
+    size = series.groupby("link")["value"].transform("size")
+    series, size = series[size >= 2 * _SHORTEST_RUN], size[size >= 2 * _SHORTEST_RUN]
+    link, by_link = series["link"], series.groupby("link")["value"]
+    run = by_link.cumcount() * np.minimum(size // _SHORTEST_RUN, _MOST_RUNS) // size
+    levels = series["value"].groupby([link, run]).median().groupby(level=0)
+    change = levels.max() - levels.min()
+    drifts = change > series.groupby("link")["least"].median()
+    if not drifts.any():
+        return pd.DataFrame({"drifts": drifts})
+    # From one row to the next, a node's motion is small or steady, and what remains is noise.
+    steps = by_link.diff()
+    jitter = (steps - steps.groupby(link).transform("median")).abs().groupby(link).median()
+    drifts &= change > _DRIFT * MAD_TO_SD * jitter / np.sqrt(2)
+    # Bartels' rank version of von Neumann's ratio, which holds for noise of any shape.
+    ranks, count = by_link.rank(), by_link.size()
+    jumps = (ranks.groupby(link).diff() ** 2).groupby(link).sum()
+    ratio = jumps / (ranks.groupby(link).var() * (count - 1))
+    order = ((2 - ratio) * np.sqrt((5 * count + 7) / 20)).fillna(0.0)
+    return pd.DataFrame({"drifts": drifts, "order": order})
