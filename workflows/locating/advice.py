@@ -7,12 +7,10 @@ import numpy as np
 from fgraph.diagnostics import Status
 from fgraph.errors import name_some
 from fgraph.models.network import AXES
-from fgraph.models.scene import span_of
 from fgraph.workflows.locating.contradictions import Contradiction
 from fgraph.workflows.locating.solution import Solution
 from fgraph.workflows.locating.suggestions import suggest
 from fgraph.workflows.results import words
-from fgraph.workflows.results.regions import gaussian_radius
 from fgraph.workflows.results.scoring import Score
 from fgraph.workflows.results.words import brief, counted, decimals_for, fixed, point
 
@@ -100,15 +98,15 @@ def _lack(solution: Solution, node: int, remedy: str, decimals: int) -> tuple[st
         remedy = "Link its group to located nodes, or add some of the group to the anchors."
         return f"no anchor can be reached through {tied}", remedy
     own = estimates.modes_of(node)
-    if _is_height_in_doubt(estimates.covs[node], own.mean):
-        remedy += " Or state its height with --height."
-    # A node with few links is spread over a ring or two places, and only more links help.
-    width = 2 * gaussian_radius(estimates.free_dim) * np.linalg.eigvalsh(own.cov).max() ** 0.5
-    if len(others) > estimates.free_dim and width > span_of(solution.network.positions):
+    if is_lost := solution.is_lost(node):
+        remedy = "Add anchors around it."
         if stated.area is None:
             remedy += " Or bound the site with --area."
         if solution.kind.has_unknowns(stated):
-            remedy += " If you know the channel, state it with --channel."
+            remedy += " Or state the power and the path loss with --channel."
+    if _is_height_in_doubt(estimates.covs[node], own.mean):
+        remedy += " Or state its height with --height."
+    if is_lost:
         return f"{tied} leave it a region as large as the site", remedy
     if len(own.node) > 1:
         return ", or ".join(words.modes(own, decimals)), remedy
@@ -180,4 +178,5 @@ def _is_height_in_doubt(cov: np.ndarray, modes: np.ndarray) -> bool:
 
 
 def _some(rows: np.ndarray, most: int = 3) -> str:
+    rows = np.unique(rows)  # a line of a file may hold several measurements
     return ", ".join(map(str, rows[:most])) + ", ..." * (len(rows) > most)

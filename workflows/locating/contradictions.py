@@ -57,8 +57,7 @@ def flagged(posterior: Posterior, causes: dict[str, Contradiction]) -> Posterior
         if cause is Contradiction.DISTRUSTED:  # the graph's check has warned of the same links
             names = sorted(set(names) - set(before.inconsistent))
         if names:
-            each = "each of " * (len(names) > 1)
-            warnings.append(f"for {each}{name_some(names)}, {cause.problem}. {cause.remedy}")
+            warnings.append(f"{name_some(names)}: {cause.problem}. {cause.remedy}")
     diagnostics = replace(
         before,
         warnings=(*warnings, *before.warnings),

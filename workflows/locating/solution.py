@@ -7,12 +7,14 @@ import pandas as pd
 from scipy import sparse
 
 from fgraph.models.network import Network
+from fgraph.models.scene import span_of
 from fgraph.models.survey import Survey
 from fgraph.posterior import Posterior
 from fgraph.workflows.locating.contradictions import contradictions, flagged
 from fgraph.workflows.locating.residuals import LinkFit, Noise
 from fgraph.workflows.results import tables
 from fgraph.workflows.results.estimates import Estimates
+from fgraph.workflows.results.regions import gaussian_radius
 
 _DISTRUSTED_FROM = 0.5
 
@@ -79,3 +81,12 @@ class Solution:
         """A mask of the nodes with a path of links to a node whose position was given."""
         groups = sparse.csgraph.connected_components(self.neighbours, directed=False)[1]
         return np.isin(groups, groups[np.isfinite(self.network.sd)])
+
+    def is_lost(self, node: int) -> bool:
+        """Whether a node has links enough, and yet a region wider than the anchors lie apart."""
+        size, widest = (
+            self.estimates.free_dim,
+            np.linalg.eigvalsh(self.estimates.modes_of(node).cov),
+        )
+        width = 2 * gaussian_radius(size) * widest.max() ** 0.5
+        return self.neighbours[[node]].nnz > size and width > span_of(self.network.positions) > 0

@@ -105,8 +105,11 @@ def suggest(solution: Solution, most: int) -> pd.DataFrame:
             partner, spot, gain = estimates.ids[other], estimates.means[other], options[other]
         else:
             new = _new_spots(own, radio.length, estimates.free_dim, rng)
+            if solution.is_lost(node):  # the rim of its belief is far outside the site
+                around = estimates.best[linked, :2]
+                new[:, :2] = np.clip(new[:, :2], around.min(axis=0), around.max(axis=0))
             if estimates.free_dim == 3:
-                new[:, 2] = np.clip(new[:, 2], *_mounting_heights(solution, node, own))
+                new = _between(new, *_mounting_heights(solution, node, own), rng)
             tried = [(radio.gain(own, each, errors), each) for each in new]
             partner, (gain, spot) = None, max(tried, key=lambda each: each[0].bits)
         partners.append(partner)
@@ -157,6 +160,13 @@ def _mounting_heights(solution: Solution, node: int, own: np.ndarray) -> tuple[f
     # Of a node's two images about a ceiling, the upper one is no place for an anchor.
     has_room = sure.min() - low > max(above - sure.max(), 0.0) / 2
     return low, sure.max() if has_room else max(sure.max(), above)
+
+
+def _between(spots: np.ndarray, low: float, high: float, rng: np.random.Generator) -> np.ndarray:
+    """Each spot moves aside as far as it must move up or down, and so stays clear of the node."""
+    heights, turn = np.clip(spots[:, 2], low, high), rng.uniform(0, 2 * np.pi, len(spots))
+    aside = np.abs(heights - spots[:, 2]) * [np.cos(turn), np.sin(turn)]
+    return np.column_stack([spots[:, :2] + aside.T, heights])
 
 
 def _commonest(nodes: np.ndarray, but: np.ndarray) -> np.ndarray:
