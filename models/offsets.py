@@ -20,6 +20,7 @@ _FIRST_TRIES, _ZOOMS, _TRIES_A_ZOOM, _STEPS = 25, 3, 8, 12
 # As shares of the anchors' span: a position that is as good as known; an offset that is no news
 # to the learned noise; the residual from which a fit gives way; and the sizes that noise may have.
 _KNOWN, _SMALL, _ROBUST = 0.02, 0.03, 0.03
+_INSIDE = 0.5  # spans: the usual link of a node among the anchors
 _NOISES = np.geomspace(3e-4, 0.3, 16)
 _OUTLIER_SHARE = 0.03
 
@@ -93,7 +94,11 @@ def _log_evidence(fans: Fans, offsets: np.ndarray) -> Float[np.ndarray, " offset
     clear = np.exp(-((residuals / sd) ** 2) / 2) / (np.sqrt(2 * np.pi) * sd)
     wild = _OUTLIER_SHARE / (np.pi * (1 + residuals**2))
     volume = fans.unknowns * np.log(sd).mean(axis=1)
-    return special.logsumexp(np.log(clear + wild).sum(axis=2) + volume, axis=1)
+    # Far from the anchors almost any ranges fit, so an offset pays for pushing the nodes out.
+    usual = np.median(fans.value[fans.used])
+    push = np.maximum((usual - offsets) / max(usual, _INSIDE), 1.0)
+    fits = special.logsumexp(np.log(clear + wild).sum(axis=2) + volume, axis=1)
+    return fits - fans.unknowns * np.log(push)
 
 
 def _residuals(
