@@ -98,7 +98,8 @@ def _log_evidence(fans: Fans, offsets: np.ndarray) -> Float[np.ndarray, " offset
     usual = np.median(fans.value[fans.used])
     push = np.maximum((usual - offsets) / max(usual, _INSIDE), 1.0)
     fits = special.logsumexp(np.log(clear + wild).sum(axis=2) + volume, axis=1)
-    return fits - fans.unknowns * np.log(push)
+    # An offset of many spans is rarer than a node that far away.
+    return fits - fans.unknowns * np.log(push) - np.log1p(np.abs(offsets))
 
 
 def _residuals(
@@ -120,7 +121,7 @@ def _residuals(
         weights = used / (1 + (residuals / max(_ROBUST, 0.5**step)) ** 2)
         weights /= weights.max(axis=-1, keepdims=True)
         weighted = (jacobian * weights[..., None]).swapaxes(-1, -2)
-        damped = weighted @ jacobian + 1e-3 * np.eye(anchors.shape[2])
+        damped = weighted @ jacobian + 1e-4 * np.eye(anchors.shape[2])
         change = np.linalg.solve(damped, weighted @ residuals[..., None])[..., 0]
         places += moves * change / np.maximum(1, 2 * np.linalg.norm(change, axis=-1, keepdims=True))
     costs = np.log1p((residuals / _ROBUST) ** 2).sum(axis=-1, keepdims=True)

@@ -1,6 +1,7 @@
 """Estimating the noise beforehand, for the methods that need to be told it."""
 
 import warnings
+from dataclasses import replace
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from fgraph.inference.gaussian.plbp import PLBP
 from fgraph.models.assumptions import Calibration
 from fgraph.models.repeats import MAD_TO_SD
 from fgraph.models.survey import Survey
-from fgraph.workflows.locating.residuals import learned_noise, link_fit
+from fgraph.workflows.locating.residuals import LinkFit, learned_noise, link_fit
 
 _MOST_ROUNDS = 5
 _MOST_FACTORIZED = 2000
@@ -59,3 +60,16 @@ def calibrated(survey: Survey) -> Survey:
         learned = {name: value for name, (value, _) in learned_noise(posterior).items()}
         survey = survey.under(**kind.stating(learned))
     return survey
+
+
+def excusing_outliers(survey: Survey, fit: LinkFit) -> Survey | None:
+    """With outliers given an sd as large as their error, where both ends can spare them.
+
+    A calibrated noise lets go of a gross outlier, yet calls it too rare to be plausible.
+    """
+    links, log = survey.links, survey.network
+    can_spare = links.by_node(~fit.distrusted, len(log.ids)) > survey.scene.dim + 1
+    can_spare |= log.sd == 0
+    excused = fit.distrusted & can_spare[links.a] & can_spare[links.b]
+    sd = np.where(excused, np.abs(links.value - fit.predicted), links.sd)
+    return replace(survey, links=replace(links, sd=sd)) if excused.any() else None

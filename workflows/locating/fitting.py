@@ -15,7 +15,7 @@ from fgraph.models.assumptions import Assumptions
 from fgraph.models.detection import overlooks_pairs
 from fgraph.models.network import Network
 from fgraph.models.survey import Survey
-from fgraph.workflows.locating.calibrating import calibrated
+from fgraph.workflows.locating.calibrating import calibrated, excusing_outliers
 from fgraph.workflows.locating.residuals import Noise, learned_noise, link_fit, sampled_layouts
 from fgraph.workflows.locating.solution import Solution
 
@@ -48,10 +48,15 @@ def _solved(
     if stated.radio_range and stated.layouts is None and posterior.draws and posterior.draws.joint:
         layouts = sampled_layouts(survey, assembly.graph.flatten(), posterior)
         if overlooks_pairs(given.network, stated, layouts):
-            assembly = survey.under(layouts=layouts).assembled()
+            survey = survey.under(layouts=layouts)
+            assembly = survey.assembled()
             posterior = infer(assembly.graph, backend, seed=seed, progress=progress)
+    verdicts = link_fit(survey, assembly, posterior)
+    is_strained = stated.calibration is not None and posterior.diagnostics.inconsistent
+    if is_strained and (eased := excusing_outliers(survey, verdicts)):
+        posterior = infer(eased.graph(), backend, seed=seed, progress=progress)
     noise = _estimated(survey, given) | learned_noise(posterior)
-    return Solution(given, posterior, link_fit(survey, assembly, posterior), noise, notes)
+    return Solution(given, posterior, verdicts, noise, notes)
 
 
 def survey_for(network: Network, method: str | Backend, **assumptions: Any) -> Survey[Network]:

@@ -31,6 +31,10 @@ class LinkFit(NamedTuple):
     outlier_probability: Float[np.ndarray, " links"]
     bias_sd: float = 0.0
 
+    @property
+    def distrusted(self) -> np.ndarray:
+        return self.outlier_probability > 0.5
+
 
 def learned_noise(posterior: Posterior) -> Noise:
     """The mean and sd of each of the noise's variables, but for the single devices'."""

@@ -16,8 +16,6 @@ from fgraph.workflows.results import tables
 from fgraph.workflows.results.estimates import Estimates
 from fgraph.workflows.results.regions import gaussian_radius
 
-_DISTRUSTED_FROM = 0.5
-
 
 class Solution:
     """A posterior, laid over its network's nodes and links. `Location` documents the tables.
@@ -38,7 +36,7 @@ class Solution:
     ) -> None:
         self.survey, self.link_fit, self.noise = survey, link_fit, noise
         self.network, self.kind, self.assumptions = survey.network, survey.kind, survey.assumptions
-        self.distrusted = link_fit.outlier_probability > _DISTRUSTED_FROM
+        self.distrusted = link_fit.distrusted
         self.contradictions = contradictions(survey, self.distrusted)
         causes = {self.network.ids[node]: cause for node, cause in self.contradictions.items()}
         self.posterior = flagged(posterior, causes)
