@@ -35,10 +35,12 @@ class Contradiction(Enum):
 def contradictions(survey: Survey, distrusted: np.ndarray) -> dict[int, Contradiction]:
     """By each node's place in the ids. `distrusted` is a mask of the links."""
     links, count = survey.links, len(survey.network.ids)
+    # One outlier tells against its link alone: a node with no other rests on its prior.
+    wild, trusted = links.by_node(distrusted, count), links.by_node(~distrusted, count)
     masks = {
         Contradiction.MOVED: links.moved,
         Contradiction.SCATTERED: overscattered(links, count),
-        Contradiction.DISTRUSTED: links.by_node(distrusted - 0.5, count) > 0,
+        Contradiction.DISTRUSTED: wild > np.maximum(trusted, 1),
     }
     found: dict[int, Contradiction] = {}
     for cause, mask in masks.items():
