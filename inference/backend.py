@@ -29,6 +29,7 @@ class Beliefs:
         converged: the backend's own verdict, in place of the driver's test of the change.
         warnings, approximations, details: see `Diagnostics`.
         traffic: what each variable's radio would have sent.
+        truncated: whether the moments allow for the priors' limits already.
     """
 
     means: Table
@@ -42,6 +43,7 @@ class Beliefs:
     details: dict[str, Any] = field(default_factory=dict)
     traffic: Traffic | None = None
     inconsistent: RowMask | None = None
+    truncated: bool = False
 
     @property
     def flagged(self) -> RowMask:

@@ -21,6 +21,7 @@ _NEGLIGIBLE = 0.002
 _LEAST_SURVIVORS = 30
 _MOST_DRAWS, _LEAST_DRAWS, _MOST_ENTRIES = 4000, 100, 4_000_000
 _STATES = 8
+_UNCUTTING_STEPS, _MOST_STRETCH = 8, 3.0
 
 
 def confined(graph: FlatGraph, beliefs: Beliefs, rng: np.random.Generator) -> Beliefs:
@@ -44,12 +45,10 @@ def confined(graph: FlatGraph, beliefs: Beliefs, rng: np.random.Generator) -> Be
         return beliefs
     entries = (graph.unknown.size if walls else len(rows) * graph.width) * _LEAST_DRAWS
     count = _LEAST_DRAWS * int(np.clip(_MOST_ENTRIES // entries, 1, _MOST_DRAWS // _LEAST_DRAWS))
+    gaussians = means[rows], beliefs.covs[rows]
+    box = low[rows], high[rows], rng.random((count, *low[rows].shape))
     values, log_weights = _in_box(
-        means[rows],
-        beliefs.covs[rows],
-        low[rows],
-        high[rows],
-        rng.random((count, *low[rows].shape)),
+        *(_uncut(*gaussians, box) if beliefs.truncated else gaussians), *box
     )
     allowed = np.ones(log_weights.shape, bool)
     if walls:
@@ -66,7 +65,9 @@ def confined(graph: FlatGraph, beliefs: Beliefs, rng: np.random.Generator) -> Be
     if cut.any():
         steps = (rng.permutation(count) + 0.5) / count
         chosen = np.transpose([np.searchsorted(each, steps) for each in weights.cumsum(0).T[cut]])
-        beliefs = beliefs.with_draws(rows[cut], values[chosen, np.flatnonzero(cut)])
+        drawn = beliefs.with_draws(rows[cut], values[chosen, np.flatnonzero(cut)])
+        is_exact = beliefs.truncated and not walls
+        beliefs = beliefs.replacing(draws=drawn.draws) if is_exact else drawn
     behind = np.isin(np.arange(len(leaks)), rows[lost])
     return beliefs.flagging(
         Status.INCONSISTENT,
@@ -122,6 +123,21 @@ def _walls(graph: FlatGraph) -> dict[int, np.ndarray]:
             if (alone := free.sum(axis=0) == 1).any():
                 found[index] = np.where(alone, (ends * free).sum(axis=0), -1)
     return found
+
+
+def _uncut(
+    means: np.ndarray, covs: np.ndarray, box: tuple[np.ndarray, ...]
+) -> tuple[np.ndarray, np.ndarray]:
+    """The Gaussians that have about these means and variances once they are cut to the box."""
+    centres, stretch = means, np.ones_like(means)
+    for _ in range(_UNCUTTING_STEPS):
+        values, log_weights = _in_box(centres, covs * stretch[..., None] * stretch[:, None], *box)
+        weights = special.softmax(log_weights, axis=0)[..., None]
+        found = (weights * values).sum(axis=0)
+        spread = (weights * (values - found) ** 2).sum(axis=0)
+        centres = centres + stretch**2 * (means - found)
+        stretch = np.clip(stretch * np.sqrt(variances(covs) / (spread + 1e-300)), 1, _MOST_STRETCH)
+    return centres, covs * stretch[..., None] * stretch[:, None]
 
 
 def _in_box(

@@ -123,6 +123,7 @@ class _ExpectationPropagation(Backend):
             approximations=self._approximations(graph, state),
             details={"skipped_updates": int(np.sum(np.asarray(state.nodes.skipped)))},
             traffic=Traffic.of(messages, gaussian_scalars(sizes)),
+            truncated=True,
         )
         return flagged(graph, with_locked(graph, beliefs))
 

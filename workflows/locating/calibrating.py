@@ -1,6 +1,7 @@
 """Estimating the noise beforehand, for the methods that need to be told it."""
 
 import warnings
+from dataclasses import replace
 
 import numpy as np
 
@@ -9,9 +10,9 @@ from fgraph.inference.driver import infer
 from fgraph.inference.gaussian.laplace import Laplace
 from fgraph.inference.gaussian.plbp import PLBP
 from fgraph.models.assumptions import Calibration
-from fgraph.models.cleaning import MAD_TO_SD
+from fgraph.models.repeats import MAD_TO_SD
 from fgraph.models.survey import Survey
-from fgraph.workflows.locating.residuals import learned_noise, link_fit
+from fgraph.workflows.locating.residuals import LinkFit, learned_noise, link_fit
 
 _MOST_ROUNDS = 5
 _MOST_FACTORIZED = 2000
@@ -30,7 +31,8 @@ def calibrated(survey: Survey) -> Survey:
     sigma = usual * (_FIRST_ALLOWANCE if kind.has_excess else 1)
     blocked = (links.nlos == 1) & kind.has_excess
     spare = max(len(links) - np.isinf(network.sd).sum() * survey.scene.dim, 0)
-    backend = Laplace() if len(network.ids) <= _MOST_FACTORIZED else PLBP(iterations=10)
+    is_small = len(network.ids) <= _MOST_FACTORIZED
+    backend = Laplace(check=False) if is_small else PLBP(iterations=10, check=False)
     for _ in range(_MOST_ROUNDS):
         trial = survey.under(radio_range=None)
         if needs_noise:
@@ -42,7 +44,8 @@ def calibrated(survey: Survey) -> Survey:
         if not needs_noise:
             break
         residuals = links.value - link_fit(trial, assembly, posterior).predicted
-        clear = residuals[~blocked] if (~blocked).sum() >= _LEAST_CLEAR else residuals
+        scaled = residuals / links.relative_sd
+        clear = scaled[~blocked] if (~blocked).sum() >= _LEAST_CLEAR else scaled
         # The fit has used up a part of the residuals; `usual` weighs as much as one spare link.
         squares = (MAD_TO_SD * np.median(np.abs(clear))) ** 2 * len(links)
         before, sigma = sigma, float(np.sqrt((squares + usual**2) / (spare + 1)))
@@ -57,3 +60,16 @@ def calibrated(survey: Survey) -> Survey:
         learned = {name: value for name, (value, _) in learned_noise(posterior).items()}
         survey = survey.under(**kind.stating(learned))
     return survey
+
+
+def excusing_outliers(survey: Survey, fit: LinkFit) -> Survey | None:
+    """With outliers given an sd as large as their error, where both ends can spare them.
+
+    A calibrated noise lets go of a gross outlier, yet calls it too rare to be plausible.
+    """
+    links, log = survey.links, survey.network
+    can_spare = links.by_node(~fit.distrusted, len(log.ids)) > survey.scene.dim + 1
+    can_spare |= log.sd == 0
+    excused = fit.distrusted & can_spare[links.a] & can_spare[links.b]
+    sd = np.where(excused, np.abs(links.value - fit.predicted), links.sd)
+    return replace(survey, links=replace(links, sd=sd)) if excused.any() else None

@@ -15,7 +15,7 @@ from fgraph.models.assumptions import Assumptions
 from fgraph.models.detection import overlooks_pairs
 from fgraph.models.network import Network
 from fgraph.models.survey import Survey
-from fgraph.workflows.locating.calibrating import calibrated
+from fgraph.workflows.locating.calibrating import calibrated, excusing_outliers
 from fgraph.workflows.locating.residuals import Noise, learned_noise, link_fit, sampled_layouts
 from fgraph.workflows.locating.solution import Solution
 
@@ -31,6 +31,15 @@ def fit(
     """Infer a network's positions. `assumptions` are the arguments of `Network.graph`."""
     backend = resolve(method)
     given = _surveyed(network, backend, assumptions)
+    solution = _solved(given, backend, seed, progress)
+    if given.rests_on_sd_column and solution.posterior.diagnostics.inconsistent:
+        return _solved(given.doubting_sd(), backend, seed, progress)
+    return solution
+
+
+def _solved(
+    given: Survey[Network], backend: Backend, seed: int, progress: Callable[[int, int], None] | None
+) -> Solution:
     survey, notes = _suited(given, backend)
     assembly, stated = survey.assembled(), survey.assumptions
     posterior = infer(assembly.graph, backend, seed=seed, progress=progress)
@@ -38,18 +47,24 @@ def fit(
         raise InferenceError(f"{backend.name} {posterior.diagnostics.warnings[0]}")
     if stated.radio_range and stated.layouts is None and posterior.draws and posterior.draws.joint:
         layouts = sampled_layouts(survey, assembly.graph.flatten(), posterior)
-        if overlooks_pairs(network, stated, layouts):
-            assembly = survey.under(layouts=layouts).assembled()
+        if overlooks_pairs(given.network, stated, layouts):
+            survey = survey.under(layouts=layouts)
+            assembly = survey.assembled()
             posterior = infer(assembly.graph, backend, seed=seed, progress=progress)
+    verdicts = link_fit(survey, assembly, posterior)
+    is_strained = stated.calibration is not None and posterior.diagnostics.inconsistent
+    if is_strained and (eased := excusing_outliers(survey, verdicts)):
+        posterior = infer(eased.graph(), backend, seed=seed, progress=progress)
     noise = _estimated(survey, given) | learned_noise(posterior)
-    return Solution(given, posterior, link_fit(survey, assembly, posterior), noise, notes)
+    return Solution(given, posterior, verdicts, noise, notes)
 
 
 def survey_for(network: Network, method: str | Backend, **assumptions: Any) -> Survey[Network]:
     """The survey whose graph `fit` runs a method on."""
     backend = resolve(method)
-    survey, notes = _suited(_surveyed(network, backend, assumptions), backend)
-    for note in notes:
+    given = _surveyed(network, backend, assumptions)
+    survey, notes = _suited(given, backend)
+    for note in (*given.notes, *notes):
         warnings.warn(note, FGraphWarning, stacklevel=2)
     return survey
 
@@ -80,6 +95,9 @@ def _estimated(suited: Survey, given: Survey) -> Noise:
     found: dict[str, Any] = {}
     if known := suited.assumptions.calibration:
         found["sigma"] = known.sigma
+        stated = given.assumptions
+        if given.links.offset and stated.offset is None and not stated.calibration:
+            found["offset"] = given.links.offset
         if known.nlos_mean is not None and not given.assumptions.nlos_mean:
             found["nlos_mean"] = known.nlos_mean
     if suited.scene is not given.scene:

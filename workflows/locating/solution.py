@@ -7,13 +7,14 @@ import pandas as pd
 from scipy import sparse
 
 from fgraph.models.network import Network
+from fgraph.models.scene import span_of
 from fgraph.models.survey import Survey
 from fgraph.posterior import Posterior
+from fgraph.workflows.locating.contradictions import contradictions, flagged
 from fgraph.workflows.locating.residuals import LinkFit, Noise
 from fgraph.workflows.results import tables
 from fgraph.workflows.results.estimates import Estimates
-
-_DISTRUSTED_FROM = 0.5
+from fgraph.workflows.results.regions import gaussian_radius
 
 
 class Solution:
@@ -33,10 +34,13 @@ class Solution:
         noise: Noise,
         notes: tuple[str, ...],
     ) -> None:
-        self.survey, self.posterior, self.link_fit, self.noise = survey, posterior, link_fit, noise
+        self.survey, self.link_fit, self.noise = survey, link_fit, noise
         self.network, self.kind, self.assumptions = survey.network, survey.kind, survey.assumptions
-        self.distrusted = link_fit.outlier_probability > _DISTRUSTED_FROM
-        self.warnings = tuple(dict.fromkeys([*notes, *posterior.diagnostics.warnings]))
+        self.distrusted = link_fit.distrusted
+        self.contradictions = contradictions(survey, self.distrusted)
+        causes = {self.network.ids[node]: cause for node, cause in self.contradictions.items()}
+        self.posterior = flagged(posterior, causes)
+        self.warnings = tuple(dict.fromkeys([*notes, *self.posterior.diagnostics.warnings]))
 
     @cached_property
     def estimates(self) -> Estimates:
@@ -75,3 +79,12 @@ class Solution:
         """A mask of the nodes with a path of links to a node whose position was given."""
         groups = sparse.csgraph.connected_components(self.neighbours, directed=False)[1]
         return np.isin(groups, groups[np.isfinite(self.network.sd)])
+
+    def is_lost(self, node: int) -> bool:
+        """Whether a node has links enough, and yet a region wider than the anchors lie apart."""
+        size, widest = (
+            self.estimates.free_dim,
+            np.linalg.eigvalsh(self.estimates.modes_of(node).cov),
+        )
+        width = 2 * gaussian_radius(size) * widest.max() ** 0.5
+        return self.neighbours[[node]].nnz > size and width > span_of(self.network.positions) > 0

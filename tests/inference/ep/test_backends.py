@@ -68,6 +68,8 @@ def test_damping_weighs_the_old_belief_and_a_box_truncates():
     posterior, exact = infer(graph, "sleep"), stats.truncnorm(-0.5, 9.5, 0.25, 0.5)
     assert posterior.mean("y") == pytest.approx(exact.mean(), rel=1e-3)
     assert posterior.cov("y").item() == pytest.approx(exact.var(), rel=1e-3)
+    draws = posterior.sample("y", 4000)
+    assert draws.min() > 0 and draws.mean() == pytest.approx(exact.mean(), abs=0.02)
     assert "Uniform" in posterior.diagnostics.approximations[0]
 
 
@@ -124,7 +126,7 @@ def test_mirror_images_rings_and_islands_are_flagged(method):
 def test_an_outlier_that_the_belief_cannot_explain_is_flagged(method):
     posterior = infer(network([*fixed_at("x", [3, 4])[:3], ("x", "d", 33.0)]), method)
     assert posterior.diagnostics["locked"] == ["x"]
-    assert posterior.status("x") == "ambiguous"
+    assert posterior.status("x") == "inconsistent"
     assert np.linalg.eigvalsh(posterior.cov("x")).min() > 1
 
 
