@@ -77,6 +77,13 @@ class Links:
     scatter: Float[np.ndarray, " links"]
     moved: Bool[np.ndarray, " nodes"]
 
+    @staticmethod
+    def plain(a: np.ndarray, b: np.ndarray, value: np.ndarray, nodes: int) -> "Links":
+        """Links of which nothing is known but a typical value."""
+        zeros, ones = np.zeros(len(a)), np.ones(len(a), int)
+        unmoved = np.zeros(nodes, bool)
+        return Links(a, b, value, zeros, -ones, ones, False, {}, 0.0, 1.0, ones, zeros, unmoved)
+
     def __len__(self) -> int:
         return len(self.a)
 

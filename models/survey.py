@@ -55,7 +55,7 @@ class Survey(Generic[L]):
         kind = KINDS[network.kind]
         links = merged_links(network, kind, assumptions, trusts_sd)
         links = _on_the_map(network, links, assumptions.height)
-        scene = _scene(network, kind, links, assumptions)
+        scene = scene_of(network, kind, links, assumptions)
         survey = Survey(network, assumptions, kind, links, scene, trusts_sd)
         if survey.rests_on_sd_column and overscattered(links, len(network.ids)).any():
             return survey.doubting_sd()
@@ -96,7 +96,7 @@ class Survey(Generic[L]):
         """With changes to assumptions that cleaning does not depend on."""
         assumptions, scene = replace(self.assumptions, **changes), self.scene
         if self.kind.has_unknowns(self.assumptions) != self.kind.has_unknowns(assumptions):
-            scene = _scene(self.network, self.kind, self.links, assumptions)
+            scene = scene_of(self.network, self.kind, self.links, assumptions)
         return replace(self, assumptions=assumptions, scene=scene)
 
     def graph(self) -> FactorGraph:
@@ -144,7 +144,7 @@ def _on_the_map(log: Log, links: Links, height: float | None) -> Links:
     return replace(links, value=links.offset + links.scale * level)
 
 
-def _scene(log: Log, kind: Kind, links: Links, assumptions: Assumptions) -> Scene:
+def scene_of(log: Log, kind: Kind, links: Links, assumptions: Assumptions) -> Scene:
     (positions, heights), placed = places_of(log, assumptions.height), np.isfinite(log.sd)
     span, guess = span_of(positions), kind.guess(links, positions, assumptions)
     lengths = np.asarray(kind.lengths(links.value, guess))

@@ -156,9 +156,13 @@ class Kind(ABC):
         """First values for the variables of `prediction`, from the positions that are given."""
         return {}
 
+    def calibrated(self, draft: Draft) -> Prediction:
+        """`prediction` with the unknowns that are learned together with the noise."""
+        return self.prediction(draft)
+
     def learned(self, draft: Draft) -> tuple[Prediction, LearnedNoise]:
         """The model of all links where no noise is stated: by default Gaussian, with outliers."""
-        prediction = self.prediction(draft)
+        prediction = self.calibrated(draft)
         sigma = draft.size("sigma", self.usual_error(draft.scene), 1.3)
         data = [draft.links.sd, draft.links.relative_sd, self.wild_error(draft.scene)]
         return prediction, LearnedNoise(_clear_or_wild, sigma, draft.outlier_share(), data=data)

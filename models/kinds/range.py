@@ -104,12 +104,17 @@ class Range(Kind):
     ) -> dict[str, float]:
         return {"offset": links.offset, "scale": links.scale}
 
-    def learned(self, draft: Draft) -> tuple[Prediction, LearnedNoise]:
+    def calibrated(self, draft: Draft) -> Prediction:
         links, length, stated = draft.links, draft.scene.length, draft.assumptions
         # An offset that the data have shown only centres a wide prior, or they would count twice.
         width = np.clip(abs(links.offset), _USUAL_ERROR * length, length / 4)
         offset = _unless(stated.offset, draft, "offset", dist.StudentT(3.0, links.offset, width))
         scale = _unless(stated.scale, draft, "scale", dist.StudentT(3.0, 1.0, 0.01))
+        return Prediction(reading, [offset, scale], [draft.rise])
+
+    def learned(self, draft: Draft) -> tuple[Prediction, LearnedNoise]:
+        links, length, stated = draft.links, draft.scene.length, draft.assumptions
+        prediction = self.calibrated(draft)
         # A link's lasting error and its repeats' scatter both grow as a radio's bandwidth shrinks.
         scatter = np.median(links.sd * np.sqrt(links.count))
         sigma = draft.size("sigma", max(0.03 * length, 4 * scatter), 1.3)
@@ -122,7 +127,6 @@ class Range(Kind):
         prior = dist.Beta(*map(np.array, counts))
         shares = draft.graph.variables([f"noise.{x}" for x in names], prior)
         parameters = sigma, excess, outliers, device_sd, shares[label_of], *draft.by_device("bias")
-        prediction = Prediction(reading, [offset, scale], [draft.rise])
         data = [links.sd, links.relative_sd, length]
         return prediction, LearnedNoise(_range_noise, *parameters, data=data)
 

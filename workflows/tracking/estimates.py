@@ -1,74 +1,69 @@
 """A group's positions at each node's measurement times, with their status."""
 
+from functools import partial
 from typing import NamedTuple
 
+import jax
 import numpy as np
-import pandas as pd
 
-from fgraph.inference.filtering.mixtures import AMBIGUOUS, OK, UNCONSTRAINED
-from fgraph.numerics.gaussians import mahalanobis
-from fgraph.workflows.tracking.fitting import Fit, filtered_path
-from fgraph.workflows.tracking.search import Found
-from fgraph.workflows.tracking.visits import is_folded, is_loose
+from fgraph.diagnostics import Status
+from fgraph.models.motion import Motion
+from fgraph.numerics.compiling import quick_jit
+from fgraph.numerics.padding import padded
+from fgraph.workflows.tracking.filter import DOUBTFUL, LOST, UNWELL, Trace
+from fgraph.workflows.tracking.group import Group
+from fgraph.workflows.tracking.joint import Rows
+from fgraph.workflows.tracking.noise import Noise
+from fgraph.workflows.tracking.learning import K
+from fgraph.workflows.tracking.search import mirrored
 
-_FAR_SDS = 5.0
+OK, AMBIGUOUS, UNCONSTRAINED, INCONSISTENT = range(len(Status))
 
 
 class Positions(NamedTuple):
-    """A row for each node and time. `node` is a place in the network's ids, `status` a code."""
+    """A row for each node and time.
+
+    Attributes:
+        node, status: places in the network's ids, and in `Status`.
+        best, other: the place that is followed, and the second one of an ambiguous node.
+    """
 
     time: np.ndarray
     node: np.ndarray
     mean: np.ndarray
     cov: np.ndarray
     best: np.ndarray
+    other: np.ndarray
     velocity: np.ndarray
     status: np.ndarray
 
 
-def positions(fitted: Fit, smooth: bool) -> Positions:
-    """The joint Gaussian where the search found one mode, and else the search's own moments."""
-    group = fitted.joint.group
-    keys = pd.DataFrame({"node": group.ends.ravel(), "time": np.repeat(group.time, 2)})
-    wanted = group.ends.ravel() < group.movers + group.rough
-    first, last = (
-        np.divmod(keys[wanted].drop_duplicates(keep=keep).sort_values(["time", "node"]).index, 2)
-        for keep in ("first", "last")
-    )
-    path = fitted.path if smooth else filtered_path(fitted)
-    mean, cov, velocity = (each[last] for each in path[:3])
-    node, found = group.ends[last], Found(*(each[last] for each in fitted.forward))
-    moves = node < group.movers
-    if smooth:
-        found = _surer(found, Found(*(each[first] for each in fitted.backward)))
-    status, replaced = found.status.copy(), found.status != OK
-    if not smooth:  # after a jump, the joint filter lags behind the search
-        apart = mahalanobis((found.best - mean)[:, None], found.best_cov + cov)[:, 0]
-        replaced |= moves & (apart > _FAR_SDS)
-    best = np.where(replaced[:, None], found.best, mean)
-    mean = np.where(replaced[:, None], found.mean, mean)
-    own_cov = np.where(replaced[:, None, None], found.best_cov, cov)
-    cov = np.where(replaced[:, None, None], found.cov, cov)
+def positions(group: Group, rows: Rows, noise: Noise, trace: Trace) -> Positions:
+    """For each unknown end of each row."""
+    nodes, dim = group.site.links.node[rows.link], group.dim
+    at = np.nonzero(nodes < group.unknown)
+    node, states, cov = nodes[at], group.model.states(trace.local)[at], trace.covs[at]
+    stage, health, point, normal, *_ = (column[at] for column in trace.standing)
+    best, moves = states[:, :dim], node < group.movers
+    velocity = np.asarray(_velocities(group.motion, padded(states)))[: len(states)]
+    cov = cov + K["shift"] ** 2 * noise.lasting / group.gain**2 * np.eye(dim)
+    cov = cov + K["lat"] ** 2 * velocity[:, :, None] * velocity[:, None]
 
-    status[is_loose(fitted.joint, fitted.noise, own_cov)] = UNCONSTRAINED
-    if is_folded(fitted.joint, fitted.noise):
-        point, normal, _ = group.plane
-        off = ((mean - point) @ normal * moves)[:, None] * normal
-        across = np.einsum("i,nij,j->n", normal, cov, normal)
-        status[(status == OK) & ((off**2).sum(axis=1) > 4 * across)] = AMBIGUOUS
-        mirror = np.eye(group.dim) - 2 * np.outer(normal, normal)
-        both = (cov + mirror @ cov @ mirror) / 2 + off[:, :, None] * off[:, None]
-        mean, cov = mean - off, np.where(moves[:, None, None], both, cov)
-    if not group.plane[1].any():  # too few anchors to stop the whole group from turning
-        status[moves & (group.spread[: group.movers] >= group.radius).all()] = UNCONSTRAINED
-    velocity = np.where(replaced[:, None], np.nan, velocity)
-    time, origin = group.time[last[0]], group.origin
-    return Positions(time, group.nodes[node], origin + mean, cov, origin + best, velocity, status)
+    normal = normal * (stage == DOUBTFUL)[:, None]
+    other = mirrored(best, point, normal)
+    half, across = (other - best) / 2, np.einsum("ni,nij,nj->n", normal, cov, normal)
+    mirror = np.eye(dim) - 2 * normal[:, :, None] * normal[:, None]
+    cov = (cov + mirror @ cov @ mirror) / 2 + half[:, :, None] * half[:, None]
+    is_apart = (half**2).sum(axis=1) > 2 * across
+    flags = [stage == LOST, health < UNWELL, is_apart]
+    status = np.select(flags, [UNCONSTRAINED, INCONSISTENT, AMBIGUOUS], OK)
+    velocity = np.where((stage == LOST)[:, None], np.nan, velocity * moves[:, None])
+    other = np.where(is_apart[:, None], other, np.nan)
+    time = rows.time[at[0]]
+    return Positions(time, group.nodes[node], best + half, cov, best, other, velocity, status)
 
 
-def _surer(one: Found, other: Found) -> Found:
-    spreads = [each.cov.trace(0, 1, 2) for each in (one, other)]
-    better = (other.status < one.status) | (
-        (other.status == one.status) & (spreads[1] < spreads[0])
-    )
-    return Found(*(np.where(better, b.T, a.T).T for a, b in zip(one, other, strict=True)))
+@partial(quick_jit, static_argnums=0)
+def _velocities(motion: Motion, states: jax.Array) -> jax.Array:
+    rate = jax.jacfwd(motion.function, 1)
+    return jax.vmap(rate, (0, None))(states, 0.0)[:, : motion.dim]

@@ -1,200 +1,166 @@
-"""Fitting one group: search for the movers, then smooth and learn the noise in turn."""
+"""Fitting one group: follow it, then smooth it and learn its noise in turn."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import dataclass
 
 import numpy as np
 
-from fgraph.inference.filtering import smoother
-from fgraph.inference.filtering.mixtures import OK
-from fgraph.workflows.tracking.joint import Joint, Path, Trust
-from fgraph.workflows.tracking.log import Group
-from fgraph.workflows.tracking.noise import (
-    SPEED_MARGIN,
-    Calibration,
-    Noise,
-    first_guess,
-    repeats_of,
-    stated_noise,
-    with_process_noise,
-    with_range_noise,
-)
-from fgraph.workflows.tracking.search import Found
-from fgraph.workflows.tracking.visits import searched, two_way_path
+from fgraph.workflows.tracking import learning
+from fgraph.workflows.tracking.filter import LOST, UNWELL, Standing, Trace
+from fgraph.workflows.tracking.following import Follower, taken
+from fgraph.workflows.tracking.group import Group
+from fgraph.workflows.tracking.joint import Rows
+from fgraph.workflows.tracking.noise import Noise
+from fgraph.workflows.tracking.smoothing import Linearized, Path, Smoothed, previous
+from fgraph.workflows.tracking.stated import Stated
 
-# The most iterations after the search with guessed noise, and after the one with learned noise.
-ITERATIONS = (8, 12)
-_SETTLED = (0.2, 0.05)
-# So many rows, with a median error of so many stated sds, contradict a stated noise.
-_ENOUGH_TO_OBJECT, _MOST_MISFIT = 50, 1.5
-# A calibration's prior variances over the first guess, at most: where spare links check it, and
-# where there are no more links than coordinates, so that it would fit anything.
-_MOST_CHECKED = Calibration(scale=4.0, offset=100.0, own_offset=25.0)
-_MOST_UNCHECKED = Calibration(scale=0.04, offset=1.0, own_offset=1.0)
-# Its least sd, over the noise's.
-_LEAST_CALIBRATION = 0.05
-# So many sds of movement count as a change of 1: in all but 2% of the rows, and in the worst.
-_USUAL_MOVE, _WORST_MOVE = 4.0, 60.0
-
-
-@dataclass(frozen=True, kw_only=True)
-class Stated:
-    """What the user states, and so is not learned."""
-
-    sigma: float | None = None
-    nlos_mean: float | None = None
-    acceleration: float | None = None
+# The rows from which the first noise is learned, and the most that a step of scoring reads.
+FIRST_ROWS, _MOST_SCORED, _STRETCHES = 2048, 6144, 3
+# The most iterations on the first rows, and on the whole log.
+ITERATIONS = (5, 6)
+# The change, in the noise's logarithms and in the positions' sds, below which a fit has settled.
+_SETTLED_NOISE, _SETTLED_PATH = 0.1, 0.3
+# As a share of a typical link: how far a tangent is trusted.
+_REACH = 0.3
+# A path that moves this many sds further than its motion allows has jumped.
+_JUMP = 6.0
 
 
 @dataclass(frozen=True)
 class Fit:
     """Attributes:
-    path: the smoothed estimate.
-    forward, backward: the last searches, along time and against it.
-    contradicted: whether the ranges err far more than was stated.
+    trace: of the filter along time.
+    standing: each end's, from that filter or from one against time, whichever was surer.
     """
 
-    joint: Joint
+    group: Group
+    rows: Rows
     noise: Noise
+    trace: Trace
+    standing: Standing
     path: Path
-    forward: Found
-    backward: Found
-    trust: Trust
-    settled: bool = False
-    contradicted: bool = False
+    smoothed: Smoothed
+    settled: bool
 
 
-def fit(group: Group, stated: Stated, tick: Callable[[], None]) -> Fit:
-    """Search with guessed noise and refine; then do both again with what that has learned."""
-    joint, guess = Joint(group), first_guess(group)
-    if stated.acceleration is not None:
-        guess = replace(guess, density=np.full_like(guess.density, stated.acceleration**2))
-    refined = partial(_refined, guess=guess, tick=tick, motion=stated.acceleration is None)
-    rough = refined(_searched(joint, guess, joint.unknown_path()), 0)
-    speed = SPEED_MARGIN * np.sqrt(np.mean(rough.path.velocity[group.moving] ** 2))
-    learned = replace(rough.noise, speed=max(float(speed), 0.1 * guess.speed))
-    if stated.sigma is None:
-        return refined(_searched(joint, learned, rough.path), 1)
-
-    noise = stated_noise(learned, group, stated.sigma, stated.nlos_mean)
-    path = joint.uncalibrated(rough.path)
-    sound = group.usable & (rough.trust.inlier > 0.5)
-    misfit = np.abs(joint.errors(path, noise)) / np.sqrt(
-        noise.variance(group) + rough.trust.prediction_variance
+def fit(group: Group, rows: Rows, stated: Stated, smooth: bool, tick: Callable[[], None]) -> Fit:
+    guess = learning.first_guess(group, rows, stated)
+    first = taken(rows, slice(FIRST_ROWS))
+    path = path_of(group, first, guess, Follower(group, guess).feed(first))
+    noise = refined(group, first, path, guess, guess, stated, ITERATIONS[0], tick)[0]
+    trace = surer = Follower(group, noise).feed(rows)
+    if stated.motion is None:
+        surer = _surer(group, trace, _against_time(group, rows, noise))
+    path = path_of(group, rows, noise, surer)
+    noise, path, smoothed, settled = refined(
+        group, rows, path, noise, guess, stated, ITERATIONS[1], tick
     )
-    if sound.sum() < _ENOUGH_TO_OBJECT or np.median(misfit[sound]) < _MOST_MISFIT:
-        return refined(_searched(joint, noise, path), 1, ranges=False)
-    # Under a noise that the log contradicts, the search would lose the nodes.
-    found = _searched(joint, learned, rough.path)
-    noise = replace(noise, outliers=noise.outliers._replace(share=0.0))
-    found = replace(found, noise=noise, contradicted=True)
-    return refined(found, 1, ranges=False, motion=False)
+    if not smooth:
+        trace = Follower(group, noise).feed(rows)
+    return Fit(group, rows, noise, trace, surer.standing, path, smoothed, settled)
 
 
-def _searched(joint: Joint, noise: Noise, path: Path) -> Fit:
-    group = joint.group
-    forward, backward = (searched(joint, noise, path, way) for way in (1, -1))
-    path = two_way_path(joint, path, forward, backward)
-    variance = path.covs.trace(axis1=2, axis2=3).sum(axis=1) / group.dim
-    inlier = noise.outliers.inlier(joint.errors(path, noise), noise.variance(group) + variance)
-    return Fit(joint, noise, path, forward, backward, Trust(inlier, np.zeros_like(variance)))
+def path_of(group: Group, rows: Rows, noise: Noise, trace: Trace) -> Path:
+    """Along a filter's trace. Where that had lost a node, it takes the next place that it had."""
+    nodes, standing = group.site.links.node[rows.link], trace.standing
+    local, covs = trace.local.copy(), trace.covs.copy()
+    states, moves = group.model.states(local).copy(), nodes < group.movers
+    for node in range(group.movers):
+        at = np.nonzero(nodes == node)
+        if len(found := np.flatnonzero(standing.stage[at] != LOST)):
+            source = found[np.minimum(np.searchsorted(found, np.arange(len(at[0]))), len(found) - 1)]
+            states[at], covs[at] = states[at][source], covs[at][source]
+    local[:, : states[0].size] = states.reshape(len(local), -1)
+    local[:, states[0].size : -2] = local[-1, states[0].size : -2]
+
+    last, positions = previous(nodes), states[..., : group.dim]
+    elapsed = rows.time[:, None] - rows.time[last // group.model.blocks]
+    moved = ((positions - positions.reshape(last.size, -1)[last]) ** 2).sum(axis=2)
+    spread = covs.trace(0, 2, 3)
+    allowed = spread + spread.ravel()[last] + (noise.speed * elapsed) ** 2
+    is_first = last == np.arange(last.size).reshape(last.shape)
+    has_start = np.isfinite(np.append(group.spread[: group.unknown], 0))[nodes]
+    is_new = (is_first & ~has_start) | (moved > _JUMP**2 * allowed) | (elapsed > noise.longest)
+    doubt = np.where(standing.stage == LOST, spread, 0).sum(axis=1)
+    return Path(local, covs, standing.side, is_new & moves, 1 + 0 * spread, trace.inlier, doubt * group.gain**2)
 
 
-def _refined(
-    start: Fit,
-    stage: int,
-    *,
+def refined(
+    group: Group,
+    rows: Rows,
+    path: Path,
+    noise: Noise,
     guess: Noise,
-    tick: Callable[[], None],
-    motion: bool,
-    ranges: bool = True,
-) -> Fit:
-    """Smooth along the last path, and learn the noise of the `motion` and the `ranges`, in turn."""
-    joint, noise, path, trust = start.joint, start.noise, start.path, start.trust
-    group = joint.group
-    for iteration in range(ITERATIONS[stage]):
-        rows = joint.rows(path, noise, trust)
-        result = smoother.smoothed(joint.prior(noise), rows, joint.move)
-        before, path = (noise, path), joint.path(result.marginals, result.last, path)
-        error, variance = _against_the_rest(rows, result.marginals)
-        if ranges:
-            noise = with_range_noise(noise, group, error, variance, afresh=stage == 0)
-            noise = _with_calibration(noise, guess, joint, path)
-        inlier = trust.inlier
-        if noise.outliers.share:
-            # Damped, or two rows that contradict each other would leave and return together.
-            now = noise.outliers.inlier(error, noise.variance(group) + variance)
-            inlier = np.where(now < 0.01, now, (inlier + 3 * now) / 4)
-        trust = Trust(inlier, variance)
-        if ranges and iteration + stage:
-            noise = _with_repeats(noise, group, joint.errors(path, noise), inlier, result)
-        if motion:
-            noise = with_process_noise(noise, guess, group, result.energy, result.freedom)
-        tick()
-        if (change := _change(*before, noise, path)) < _SETTLED[stage]:
+    stated: Stated,
+    iterations: int,
+    tick: Callable[[], None] = lambda: None,
+) -> tuple[Noise, Path, Smoothed, bool]:
+    """Smooth along the last path, and learn the noise, in turn. Says whether both have settled."""
+    change = np.inf
+    for iteration in range(iterations + 1):
+        smoothed = Linearized(group, rows, path).smoothed(noise)
+        path, moved = _along(group, path, smoothed)
+        path = learning.weighed(group, rows, path, noise, smoothed)
+        settled = change < _SETTLED_NOISE and moved < _SETTLED_PATH
+        if settled or iteration == iterations:
             break
-    return replace(start, noise=noise, path=path, trust=trust, settled=change < _SETTLED[0])
+        noise = learning.with_calibration(group, noise, smoothed)
+        if not stated.knows_noise:
+            noise = learning.with_outliers(rows, path, noise, smoothed)
+            noise = learning.with_links(rows, path, noise, smoothed)
+        if not stated.knows_motion:
+            path, noise = learning.with_motion(group, rows, path, noise, smoothed)
+        if change >= _SETTLED_NOISE:
+            noise, change = learning.scored(group, *_sample(group, rows, path), noise, guess, stated)
+        tick()
+    return noise, path, smoothed, settled or moved < 3 * _SETTLED_PATH
 
 
-def filtered_path(fitted: Fit) -> Path:
-    """The joint filter. Each range is linearized and weighed as the forward search saw it then.
-
-    A range from before its ends were found has no such place, and takes the smoothed one.
-    """
-    joint, found, path = fitted.joint, fitted.forward, fitted.path
-    moving = joint.group.moving
-    clear = ((found.status == OK) | ~moving).all(axis=1) & moving[:, 0]
-    seen = clear[:, None] & moving
-    means = np.where(seen[..., None], found.best, path.means)
-    covs = np.where(seen[..., None, None], found.best_cov, path.covs)
-    trust = Trust(
-        *np.where(clear, [found.inlier[:, 0], found.prediction_variance[:, 0]], fitted.trust)
-    )
-    # Where a node turned is known only afterwards.
-    steady = replace(fitted.noise, agility=np.ones_like(fitted.noise.agility))
-    rows = joint.rows(path._replace(means=means, covs=covs), steady, trust)
-    marginals = smoother.filtered(joint.prior(fitted.noise), rows, joint.move)
-    return joint.path(marginals, path.last)
+def _along(group: Group, path: Path, smoothed: Smoothed) -> tuple[Path, float]:
+    """The path moved to the smoothed one, and how far that is in sds, for all but 2% of rows."""
+    step = smoothed.local - path.local
+    lengths = np.linalg.norm(group.model.states(step)[..., : group.dim], axis=2)
+    # A block of an exact anchor holds a copy of the first node, which does no harm here.
+    share = 1 / np.maximum(lengths.max(axis=1, keepdims=True) / (_REACH * group.scene.length), 1)
+    sds = lengths / np.sqrt(np.abs(smoothed.covs.trace(0, 2, 3)) + 1e-300)
+    moved = path._replace(local=path.local + share * step, covs=smoothed.covs)
+    return moved, float(np.quantile(sds, 0.98))
 
 
-def _against_the_rest(rows: smoother.Rows, marginals: smoother.Marginals) -> tuple[np.ndarray, ...]:
-    """Each row's error against what all other rows predict, and the variance of that."""
-    jacobian = rows.jacobian[:, 0]
-    variance = np.maximum(np.einsum("ri,rij,rj->r", jacobian, marginals.cov, jacobian), 0)
-    left = np.maximum(1 - variance * rows.precision[:, 0], 1e-6)
-    error = rows.value[:, 0] - (jacobian * marginals.mean).sum(axis=1)
-    return error / left, variance / left
+def _sample(group: Group, rows: Rows, path: Path) -> tuple[Rows, Path]:
+    """A few stretches of a long log, each of which starts its nodes anew."""
+    path = path._replace(agility=np.ones_like(path.agility))
+    if len(rows.time) <= _MOST_SCORED:
+        return rows, path
+    length = _MOST_SCORED // _STRETCHES
+    starts = (np.arange(_STRETCHES) + 0.5) / _STRETCHES * len(rows.time) - length / 2
+    rows, path = taken((rows, path), (starts.astype(int)[:, None] + np.arange(length)).ravel())
+    nodes, stretch = group.site.links.node[rows.link], np.arange(len(rows.time))[:, None] // length
+    last = previous(nodes + stretch * (group.unknown + 1))
+    is_first = (last == np.arange(last.size).reshape(last.shape)) & (nodes < group.movers)
+    return rows, path._replace(is_new=path.is_new | is_first)
 
 
-def _with_calibration(noise: Noise, guess: Noise, joint: Joint, path: Path) -> Noise:
-    """The prior of the scale and the offsets follows the size that they turn out to have."""
-    squares = path.last.mean**2 + np.diag(path.last.cov)
-    own = squares[joint.own_offsets]
-    variances = [squares[joint.scale], squares[joint.offset], own.mean() if len(own) else 1.0]
-    if len(own):  # the faster step, which many offsets allow
-        known = 1 - np.diag(path.last.cov)[joint.own_offsets] / noise.calibration.own_offset
-        energy = (path.last.mean[joint.own_offsets] ** 2).sum() + 0.5 * variances[2]
-        variances[2] = energy / (known.sum() + 0.5)
-    least = (_LEAST_CALIBRATION * noise.sd[0]) ** 2 * np.array([joint.group.length**-2, 1.0, 1.0])
-    is_checked = len(np.unique(joint.group.link)) > joint.positions
-    most = np.multiply(guess.calibration, _MOST_CHECKED if is_checked else _MOST_UNCHECKED)
-    return replace(noise, calibration=Calibration(*np.clip(np.array(variances), least, most)))
+def _against_time(group: Group, rows: Rows, noise: Noise) -> Trace:
+    back = slice(None, None, -1)
+    follower = Follower(group.without_starts(), noise)
+    trace = taken(follower.feed(taken(rows._replace(time=-rows.time), back)), back)
+    size = group.motion.size
+    is_rate = np.arange(group.model.blocks * size) % size >= group.dim
+    trace.local[:, : len(is_rate)] *= np.where(is_rate, -1, 1)
+    return trace
 
 
-def _with_repeats(
-    noise: Noise, group: Group, error: np.ndarray, inlier: np.ndarray, result: smoother.Smoothed
-) -> Noise:
-    fixes = max(result.freedom.sum() / (group.dim * group.movers), 1.0)
-    scores = inlier * np.clip(error / np.sqrt(noise.variance(group)), -3, 3)
-    return replace(noise, repeats=repeats_of(group, scores, len(error) / fixes))
+def _surer(group: Group, one: Trace, other: Trace) -> Trace:
+    """`one`, but for the ends that had a better standing in `other`."""
+    ranks = [each.standing.stage + 1.5 * (each.standing.health < UNWELL) for each in (one, other)]
+    better = ranks[1] < ranks[0]
 
+    def chosen(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        return np.where(better.T, second.T, first.T).T
 
-def _change(old: Noise, was: Path, new: Noise, now: Path) -> float:
-    """The largest change: of the noise by its ratio, and of the positions in their sds."""
-    moves = ((now.means - was.means) ** 2).sum(axis=(1, 2)) / now.covs.trace(0, 2, 3).sum(axis=1)
-    # A position's error goes with the eighth root of the density.
-    ratios = [new.sd / old.sd, (new.density / old.density) ** 0.4, new.repeats / old.repeats]
-    learning = max(np.abs(np.log(each)).max() for each in ratios)
-    usual, worst = np.sqrt(np.quantile(moves, [0.98, 1.0]))
-    return float(max(learning, usual / _USUAL_MOVE, worst / _WORST_MOVE))
+    states = chosen(*(group.model.states(each.local) for each in (one, other)))
+    local = np.hstack([states.reshape(len(states), -1), one.local[:, states[0].size :]])
+    standing = Standing(*map(chosen, one.standing, other.standing))
+    inlier = np.where(better.any(axis=1), other.inlier, np.maximum(one.inlier, other.inlier))
+    return Trace(local, chosen(one.covs, other.covs), standing, inlier)

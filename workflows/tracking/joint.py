@@ -1,191 +1,196 @@
-"""A group's joint state, and its ranges as linear measurements of that state.
+"""A group's joint state, and each row as a linear step of it.
 
-A range reads `(1 + scale) * distance + offset`, plus an offset of the anchor's own. The state
-holds each mover's position times `1 + scale`. With plain positions, a larger scale would make a
-smaller track that seems to accelerate less, and the estimate would drift that way.
+The state holds each unknown node's own state, the kind's calibration, and two errors for each
+link: a constant bias, and a slow part that forgets with time and with distance moved. A row touches
+its ends' states, the calibration and its link's two errors, in that order.
 """
 
-from functools import cache
-from typing import NamedTuple
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Bool, Float, Int
 
 from fgraph.inference.filtering.kalman import Gaussian
-from fgraph.inference.filtering.smoother import Marginals, Move, Rows, chunk_length
-from fgraph.inference.memory import require_memory
-from fgraph.models.measurements import slant_distance
-from fgraph.models.motion import acceleration_noise, coast
-from fgraph.numerics.compiling import quick_jit
-from fgraph.numerics.padding import padded
-from fgraph.workflows.tracking.log import Group
-from fgraph.workflows.tracking.noise import Noise, curvature_variance, flat_variance
+from fgraph.inference.filtering.smoother import Transition
+from fgraph.models.motion import Motion
+from fgraph.numerics.shapes import AnyArray
+from fgraph.workflows.tracking.noise import Noise
 
-_MOST_OWN_OFFSETS = 32
-# Anchors are flat if they are nearer their plane than this share of a typical range.
-_FLAT = 0.1
-# As shares of a typical range: how far a tangent is trusted, and a length that counts as none.
-_REACH, _TINY = 0.3, 1e-9
-
-_slant_distances = quick_jit(slant_distance.function)
+_TINY = 1e-200
 
 
-@cache
-def _coasting(positions: int) -> Move:
-    return lambda state, elapsed: coast(state, elapsed[:positions])
-
-
-class Path(NamedTuple):
-    """Attributes:
-    means, covs, velocity: of both ends of each row; (rows, 2, dim) and (rows, 2, dim, dim).
-    last: the whole state after the last row, which has the calibration and the rough anchors.
-    """
-
-    means: np.ndarray
-    covs: np.ndarray
-    velocity: np.ndarray
-    last: Gaussian
-
-
-class Trust(NamedTuple):
-    """How each row counts.
+@dataclass(frozen=True)
+class Model:
+    """What the compiled code depends on.
 
     Attributes:
-        inlier: the probability that it is no outlier.
-        prediction_variance: the variance of what the other rows predict for it.
+        function: `function(*positions, *calibration, *data)`, what a link reads.
+        blocks: how many of a row's ends may be unknown.
     """
 
-    inlier: np.ndarray
-    prediction_variance: np.ndarray
+    motion: Motion
+    function: Callable[..., Any]
+    blocks: int
+
+    def states(self, local: AnyArray) -> Any:
+        """(..., blocks, size), out of the entries that a row touches."""
+        size = self.motion.size
+        return local[..., : self.blocks * size].reshape(*local.shape[:-1], self.blocks, size)
+
+    def position_covs(self, cov: jax.Array) -> Float[Array, "blocks dim dim"]:
+        size, dim = self.motion.size, self.motion.dim
+        return jnp.stack([cov[k : k + dim, k : k + dim] for k in range(0, self.blocks * size, size)])
+
+    def residual(self, value: jax.Array, predicted: jax.Array) -> jax.Array:
+        wrapping = getattr(self.function, "residual", None)
+        return value - predicted if wrapping is None else wrapping(value, predicted)
 
 
-class Joint:
+class Link(NamedTuple):
+    """One link, or a table of them.
+
+    Attributes:
+        columns, places: the state's entries that its rows touch; see `Transition`.
+        node: for each block, its unknown node; or the spare one, past the last.
+        block: for each end, its block; or -1 for an exact anchor at `position`.
+        data: the further arguments of the model's function.
+        is_held: whether the state has room for its errors. If not, they count as white noise.
+    """
+
+    columns: Int[AnyArray, "*links local"]
+    places: Int[AnyArray, "*links size"]
+    node: Int[AnyArray, "*links blocks"]
+    block: Int[AnyArray, "*links ends"]
+    position: Float[AnyArray, "*links ends dim"]
+    data: tuple[AnyArray, ...]
+    is_held: Bool[AnyArray, "*links"]
+
+
+class Site(NamedTuple):
     """Attributes:
-    positions: how many entries the movers' positions take. Their velocities follow.
-    entries: (nodes, dim), each node's position in the state; 0 for an exact anchor.
-    scale, offset, own_offsets: the calibration's entries.
-    normal: of the anchors' plane if they lie near it, and else 0.
+    moves: for each node and the spare one.
+    length: of a typical link.
+    point, normal: the plane (in 2-D, line) of the anchors if they lie near one; else 0.
     """
 
-    def __init__(self, group: Group) -> None:
-        self.group, dim, count = group, group.dim, len(group.nodes)
-        self.positions, self._free = group.movers * dim, group.movers + group.rough
-        self.move = _coasting(self.positions)
-        entries = np.arange(self._free * dim).reshape(-1, dim)
-        entries[group.movers :] += self.positions
-        self.entries = np.pad(entries, [(0, count - self._free), (0, 0)])
-        self.scale = self.positions + self._free * dim
-        self.offset, anchors = self.scale + 1, count - group.movers
-        self.own_offsets = self.offset + 1 + np.arange(anchors * (anchors <= _MOST_OWN_OFFSETS))
-        # Spare entries let groups that hear a few anchors more or less share compiled code.
-        self.size = self.offset + 1 + -(-len(self.own_offsets) // 4) * 4
-        self.normal = group.plane[1] * (group.plane[2] < _FLAT * group.length)
+    links: Link
+    moves: Bool[AnyArray, " nodes"]
+    length: float
+    point: Float[AnyArray, " dim"]
+    normal: Float[AnyArray, " dim"]
 
-        self._has_own = ~group.moving[:, 1] & bool(len(self.own_offsets))
-        own = (self.offset + 1 + group.ends[:, 1] - group.movers) * self._has_own
-        calibration = np.broadcast_arrays(self.scale, self.offset, own)
-        self._columns = np.column_stack([*self.entries[group.ends].swapaxes(0, 1), *calibration])
-        self._unknown = group.ends < self._free
-        self._moved_ends = 1 if group.movers == 1 else 2
-        each_row = 3 * self._columns.shape[1] ** 2 + self.size**2 / chunk_length(self.size)
-        held = int(len(group.time) * each_row)
-        require_memory("track", 8 * held, "Track a part of the log, or fewer nodes at once")
+    def link(self, number: Any) -> Link:
+        return jax.tree.map(lambda column: column[number], self.links)
 
-    def prior(self, noise: Noise) -> Gaussian:
-        group, free = self.group, self.entries[: self._free]
-        mean, variance = np.zeros(self.size), np.full(self.size, noise.calibration.own_offset)
-        mean[free] = group.places[: self._free]
-        variance[free] = np.maximum(group.spread[: self._free, None], _TINY * group.length) ** 2
-        variance[self.positions : 2 * self.positions] = noise.speed**2
-        variance[[self.scale, self.offset]] = noise.calibration.scale, noise.calibration.offset
-        mixing = np.eye(self.size)
-        mixing[: self.positions, self.scale] = mean[: self.positions]
-        return Gaussian(mean, mixing * variance @ mixing.T)
 
-    def unknown_path(self) -> Path:
-        """What is known before any range, with the calibration taken as perfect."""
-        group, free = self.group, self.entries[: self._free]
-        mean, variance = np.zeros((2, self.size))
-        mean[free] = group.places[: self._free]
-        variance[free] = group.spread[: self._free, None] ** 2
-        means = group.places[group.ends]
-        covs = group.spread[group.ends][..., None, None] ** 2 * np.eye(group.dim)
-        return Path(means, covs, np.zeros_like(means), Gaussian(mean, np.diag(variance)))
+class Rows(NamedTuple):
+    """`value` is NaN where a row only asks for a position. `sd` is relative to the usual one."""
 
-    def uncalibrated(self, path: Path) -> Path:
-        mean = path.last.mean * (np.arange(self.size) < self.scale)
-        return path._replace(last=path.last._replace(mean=mean))
+    time: Float[AnyArray, "*rows"]
+    link: Int[AnyArray, "*rows"]
+    value: Float[AnyArray, "*rows"]
+    sd: Float[AnyArray, "*rows"]
+    nlos: Int[AnyArray, "*rows"]
 
-    def path(self, marginals: Marginals, last: Gaussian, near: Path | None = None) -> Path:
-        """With `near`, no position goes farther from it than a tangent can be trusted."""
-        group, dim = self.group, self.group.dim
-        scale = 1 + marginals.mean[:, -3, None] * group.moving
-        means = marginals.mean[:, : 2 * dim].reshape(-1, 2, dim) / scale[..., None]
-        covs = np.zeros((*means.shape, dim))
-        for end, own in enumerate((np.s_[:dim], np.s_[dim : 2 * dim])):
-            lever = (means[:, end] * group.moving[:, end, None])[..., None]
-            shared = lever * (
-                marginals.cov[:, -3:-2, own] - marginals.cov[:, -3:-2, -3:-2] * lever.mT / 2
-            )
-            covs[:, end] = marginals.cov[:, own, own] - shared - shared.mT
-        covs *= (self._unknown / scale**2)[..., None, None]
-        means = np.where(self._unknown[..., None], means, group.places[group.ends])
-        if near is not None:
-            step = means - near.means
-            reach = np.linalg.norm(step, axis=2, keepdims=True) / (_REACH * group.length)
-            means = near.means + step / np.maximum(reach, 1.0)
-        velocity = np.zeros_like(means)
-        velocity[:, : self._moved_ends] = marginals.driven.reshape(len(means), 2, -1, dim)[:, 1]
-        return Path(means, covs, velocity * (group.moving / scale)[..., None], last)
 
-    def offsets(self, path: Path, noise: Noise) -> np.ndarray:
-        """(rows,), all that is added to the scaled distance."""
-        state = path.last.mean
-        own = state[self._columns[:, -1]] * self._has_own
-        return state[self.offset] + own + noise.excess[self.group.nlos]
+class Tangent(NamedTuple):
+    """`value` is `jacobian @ local` but for noise, and for a curvature of that `variance`."""
 
-    def errors(self, path: Path, noise: Noise) -> np.ndarray:
-        """(rows,), measured less expected; 0 for a row that was set aside."""
-        scaled = (1 + path.last.mean[self.scale]) * self._distances(path)
-        return np.nan_to_num(self.group.value - scaled - self.offsets(path, noise))
+    jacobian: Float[Array, " local"]
+    value: Float[Array, ""]
+    variance: Float[Array, ""]
 
-    def rows(self, path: Path, noise: Noise, trust: Trust) -> Rows:
-        """The tangents at `path`."""
-        group, distance, state = self.group, self._distances(path), path.last.mean
-        direction = (path.means[:, 0] - path.means[:, 1]) / distance[:, None]
-        scale, outward = 1 + state[self.scale], direction[:, None] * [[1], [-1]]
-        by_end = outward * np.where(group.moving, 1.0, scale * self._unknown)[..., None]
-        by_scale = distance - ((outward * path.means).sum(axis=2) * group.moving).sum(axis=1)
-        parts = [by_end.reshape(len(distance), -1), by_scale, np.ones_like(distance), self._has_own]
-        jacobian = np.column_stack(parts)
-        places = path.means * np.where(group.moving, scale, 1.0)[..., None]
-        at = np.column_stack([places.reshape(len(distance), -1), state[self._columns[:, -3:]]])
-        value = self.errors(path, noise) + (jacobian * at).sum(axis=1)
 
-        variance, spread = noise.variance(group), path.covs.sum(axis=1)
-        across = spread.trace(0, 1, 2) - np.einsum("ri,rij,rj->r", direction, spread, direction)
-        # Limited, or a wide belief would discount the very ranges that narrow it.
-        curvature = np.minimum(curvature_variance(distance, across), 4 * variance)
-        # This scales the row's gain, and not just its weight, by the chance that it is sound.
-        hedge = (1 - trust.inlier) * trust.prediction_variance
-        precision = trust.inlier * group.usable / (noise.repeats * variance + curvature + hedge)
-        measurements = [(jacobian, value, precision)]
-        if self.normal.any():
-            held = np.zeros_like(jacobian)
-            held[:, : group.dim], held[:, -3] = self.normal, -path.means[:, 0] @ self.normal
-            slack = noise.repeats * flat_variance(distance + np.sqrt(variance), variance)
-            measurements.append((held, (held * at).sum(axis=1), group.usable / slack))
+def transition(
+    model: Model,
+    site: Site,
+    noise: Noise,
+    link: Link,
+    states: Float[Array, "blocks size"],
+    elapsed: Float[Array, " blocks"],
+    link_elapsed: Float[Array, ""],
+    agility: Float[Array, " blocks"],
+) -> Transition:
+    """From each end's last row, at which it was near `states`, and from the link's last row."""
+    motion, dim = model.motion, model.motion.dim
+    matrices, drifts, covs, way = [], [], [], 0.0
+    for block, node in enumerate(link.node):
+        state, moves = states[block], site.moves[node]
+        dt, sd = jnp.minimum(elapsed[block], noise.longest) * moves, noise.process_sd(motion, node)
+        matrices.append(jax.jacfwd(motion.function)(state, dt))
+        drifts.append(motion.function(state, dt) - (matrices[-1] * state).sum(axis=1))
+        covs.append(agility[block] * moves * sd[:, None] * motion.covariance(dt) * sd)
+        ahead = motion.function(state, jnp.minimum(link_elapsed, noise.longest) * moves)
+        way += jnp.sqrt(((ahead - state)[:dim] ** 2).sum() + _TINY)
+    kept = jnp.exp(-link_elapsed / noise.memory - way / noise.reach)
+    still = len(link.columns) - states.size - 1
+    renewal = noise.slow**2 * (1 - kept**2) * link.is_held
+    return Transition(
+        link.columns,
+        link.places,
+        _diagonal(*matrices, jnp.eye(still), kept[None, None]),
+        jnp.concatenate([*drifts, jnp.zeros(still + 1)]),
+        _diagonal(*covs, jnp.zeros((still, still)), renewal[None, None]),
+    )
 
-        movers = (group.ends * group.moving)[:, : self._moved_ends]
-        elapsed = np.repeat(noise.elapsed(group)[:, : self._moved_ends], group.dim, axis=1)
-        moved, density = (x[movers].reshape(elapsed.shape) for x in (self.entries, noise.density))
-        level = np.arange(density.shape[1]) % group.dim < 2
-        density[:, level] *= np.repeat(noise.agility[:, : self._moved_ends], 2, axis=1)
-        stacked = (np.stack(each, axis=1) for each in zip(*measurements, strict=True))
-        driven = np.hstack([moved, moved + self.positions])
-        process_noise = acceleration_noise(density * scale**2, elapsed)
-        return Rows(driven, np.tile(elapsed, 2), process_noise, self._columns, *stacked)
 
-    def _distances(self, path: Path) -> np.ndarray:
-        rise = np.hypot(self.group.rise, _TINY * self.group.length)
-        distances = _slant_distances(*map(padded, (path.means[:, 0], path.means[:, 1], rise)))
-        return np.asarray(distances)[: len(rise)]
+def predicted_value(model: Model, link: Link, positions: jax.Array, calibration: Any) -> jax.Array:
+    return jnp.reshape(model.function(*positions, *calibration, *link.data), ())
+
+
+def end_positions(link: Link, positions: Float[AnyArray, "blocks dim"]) -> jax.Array:
+    return jnp.where(link.block[:, None] >= 0, positions[jnp.maximum(link.block, 0)], link.position)
+
+
+def tangent(
+    model: Model,
+    site: Site,
+    link: Link,
+    value: jax.Array,
+    local: Float[Array, " local"],
+    covs: Float[Array, "blocks dim dim"],
+    sides: Float[Array, " blocks"],
+) -> Tangent:
+    """Near `local`. A node is held to its side of the anchors' plane, unless that is 0."""
+    dim, states = model.motion.dim, model.states(local)
+    covs = covs * (link.node < len(site.moves) - 1)[:, None, None]
+    # In the plane a range has no slope across it, so the tangent is taken one sd off it.
+    height = ((states[:, :dim] - site.point) * site.normal).sum(axis=1)
+    sides = jnp.where(sides == 0, jnp.where(height < 0, -1.0, 1.0), sides)
+    across = (site.normal[:, None] * covs * site.normal).sum(axis=(1, 2))
+    lift = sides * jnp.sqrt(jnp.maximum(sides * height, 0) ** 2 + jnp.abs(across)) - height
+    states = states.at[:, :dim].add((lift * site.moves[link.node])[:, None] * site.normal)
+    local = jnp.concatenate([states.ravel(), local[states.size :]])
+
+    def reads(local: jax.Array) -> jax.Array:
+        ends = end_positions(link, model.states(local)[:, :dim])
+        errors = link.is_held * (local[-2] + local[-1])
+        return predicted_value(model, link, ends, local[states.size : -2]) + errors
+
+    predicted, jacobian = jax.value_and_grad(reads)(local)
+    slopes, ends = model.states(jacobian)[:, :dim], end_positions(link, states[:, :dim])
+    gain = (slopes**2).sum(axis=1).max()
+    along = (slopes[:, :, None] * covs * slopes[:, None]).sum() / (gain + _TINY)
+    aside = jnp.maximum(jnp.trace(covs.sum(axis=0)) - along, 0)
+    bend = gain * aside**2 / (2 * ((ends[0] - ends[1]) ** 2).sum() + aside + _TINY)
+    return Tangent(jacobian, model.residual(value, predicted) + (jacobian * local).sum(), bend)
+
+
+def restarted(state: Gaussian, entries: slice, belief: Gaussian) -> Gaussian:
+    """With these entries set to a belief that is independent of the rest."""
+    mean, cov = np.array(state.mean), np.array(state.cov)
+    cov[entries], cov[:, entries] = 0.0, 0.0
+    mean[entries], cov[entries, entries] = belief
+    return Gaussian(mean, cov)
+
+
+def _diagonal(*blocks: jax.Array) -> jax.Array:
+    size, rows, start = sum(map(len, blocks)), [], 0
+    for block in blocks:
+        rows.append(jnp.pad(block, [(0, 0), (start, size - start - len(block))]))
+        start += len(block)
+    return jnp.concatenate(rows)

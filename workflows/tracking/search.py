@@ -1,229 +1,176 @@
-"""Finding each mover, and finding it again: a Gaussian-sum filter with no starting position.
+"""Where one node's latest rows put it, whatever the filter believes."""
 
-A range tells a belief that is too wide for a tangent only that it lies on a ring. Such a belief is
-replaced by Gaussians all around the ring, among which later ranges choose. A range that fits no
-Gaussian starts a faint ring too, which takes over if the track was lost.
-"""
-
-from functools import partial
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Bool, Float
+from scipy.stats import qmc
 
-from fgraph.inference.filtering.kalman import Gaussian, Innovation, predict, propagate, update
+from fgraph.inference.filtering.kalman import Gaussian
 from fgraph.inference.filtering.mixtures import Mixture
-from fgraph.inference.filtering.scans import scan
-from fgraph.models.measurements import slant_distance
-from fgraph.models.motion import acceleration_noise, coast
+from fgraph.inference.filtering.search import Fit, Residuals, descended, modes_of
 from fgraph.numerics.compiling import quick_jit
-from fgraph.numerics.small import diagonal, dot, matvec
-from fgraph.workflows.tracking.noise import Outliers, curvature_variance, flat_variance
+from fgraph.numerics.padding import padded
+from fgraph.workflows.tracking.filter import DOUBTFUL, Trace, loosest
+from fgraph.workflows.tracking.group import Group
+from fgraph.workflows.tracking.joint import Model, Rows, Site, predicted_value
+from fgraph.workflows.tracking.noise import Noise
 
-# By dimension: the Gaussians on a ring or sphere, and each one's sd along it, in radians.
-_RING_PIECES, _RING_ANGLE = {2: 15, 3: 39}, {2: 0.22, 3: 0.3}
-# A Gaussian that subtends this many times that angle is too wide for a tangent.
-_TOO_WIDE = 1.6
-# The chance that a node is not where it was tracked, and the least weight worth a ring.
-_LOST, _FAINT = 1e-6, 1e-4
-# Another mover's error lasts for many ranges and is partly one's own, so its variance counts more.
-_ECHO = 10.0
-# As a share of the noise's variance: keeps a squared distance from 0.
-_SOFTENING = 1e-6
+WINDOW, _STARTS = 32, 24
+# A row is too old once the node may have drifted this share of the way to being anywhere.
+_OLDEST = 0.5
+# A place fits if this share of the rows is within so many sds of it.
+_FITTING, _FITTING_SDS = 0.6, 3.0
+# In nats, for each row that takes a doubtful neighbour at its second place. It only breaks ties.
+_SECOND_PLACE = 0.02
+_MEDIAN_SQUARE = 0.455
 
 
-class Visit(NamedTuple):
-    """One range as one of its ends sees it.
+class Window(NamedTuple):
+    """A node's latest rows.
 
     Attributes:
-        node, elapsed: the mover, and the time since its last visit.
-        partner, lag: the same of the other end; -1 for an anchor at `place` with `blur` variance.
-        distance, variance: what the range says once it is calibrated, if it is `usable`.
+        count: the rows of the same link among them; infinite for padding.
+        is_own: which of each row's ends the node is.
+        ends, blur: both places at which the other ends may have been, and their variance.
     """
 
-    node: Any
-    elapsed: Any
-    partner: Any
-    lag: Any
-    place: Any
-    blur: Any
-    rise: Any
-    distance: Any
-    variance: Any
-    usable: Any
-
-
-class Setting(NamedTuple):
-    """Attributes:
-    density: (movers, dim), of the white acceleration.
-    anywhere: (2 dim,), the variances of a lost node's state.
-    point, normal: the anchors' plane; the normal is 0 unless they lie near it.
-    folded: whether to keep the first mover on one side of that plane.
-    """
-
-    density: Any
-    anywhere: Any
-    outliers: Outliers
-    point: Any
-    normal: Any
-    folded: Any
+    rows: Rows
+    age: Float[np.ndarray, " rows"]
+    count: Float[np.ndarray, " rows"]
+    is_own: Bool[np.ndarray, "rows ends"]
+    ends: Float[np.ndarray, "rows 2 ends dim"]
+    blur: Float[np.ndarray, " rows"]
 
 
 class Found(NamedTuple):
-    """After each visit: the position's moments, its heaviest mode's, and the range's `Trust`."""
+    """Attributes:
+    own: the mode that the filter's state leads to.
+    is_tight: for each mode, whether a tangent can serve it.
+    fits: whether the best mode explains the rows.
+    """
 
-    mean: Any
-    cov: Any
-    best: Any
-    best_cov: Any
-    status: Any
-    inlier: Any
-    prediction_variance: Any
-
-
-class _Tangent(NamedTuple):
-    """One Gaussian against one place of the other end. `fits` and `strays` are the densities of
-    the range as an inlier and as an outlier."""
-
-    fits: Any
-    strays: Any
-    innovation: Innovation
-    distance: Any
-    is_wide: Any
+    modes: Mixture
+    own: int
+    is_tight: np.ndarray
+    fits: bool
 
 
-def search(visits: Visit, means: np.ndarray, covs: np.ndarray, setting: Setting) -> Found:
-    """Filter the visits, from each mover's first mean (movers, 2 dim) and covariance."""
-    count = _RING_PIECES[setting.point.size] + 1
-    weights = np.tile(np.eye(count)[0], (len(means), 1))
-    state = Mixture(weights, *(np.repeat(each[:, None], count, axis=1) for each in (means, covs)))
-    return scan(partial(_run, setting=setting), state, visits)
+def mirrored(positions: np.ndarray, point: np.ndarray, normal: np.ndarray) -> np.ndarray:
+    return positions - 2 * ((positions - point) * normal).sum(axis=-1, keepdims=True) * normal
 
 
-@quick_jit
-def _run(state: Mixture, visits: Visit, setting: Setting) -> tuple[Mixture, Found]:
-    dim = len(setting.point)
-
-    def advance(state: Mixture, visit: Visit) -> tuple[Mixture, Any]:
-        def predicted(node: jax.Array, dt: jax.Array) -> Mixture:
-            belief = Mixture(*(each[node] for each in state))
-            noise = acceleration_noise(setting.density[node], dt)
-            moved = jax.vmap(lambda each: predict(each, partial(coast, dt=dt), noise))
-            return Mixture(belief.weight, *moved(belief.gaussians))
-
-        def partner() -> Mixture:
-            belief = _seen(predicted(visit.partner, visit.lag).head(dim), visit.partner, setting)
-            halves = jax.tree.map(lambda *x: jnp.stack(x), *map(Mixture.merged, belief.split()))
-            return halves._replace(cov=_ECHO * halves.cov)
-
-        other = Mixture(jnp.ones(1), visit.place[None], visit.blur * jnp.eye(dim)[None])
-        if len(state.weight) > 1:
-            anchor = other.plus(other._replace(weight=jnp.zeros(1)))
-            other = jax.lax.cond(visit.partner < 0, lambda: anchor, partner)
-        prior = predicted(visit.node, visit.elapsed)
-        own, trust = _updated(prior, other, visit, setting)
-        own = jax.tree.map(partial(jnp.where, visit.usable), own, prior)
-        state = jax.tree.map(lambda every, one: every.at[visit.node].set(one), state, own)
-        return state, (own.head(dim), trust)
-
-    state, (beliefs, trust) = jax.lax.scan(advance, state, visits)
-    seen = jax.vmap(_seen, (0, 0, None))(beliefs, visits.node, setting)
-    whole, best, status = jax.vmap(Mixture.summary)(seen)
-    return state, Found._make([*whole, *best, status, *trust])
+def window_of(group: Group, noise: Noise, rows: Rows, traces: Trace, node: int) -> Window | None:
+    links, dim = group.site.links, group.dim
+    mine = (links.node == node).any(axis=1)[rows.link] & ~np.isnan(rows.value)
+    chosen = np.flatnonzero(mine & (rows.time > rows.time[-1] - _OLDEST * noise.longest))[-WINDOW:]
+    if not len(chosen):
+        return None
+    count = np.bincount(rows.link[chosen])[rows.link[chosen]]
+    now, chosen = rows.time[-1], padded(chosen, WINDOW)
+    rows = Rows(*(column[chosen] for column in rows))
+    block, is_own = links.block[rows.link], group.ends[rows.link] == node
+    at = chosen[:, None], np.maximum(block, 0)
+    first = group.model.states(traces.local[chosen])[np.arange(WINDOW)[:, None], at[1], :dim]
+    first = np.where(block[..., None] >= 0, first, links.position[rows.link])
+    is_other, standing = (block >= 0) & ~is_own, traces.standing
+    is_doubtful = is_other & (standing.stage[at] == DOUBTFUL)
+    second = mirrored(first, standing.point[at], standing.normal[at] * is_doubtful[..., None])
+    blur = (traces.covs[at].trace(0, 2, 3) * is_other).sum(axis=1) / dim
+    ends = np.stack([first, second], axis=1)
+    return Window(rows, now - rows.time, padded(count * 1.0, WINDOW, np.inf), is_own, ends, blur)
 
 
-def _updated(prior: Mixture, other: Mixture, visit: Visit, setting: Setting) -> Any:
-    """The belief after a range to a node that is at one of `other`, and the range's fit."""
+def searched(
+    group: Group, noise: Noise, window: Window, state: Gaussian, node: int, prior: Gaussian
+) -> Found:
+    """From the filter's own state, its mirror image, and places all around the rows' other ends."""
+    dim, own, others = group.dim, state.mean[group.entries(node)], window.ends[:, 0][~window.is_own]
+    lengths = np.abs(group.kind.lengths(window.rows.value, group.scene.guess))
+    reach = max(float(np.median(lengths)), 0.1 * group.scene.length)
+    starts = np.tile(prior.mean, (_STARTS, 1))
+    starts[:, :dim] = others[-1 - np.arange(_STARTS) % len(others)] + reach * _directions(dim)
+    starts[:2] = own
+    for part, point in ((starts[1, :dim], group.plane[0]), (starts[1, dim : 2 * dim], 0.0)):
+        part[:] = mirrored(part, point, group.plane[1]) if len(part) == dim else part
+    spreads = np.where(np.arange(_STARTS) < 2, 0.0, reach)
+    box = np.full((2, group.motion.size), np.inf) * [[-1], [1]]
+    if group.assumptions.area is not None:
+        box[:, :2] = np.reshape(group.assumptions.area, (2, 2))
+    wall = (noise.white[0] ** 2 + noise.lasting) / group.gain**2
+    calibration = Gaussian(state.mean[group.shared], state.cov[group.shared, group.shared])
+    setting = group.site, noise, node, window, calibration, prior, box, wall
+    fits, fitting = jax.device_get(_fits(group.model, *setting, starts, spreads))
 
-    def measured(state: Gaussian) -> Any:
-        places = map(Mixture._make, zip(*other, strict=True))
-        options = [_tangent(state, place, visit, setting) for place in places]
-        chosen = options[0]
-        if len(options) > 1:
-            chosen = jax.tree.map(partial(jnp.where, chosen.fits >= options[1].fits), *options)
-        fits = jnp.where(chosen.is_wide, 0.0, sum(each.fits for each in options))
-        strays, variance = sum(each.strays for each in options), chosen.innovation.cov[0, 0]
-        state = update(state, chosen.innovation, inlier := fits / (fits + strays))
-        height = propagate(state, lambda x: dot(setting.normal, x[: len(setting.normal)])[None])
-        held = height.innovation(height.mean, flat_variance(chosen.distance, variance))
-        return fits, strays, chosen.is_wide, variance, update(state, held, inlier)
-
-    fits, strays, is_wide, variance, states = jax.vmap(measured)(prior.gaussians)
-    kept = Mixture(prior.weight * (fits + strays) * ~is_wide, *states)
-    inlier = prior.weight @ fits / (prior.weight @ (fits + strays))
-    loose = prior._replace(weight=prior.weight * is_wide)
-    new = jax.lax.cond(
-        visit.usable & ((inlier < 0.5) | (loose.weight.sum() > _FAINT)),
-        lambda: kept.plus(_ring(loose, other.merged(), visit, setting)).pruned(len(kept.weight)),
-        lambda: kept,
-    )
-    trust = inlier, variance[kept.weight.argmax()] - visit.variance
-    return new._replace(weight=new.weight / new.weight.sum()), trust
-
-
-def _tangent(state: Gaussian, other: Mixture, visit: Visit, setting: Setting) -> _Tangent:
-    """The other end's variance and the range's curvature count as noise."""
-    dim, rise = len(other.mean), jnp.sqrt(visit.rise**2 + _SOFTENING * visit.variance)
-    own = propagate(state, lambda x: slant_distance(x[:dim], other.mean, rise)[None])
-    theirs = propagate(other.gaussians, lambda x: slant_distance(state.mean[:dim], x, rise)[None])
-    distance, along, their_along = own.mean[0], own.cov[0, 0], theirs.cov[0, 0]
-    across = sum(diagonal(state.cov)[:dim]) - along
-    their_across = sum(diagonal(other.cov)) - their_along
-    noise = visit.variance + their_along + curvature_variance(distance, across + their_across)
-    innovation = own.innovation(visit.distance, noise)
-    fits, strays = setting.outliers.densities(innovation.residual[0], innovation.cov[0, 0])
-
-    widest = (dim - 1) * ((_TOO_WIDE * _RING_ANGLE[dim] * distance) ** 2 + visit.variance)
-    bends_around = across > widest + their_across
-    reaches_past = along > distance**2 + visit.variance + their_along
-    is_wide = bends_around | reaches_past
-    return _Tangent(other.weight * fits, other.weight * strays, innovation, distance, is_wide)
+    best, real = np.argmin(np.nan_to_num(fits.cost, nan=np.inf)), np.isfinite(window.count)
+    temperature = max(float(np.median(fits.squares[best, real])) / _MEDIAN_SQUARE, 1.0)
+    modes, labels = modes_of(fits, dim, temperature)
+    limit = loosest(group.site, reach, wall * group.gain**2, group.gain)
+    is_tight = modes.cov[:, :dim, :dim].trace(0, 1, 2) < limit
+    return Found(modes, labels[0], is_tight, bool(fitting[best, real].mean() >= _FITTING))
 
 
-def _ring(loose: Mixture, other: Mixture, visit: Visit, setting: Setting) -> Mixture:
-    """The loose Gaussians, and a faint chance of being anywhere, times the range's ring."""
-    dim = len(other.mean)
-    lost = Mixture(jnp.array(_LOST), jnp.zeros(2 * dim), jnp.diag(setting.anywhere))
-    parent, angle = loose.plus(lost).merged(), _RING_ANGLE[dim]
-    position = propagate(parent.gaussians, lambda x: x[:dim])
-    radius = jnp.sqrt(jnp.maximum(visit.distance, 0) ** 2 - visit.rise**2)
-    radius = jnp.fmax(radius, jnp.sqrt(visit.variance + jnp.abs(visit.rise) * visit.variance**0.5))
-    stretch = jnp.hypot(radius, visit.rise) / radius
-    area = 2 * (dim - 1) * np.pi * radius ** (dim - 1) * stretch / _RING_PIECES[dim]
-    thickness = visit.variance * stretch**2 + (dim - 1) * (angle**2 * radius) ** 2 / 2
-
-    def piece(direction: Any) -> Mixture:
-        sideways = jnp.eye(dim) - jnp.outer(direction, direction)
-        blur = thickness * jnp.eye(dim) + (angle * radius) ** 2 * sideways
-        innovation = position.innovation(other.mean + radius * direction, blur + other.cov)
-        density = (1 - setting.outliers.share) * jnp.exp(innovation.log_likelihood)
-        return Mixture(parent.weight * area * density, *update(parent.gaussians, innovation))
-
-    error = visit.distance - slant_distance(position.mean, other.mean, visit.rise)
-    _, strays = setting.outliers._replace(upward=0.5).densities(error, parent.cov[0, 0])
-    return jax.vmap(piece)(_around(dim)).plus(parent._replace(weight=parent.weight * strays))
+@cache
+def _directions(dim: int) -> np.ndarray:
+    points = qmc.MultivariateNormalQMC(np.zeros(dim), seed=0).random(32)[:_STARTS]
+    return points / np.linalg.norm(points, axis=1, keepdims=True)
 
 
-def _around(dim: int) -> np.ndarray:
-    """Directions that cover a circle or a sphere evenly."""
-    count = _RING_PIECES[dim]
-    steps = np.arange(count) + 0.5
-    turns = 2 * np.pi * steps * (1 / count if dim == 2 else (3 - np.sqrt(5)) / 2)
-    level = np.column_stack([np.cos(turns), np.sin(turns)])
-    if dim == 2:
-        return level
-    heights = 1 - 2 * steps / count
-    return np.column_stack([level * np.sqrt(1 - heights**2)[:, None], heights])
+@partial(quick_jit, static_argnums=0)
+def _fits(
+    model: Model,
+    site: Site,
+    noise: Noise,
+    node: int,
+    window: Window,
+    calibration: Gaussian,
+    prior: Gaussian,
+    box: jax.Array,
+    wall: float,
+    starts: jax.Array,
+    spreads: jax.Array,
+) -> tuple[Fit, jax.Array]:
+    """Each start's fit, and the rows that it explains if the calibration's doubt is allowed for."""
+    motion, dim, rows = model.motion, model.motion.dim, window.rows
+    links, white = site.link(rows.link), noise.variance(rows.link, rows.sd, rows.nlos)
+    drift = jax.vmap(lambda age: jnp.diag(motion.covariance(age)))(window.age)
+    blur = window.blur + (drift * noise.process_sd(motion, node) ** 2)[:, :dim].mean(axis=1)
 
+    def error_of(state: jax.Array, shared: jax.Array, link: Any, row: Window) -> tuple[Any, Any]:
+        position, value = motion.function(state, -row.age)[:dim], row.rows.value
+        errors, lengths = [], []
+        for others in row.ends[: min(model.blocks, 2)]:
+            ends = jnp.where(row.is_own[:, None], position, others)
+            expected = predicted_value(model, link, ends, shared) + noise.excess[row.rows.nlos]
+            errors.append(model.residual(value, expected))
+            lengths.append(((ends[0] - ends[1]) ** 2).sum())
+        is_first = jnp.abs(errors[0]) <= jnp.abs(errors[-1])
+        return jnp.where(is_first, errors[0], errors[-1]), (lengths[0], is_first)
 
-def _seen(belief: Mixture, node: jax.Array, setting: Setting) -> Mixture:
-    """The positions, reflected to one side of the anchors' plane if the sides are alike."""
-    point, normal = setting.point, setting.normal
+    def expanded(state: jax.Array, by: int) -> Any:
+        expand = jax.value_and_grad(error_of, by, has_aux=True)
+        return jax.vmap(expand, (None, None, 0, 0))(state, calibration.mean, links, window)
 
-    def reflected(position: Gaussian) -> Gaussian:
-        flip = setting.folded & (node == 0) & (dot(position.mean - point, normal) < 0)
-        mirror = jnp.eye(len(normal)) - 2 * flip * jnp.outer(normal, normal)
-        return predict(position, lambda x: point + matvec(mirror, x - point), 0.0)
+    def residuals(state: jax.Array) -> Residuals:
+        (error, (squares, _)), slopes = expanded(state, 0)
+        gain = (slopes[:, :dim] ** 2).sum(axis=1)
+        lasting = noise.lasting + gain * blur + 1e-300
+        weight = (white + lasting) / (white + window.count * lasting)
+        return Residuals(error, -slopes, white + lasting, weight, jnp.sqrt(gain / (squares + wall)))
 
-    return Mixture(belief.weight, *jax.vmap(reflected)(belief.gaussians))
+    def walled(state: jax.Array) -> Gaussian:
+        inside = jnp.clip(state, *box)
+        is_out = inside != state
+        return Gaussian(jnp.where(is_out, inside, prior.mean), jnp.where(is_out, wall, prior.cov))
+
+    def fit(start: jax.Array, spread: jax.Array) -> tuple[Fit, jax.Array]:
+        found = descended(residuals, walled, start, spread, dim)
+        (error, (_, is_first)), slopes = expanded(found.mean, 1)
+        doubt = (slopes[:, :, None] * calibration.cov * slopes[:, None]).sum(axis=(1, 2))
+        explained = (found.squares < _FITTING_SDS**2) | (error**2 < _FITTING_SDS**2 * doubt)
+        return found._replace(cost=found.cost + _SECOND_PLACE * (~is_first).sum()), explained
+
+    return jax.vmap(fit)(starts, spreads)

@@ -1,0 +1,199 @@
+"""Following a group through its rows, causally: the joint filter, and a search that checks it.
+
+A search finds a node at its first rows and after a gap, and is repeated every so often. It says
+whether a second place fits too, and moves a node that the filter has left in a wrong one.
+"""
+
+from typing import TypeVar
+
+import jax
+import numpy as np
+
+from fgraph.inference.filtering.kalman import Gaussian
+from fgraph.inference.filtering.scans import chunks
+from fgraph.numerics.gaussians import squared_mahalanobis
+from fgraph.workflows.tracking.filter import (
+    AILING,
+    DOUBTFUL,
+    FOUND,
+    LOST,
+    Carry,
+    Standing,
+    Trace,
+    filtered,
+)
+from fgraph.workflows.tracking.group import Group
+from fgraph.workflows.tracking.joint import Rows, restarted
+from fgraph.workflows.tracking.noise import Noise
+from fgraph.workflows.tracking.search import WINDOW, Found, searched, window_of
+
+T = TypeVar("T")
+
+# The most rows between two searches for a node, by its stage.
+_INTERVALS = {FOUND: 128, DOUBTFUL: 64, LOST: 16}
+# Log odds of a second place: below the first it is dropped, above the second the node moves there.
+# The third is the prior's, for a place that the node had no way to reach.
+_DISMISSED, _PREFERRED, _UNREACHABLE = -6.0, 3.0, -12.0
+# Searches share their links' lasting errors, so each keeps only this share of the last one's odds.
+_KEPT_ODDS = 0.5
+# In sds: how far the filter may be from its mode, and how near a place is within reach.
+_NEAR, _WITHIN_REACH = 4.0, 5.0
+# A node is found once one or two tight modes hold this share.
+_HELD = 0.9
+# The filter reads the links' errors as if the search had not, so it starts from a wider belief.
+_WIDENING = 2.0
+
+
+def joined(parts: list[T]) -> T:
+    return jax.tree.map(lambda *each: np.concatenate(each), *parts)
+
+
+def taken(table: T, rows: slice | np.ndarray) -> T:
+    return jax.tree.map(lambda column: column[rows], table)
+
+
+class Follower:
+    """`feed` it a group's rows in order of time. How they are cut into calls changes nothing.
+
+    Attributes:
+        noise: may be replaced between two calls.
+        is_credulous: take a node's best place, however badly it fits.
+    """
+
+    def __init__(self, group: Group, noise: Noise, *, is_credulous: bool = False) -> None:
+        self.group, self.noise, self.is_credulous = group, noise, is_credulous
+        moves, links = group.site.moves, len(group.site.links.node)
+        zeros, vectors = np.zeros(len(moves)), np.zeros((len(moves), group.dim))
+        counts = np.zeros(len(moves), int)
+        standing = Standing(LOST * moves, zeros + 1, vectors, vectors, zeros, counts)
+        unheard = zeros + np.nan, np.full(links, np.nan)
+        blocked = np.full(links, noise.outliers.share)
+        self._carry = Carry(group.prior(noise), standing, counts, *unheard, blocked)
+        self._odds, self._waits = zeros.copy(), zeros + 1
+        self._recent: tuple[Rows, Trace] | None = None
+
+    @property
+    def state(self) -> Gaussian:
+        return self._carry.state
+
+    def feed(self, rows: Rows) -> Trace:
+        group, parts, left = self.group, [], len(rows.time)
+        setting = jax.device_put((group.site, self.noise, group.gain))
+        for chunk in chunks(rows):
+            start, count = 0, min(left, len(chunk.time))
+            while start < count:
+                found = filtered(group.model, *setting, self._carry, chunk, np.array([start, count]))
+                self._carry, traces, stop = jax.tree.map(np.array, found)
+                parts.append(self._checked(*taken((chunk, traces), slice(start, stop))))
+                start = int(stop)
+            left -= count
+        return joined(parts)
+
+    def _checked(self, rows: Rows, traces: Trace) -> Trace:
+        """Search for the nodes that are due, and put what that changes into the last trace."""
+        group, new = self.group, (rows, traces)
+        kept = slice(-4 * WINDOW * group.movers, None)
+        self._recent = taken(new if self._recent is None else joined([self._recent, new]), kept)
+        link = group.site.link(rows.link[-1])
+        for block, node in enumerate(link.node.tolist()):
+            if node < group.movers and self._carry.due[node] <= 0:
+                self._search(node)
+                (mean, cov), position = self.state, group.entries(node)
+                for trace in (traces, self._recent[1]):
+                    trace.local[-1] = mean[link.columns]
+                    trace.covs[-1, block] = cov[position, position][: group.dim, : group.dim]
+                    for column, now in zip(trace.standing, self._carry.standing, strict=True):
+                        column[-1, block] = now[node]
+        return traces
+
+    def _search(self, node: int) -> None:
+        assert self._recent is not None
+        group, standing = self.group, self._carry.standing
+        if window := window_of(group, self.noise, *self._recent, node):
+            is_new = standing.restarts[node] == 0
+            prior = group.start(node, self.noise, is_lost=not is_new)
+            found = searched(group, self.noise, window, self.state, node, prior)
+            if len(found.modes.weight) and (found.fits or self.is_credulous):
+                is_held = standing.stage[node] != LOST and self._is_near(node, found)
+                (self._review if is_held else self._find)(node, found)
+        self._waits[node] = min(1.3 * self._waits[node], _INTERVALS[standing.stage[node]])
+        self._carry.due[node] = self._waits[node]
+
+    def _belief(self, node: int) -> Gaussian:
+        position = np.arange(self.group.size)[self.group.entries(node)][: self.group.dim]
+        return Gaussian(self.state.mean[position], self.state.cov[np.ix_(position, position)])
+
+    def _distance(self, node: int, found: Found, mode: int) -> float:
+        """From the filter's position to a mode, in their sds."""
+        (mean, cov), modes = self._belief(node), found.modes.head(self.group.dim)
+        gap = (modes.mean[mode] - mean)[None]
+        return float(np.sqrt(squared_mahalanobis(gap, cov + modes.cov[mode])[0]))
+
+    def _is_near(self, node: int, found: Found) -> bool:
+        return found.own >= 0 and self._distance(node, found, found.own) < _NEAR
+
+    def _find(self, node: int, found: Found) -> None:
+        """Start the node anew, from the search alone."""
+        modes, standing = found.modes, self._carry.standing
+        was_lost = standing.stage[node] == LOST
+        if not (modes.weight[:2] @ found.is_tight[:2] > _HELD and found.is_tight[0]):
+            if was_lost or standing.health[node] < AILING:
+                self._restart(node, modes.merged().gaussians, keeps_pace=was_lost)
+                standing.stage[node] = LOST
+            return
+        odds = _log_odds(found, 1, 0) if len(modes.weight) > 1 else _UNREACHABLE
+        is_lower = np.diff(modes.head(self.group.dim).mean[:2] @ self.group.plane[1]).sum() > 0
+        best = int(is_lower and odds > -0.01)
+        self._restart(node, Gaussian(modes.mean[best], _WIDENING * modes.cov[best]))
+        if was_lost:
+            standing.health[node] = 1.0
+        self._judge(node, found, best, 1 - best if len(modes.weight) > 1 else None, odds)
+
+    def _review(self, node: int, found: Found) -> None:
+        """Weigh the filter's place against the best other one."""
+        own, standing = found.own, self._carry.standing
+        if len(found.modes.weight) == 1:
+            return self._judge(node, found, own, None, _UNREACHABLE)
+        rival, is_flat = int(own == 0), self.group.plane[1].any()
+        is_open = is_flat and np.isinf(self.group.spread[node])
+        if standing.stage[node] == DOUBTFUL or is_open:
+            prior = _KEPT_ODDS * self._odds[node]
+        elif standing.health[node] < AILING or self._distance(node, found, rival) < _WITHIN_REACH:
+            prior = 0.0
+        else:
+            prior = _UNREACHABLE
+        odds = prior + _log_odds(found, rival, own)
+        if odds > _PREFERRED and found.is_tight[rival]:
+            own, rival, odds = rival, own, -odds
+            self._restart(node, Gaussian(found.modes.mean[own], _WIDENING * found.modes.cov[own]))
+        return self._judge(node, found, own, rival, odds)
+
+    def _judge(self, node: int, found: Found, own: int, rival: int | None, odds: float) -> None:
+        """Set the node's stage, and the plane between its two places."""
+        modes, standing = found.modes.head(self.group.dim), self._carry.standing
+        (point, normal, _), here = self.group.plane, self._belief(node).mean
+        height, across = (here - point) @ normal, normal @ modes.cov[own] @ normal
+        if rival is not None and odds > _DISMISSED:
+            gap = modes.mean[rival] - modes.mean[own]
+            if abs(gap @ normal) < 0.9 * np.linalg.norm(gap):
+                point, normal = here + gap / 2, gap / np.linalg.norm(gap)
+        elif height**2 < _NEAR**2 * across:  # so near the anchors' plane, the two modes are one
+            odds = 0.0
+        is_doubtful = odds > _DISMISSED
+        self._odds[node] = max(odds, _UNREACHABLE)
+        standing.stage[node] = DOUBTFUL if is_doubtful else FOUND
+        standing.point[node], standing.normal[node] = point, normal
+        is_held = is_doubtful and normal is self.group.plane[1]
+        standing.side[node] = (standing.side[node] or np.copysign(1, height)) * is_held
+
+    def _restart(self, node: int, belief: Gaussian, *, keeps_pace: bool = False) -> None:
+        state = restarted(self.state, self.group.entries(node), belief)
+        self._carry = self._carry._replace(state=state)
+        self._carry.standing.restarts[node] += 1
+        self._carry.standing.side[node] = 0.0
+        if not keeps_pace:
+            self._waits[node] = 1.0
+
+
+def _log_odds(found: Found, one: int, other: int) -> float:
+    return float(np.subtract(*np.log(found.modes.weight[[one, other]] + 1e-100)))

@@ -1,0 +1,209 @@
+"""Learning a group's noise: a first guess from its rows, and steps toward the most likely one."""
+
+import numpy as np
+import pandas as pd
+from scipy import ndimage
+
+from fgraph.models.repeats import MAD_TO_SD
+from fgraph.workflows.tracking.group import Group
+from fgraph.workflows.tracking.joint import Rows
+from fgraph.workflows.tracking.noise import LEAST_TAIL, Noise, Outliers
+from fgraph.workflows.tracking.smoothing import Linearized, Path, Smoothed, previous
+from fgraph.workflows.tracking.stated import Stated
+
+import os, json
+K = dict(slow0=.5, slowsd=1.5, bias0=1., biassd=.7, mem=10., memsd=1.5, reach=.3, reachsd=1., cal=1., agil=6., rough=30., shift=1., lat=0., pers=1.) | json.loads(os.environ.get("K", "{}"))
+
+# Where no link repeats, a node is taken to need this many seconds for a typical link.
+_LEAST_CROSSING = 10.0
+# The sd of an unknown velocity, over a typical speed.
+_SPEED_MARGIN = 1.5
+_OUTLIER_SHARES, _MOST_PERSISTENCE = (0.002, 0.6), 0.9
+# The calibration starts this many times as wide as its prior, which has so many degrees of freedom.
+_UNCALIBRATED, _CALIBRATION_DEGREES = 2.5, 3.0
+# In degrees of freedom: the stretch that sets an agility, and the pull of that toward 1.
+_STRETCH, _STEADINESS = 6.0, 2.0
+_DIFFERENCE, _LONGEST_STEP = 1e-4, 1.2
+
+
+def first_guess(group: Group, rows: Rows, stated: Stated) -> Noise:
+    """From how each link's value changes alone. It errs toward more noise and more motion."""
+    order = np.flatnonzero(~np.isnan(rows.value))
+    order = order[np.argsort(rows.link[order], kind="stable")]
+    link, time, value = rows.link[order], rows.time[order], rows.value[order]
+    usual, length = group.kind.usual_error(group.scene), group.scene.length
+    bends = np.abs(np.diff(value, 2))[link[2:] == link[:-2]]
+    white = MAD_TO_SD * float(np.median(bends)) / np.sqrt(6) if len(bends) > 8 else usual
+    white = float(np.clip(white, 1e-3 * usual, 15 * usual))
+    sd = np.hypot(white, 2 * usual)
+
+    steady, lag = ndimage.median_filter(value, 5, mode="nearest"), 1
+    speed = length / max(np.ptp(time), _LEAST_CROSSING)
+    while (paired := (link[lag:] == link[:-lag])).any():
+        change = np.quantile(np.abs(steady[lag:] - steady[:-lag])[paired], 0.9)
+        if (took := np.median((time[lag:] - time[:-lag])[paired])) > 0:
+            speed = max(change, sd) / group.gain / took
+            if change > 3 * sd:
+                break
+        lag *= 2
+    acceleration = np.sqrt(speed**3 * group.gain / (4 * sd))
+    if stated.knows_motion:
+        acceleration = stated.acceleration or 1.0
+    noise = Noise(
+        white=np.array([white, 2 * white]),
+        excess=np.zeros(2),
+        roughness=np.ones(len(group.site.links.node)),
+        slow=np.float64(usual / 2),
+        memory=np.float64(K["mem"] * length / speed),
+        reach=np.float64(K["reach"] * length),
+        bias=np.float64(usual / 2),
+        outliers=Outliers(*np.array([0.05, 0.5, group.kind.wild_error(group.scene) / 4, 0.0])),
+        calibration=_UNCALIBRATED * np.array([sd for _, sd in group.calibration.values()]),
+        acceleration=np.full(2, float(acceleration)),
+        pace=np.ones(group.unknown + 1),
+        speed=np.float64(_SPEED_MARGIN * speed),
+        longest=np.float64(0.0),
+    )
+    return with_longest(group, _as_stated(group, noise) if stated.knows_noise else noise)
+
+
+def _as_stated(group: Group, noise: Noise) -> Noise:
+    """Gaussian rows with no lasting error. One that is five sds or so off is still an outlier."""
+    sigma, excess = group.usual_sd, np.array([0.0, group.assumptions.nlos_mean or 0.0])
+    outliers = Outliers(*np.array([1e-3, 0.5, group.kind.wild_error(group.scene), 0.0]))
+    none = np.float64(1e-6 * sigma)
+    white = np.hypot(sigma, excess)
+    return noise._replace(white=white, excess=excess, slow=none, bias=none, outliers=outliers)
+
+
+def with_longest(group: Group, noise: Noise) -> Noise:
+    """Doubles the time until the position's drift, or its speed, has crossed the site."""
+    radius, time = group.scene.radius, 1e-3 * group.scene.radius / noise.speed
+    scale = (noise.acceleration[0] * noise.pace.max()) ** 2
+    while noise.speed * time < 3 * radius and scale * group.motion.covariance(time)[0, 0] < radius**2:
+        time *= 1.2
+    return noise._replace(longest=np.float64(time))
+
+
+def scored(group: Group, rows: Rows, path: Path, noise: Noise, guess: Noise, stated: Stated) -> tuple[Noise, float]:
+    """A step of Fisher scoring on the logarithms of the noise's sizes; and its largest change."""
+    names = [] if stated.knows_noise else ["white", "slow", "bias", "memory", "reach"]
+    names += [] if stated.knows_motion else ["level", "vertical"][: group.dim - 1]
+    if not names:
+        return noise, 0.0
+    is_sound = (path.inlier > 0.5) & ~np.isnan(rows.value)
+    model = Linearized(group, rows, path._replace(inlier=1.0 * is_sound, hedge=0 * path.hedge))
+
+    def changed(step: np.ndarray) -> Noise:
+        ratios = dict(zip(names, np.exp(step), strict=True))
+        both = [ratios.pop(name, 1.0) for name in ("level", "vertical")]
+        sizes = {name: getattr(noise, name) * ratio for name, ratio in ratios.items()}
+        return noise._replace(acceleration=noise.acceleration * both, **sizes)
+
+    error, variance = model.innovations(noise)[:, is_sound]
+    nudges = _DIFFERENCE * np.eye(len(names))
+    others = np.array([model.innovations(changed(each))[:, is_sound] for each in nudges])
+    by_error = (others[:, 0] - error) / np.sqrt(variance) / _DIFFERENCE
+    by_variance = np.log(others[:, 1] / variance) / _DIFFERENCE
+    scores = np.clip(error / np.sqrt(variance), -4, 4)
+    gradient = by_variance @ (scores**2 - 1) / 2 - by_error @ scores
+    information = by_error @ by_error.T + by_variance @ by_variance.T / 2
+
+    # Each prior is on the logarithm of a ratio: of two sizes, or of one to its guess.
+    priors = [
+        ("white", None, noise.white[0] / guess.white[0], 1.0),
+        ("slow", "white", noise.slow / noise.white[0] / K["slow0"], K["slowsd"]),
+        ("bias", "slow", noise.bias / noise.slow / K["bias0"], K["biassd"]),
+        ("memory", None, noise.memory / guess.memory, K["memsd"]),
+        ("reach", None, noise.reach / guess.reach, K["reachsd"]),
+        ("level", None, noise.acceleration[0] / guess.acceleration[0], 2.0),
+        ("vertical", "level", 3 * noise.acceleration[1] / noise.acceleration[0], 1.5),
+    ]
+    for name, over, ratio, sd in priors:
+        row = np.array([(each == name) - (each == over) for each in names]) / sd
+        gradient -= row * np.log(ratio) / sd
+        information += np.outer(row, row)
+    step = np.linalg.solve(information, gradient)
+    damping = 0.1
+    while np.abs(step).max() > _LONGEST_STEP:
+        step, damping = np.linalg.solve(information + damping * np.eye(len(step)), gradient), 2 * damping
+    beyond_doubt = np.abs(step) - np.sqrt(np.diag(np.linalg.inv(information))) / 2
+    return with_longest(group, changed(step)), float(beyond_doubt.max())
+
+
+def weighed(group: Group, rows: Rows, path: Path, noise: Noise, fit: Smoothed) -> Path:
+    """With each row's chance of being an outlier, given the other rows and its link's neighbours."""
+    white = noise.variance(rows.link, rows.sd, rows.nlos, group.site.links.is_held[rows.link])
+    stray, count = 1 - path.inlier, len(rows.link)
+    later = count - 1 - previous(rows.link[::-1])[::-1]
+    beside = (stray[previous(rows.link)] + stray[later]) / 2
+    now = noise.outliers.inlier(fit.error, white + fit.doubt, beside)
+    # Damped, or two rows that contradict each other would leave and return together.
+    inlier = np.where(np.isnan(rows.value), 1.0, np.where(now < 0.01, now, (path.inlier + 3 * now) / 4))
+    return path._replace(inlier=inlier, hedge=(1 - inlier) * fit.doubt)
+
+
+def with_outliers(rows: Rows, path: Path, noise: Noise, fit: Smoothed) -> Noise:
+    usable = ~np.isnan(rows.value)
+    stray, error = (1 - path.inlier)[usable], fit.error[usable]
+    share = np.clip((stray.sum() + 0.2) / (len(stray) + 10), *_OUTLIER_SHARES)
+    size = stray @ np.log(np.abs(error) + noise.white[0]) + np.log(noise.outliers.tail)
+    last = previous(rows.link[usable])
+    pairs = (stray * stray[last])[last < np.arange(len(last))].sum()
+    outliers = Outliers(
+        share,
+        np.clip((stray @ (error > 0) + 1) / (stray.sum() + 2), 0.03, 0.97),
+        np.exp(size / (stray.sum() + 1)),
+        K["pers"] * np.clip((pairs / (stray.sum() + 5) - share) / (1 - share), 0.0, _MOST_PERSISTENCE),
+    )
+    return noise._replace(outliers=outliers)
+
+
+def with_links(rows: Rows, path: Path, noise: Noise, fit: Smoothed) -> Noise:
+    """Each link's own white noise, and that of the rows marked nlos, by their errors' size."""
+    white = noise.variance(rows.link, rows.sd, rows.nlos)
+    weight = path.inlier * ~np.isnan(rows.value) * white / (white + fit.doubt)
+    squares = weight * fit.error**2 / (white + fit.doubt)
+
+    def ratios(labels: np.ndarray, now: np.ndarray, pull: float) -> np.ndarray:
+        seen, count = (np.bincount(labels, each, len(now)) for each in (squares, weight))
+        usual = (seen.sum() + 1) / (count.sum() + 1)
+        return np.sqrt((seen / usual * now**2 + pull) / (count + pull))
+
+    roughness, white, excess = ratios(rows.link, noise.roughness, K["rough"]), noise.white, noise.excess
+    if rows.nlos.any() and not rows.nlos.all():  # or else the offset is the excess
+        white = white * ratios(rows.nlos, np.ones(2), 5.0)
+        excess = excess + [0, (weight * rows.nlos) @ fit.error / (weight @ rows.nlos + 1)]
+    return noise._replace(roughness=roughness, white=white, excess=excess)
+
+
+def with_calibration(group: Group, noise: Noise, fit: Smoothed) -> Noise:
+    """Its priors have heavy tails, so each widens to the size that its value turns out to have."""
+    if not group.calibration:
+        return noise
+    (mean, sd), own = np.transpose(list(group.calibration.values())), slice(-2 - len(noise.calibration), -2)
+    squares = (fit.local[-1, own] - mean) ** 2 + np.maximum(fit.variances[-1, own], 0)
+    variances = ((_CALIBRATION_DEGREES - 2) * (K["cal"] * sd) ** 2 + squares) / (_CALIBRATION_DEGREES + 1)
+    return noise._replace(calibration=np.sqrt(variances) * (sd > 0))
+
+
+def with_motion(group: Group, rows: Rows, path: Path, noise: Noise, fit: Smoothed) -> tuple[Path, Noise]:
+    """The step of Fellner and Schall for each node's pace, and over short stretches its agility."""
+    nodes, pace, agility = group.site.links.node[rows.link], noise.pace.copy(), path.agility.copy()
+    energy, freedom = (np.maximum(each, 0) * ~path.is_new for each in (fit.energy, fit.freedom))
+    energy = energy * agility
+    usual = (energy.sum() + 1) / (freedom.sum() + 1)
+    for node in range(group.movers):
+        at = np.nonzero(nodes == node)
+        ratio = (energy[at].sum() + 1) / (freedom[at].sum() + 1)
+        pace[node] *= np.sqrt(ratio / usual)
+        spent, reached = (np.append(0.0, np.cumsum(each[at])) for each in (energy, freedom))
+        low = np.searchsorted(reached, reached[:-1] - _STRETCH / 2)
+        high = np.searchsorted(reached, reached[1:] + _STRETCH / 2, side="right") - 1
+        local = (spent[high] - spent[low]) / ratio + _STEADINESS
+        agility[at] = local / (reached[high] - reached[low] + _STEADINESS)
+    # Without a limit, a track would chase a burst of garbage.
+    agility = np.clip(agility, 0 if K["agil"] > 1 else 1, K["agil"])
+    rates = group.model.states(fit.local)[nodes < group.movers][:, group.dim :]
+    speed = max(_SPEED_MARGIN * np.sqrt(np.mean(rates**2)), noise.speed / 2) if rates.size else noise.speed
+    return path._replace(agility=agility), noise._replace(pace=pace, speed=np.float64(speed))

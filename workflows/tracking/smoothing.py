@@ -1,0 +1,174 @@
+"""A whole log as one linear Gaussian model along a path: its smoother, and its innovations."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Float
+
+from fgraph.inference.filtering import smoother
+from fgraph.inference.filtering.kalman import Gaussian
+from fgraph.inference.filtering.scans import chunks, joined
+from fgraph.inference.filtering.smoother import Predicted, Reading, Transition
+from fgraph.numerics.compiling import quick_jit
+from fgraph.numerics.shapes import AnyArray
+from fgraph.workflows.tracking.group import Group
+from fgraph.workflows.tracking.joint import Model, Rows, Site, tangent, transition
+from fgraph.workflows.tracking.noise import Noise
+
+# A node that starts anew is taken to be within this share of a link, or these sds, of its path.
+_NEAR_PATH, _NEAR_PATH_SDS = 0.3, 300.0
+# Beyond this many numbers, a chunk is filtered again on the way back in place of being kept.
+_MOST_KEPT = 20_000_000
+
+
+class Path(NamedTuple):
+    """Where each row is linearized, and how it counts.
+
+    Attributes:
+        local: the entries that it touches; see `joint`.
+        sides: see `Standing`.
+        is_new: whether an end starts anew at it, untied from its last row.
+        agility: how many times its usual process noise an end had just before.
+        inlier: the probability that it is no outlier.
+        hedge: a further variance, which scales its gain by that probability.
+    """
+
+    local: Float[AnyArray, "*rows local"]
+    covs: Float[AnyArray, "*rows blocks dim dim"]
+    sides: Float[AnyArray, "*rows blocks"]
+    is_new: Bool[AnyArray, "*rows blocks"]
+    agility: Float[AnyArray, "*rows blocks"]
+    inlier: Float[AnyArray, "*rows"]
+    hedge: Float[AnyArray, "*rows"]
+
+
+class Earlier(NamedTuple):
+    """Each end's state at its last row, the time since that, and the time since the link's."""
+
+    states: Float[AnyArray, "*rows blocks size"]
+    elapsed: Float[AnyArray, "*rows blocks"]
+    link_elapsed: Float[AnyArray, "*rows"]
+
+
+class Smoothed(NamedTuple):
+    """Attributes:
+    variances: of the entries of `local`.
+    error, doubt: the reading less what all other rows predict, and the variance of that.
+    energy, freedom: of each end's process noise; see `smoother.Smoothed`.
+    """
+
+    local: Float[AnyArray, "rows local"]
+    variances: Float[AnyArray, "rows local"]
+    covs: Float[AnyArray, "rows blocks dim dim"]
+    error: Float[AnyArray, " rows"]
+    doubt: Float[AnyArray, " rows"]
+    energy: Float[AnyArray, "rows blocks"]
+    freedom: Float[AnyArray, "rows blocks"]
+
+
+def previous(labels: np.ndarray) -> np.ndarray:
+    """The flat place of each label's last occurrence before; its own for the first."""
+    places = pd.Series(np.arange(labels.size))
+    found = places.groupby(labels.ravel()).shift().fillna(places)
+    return found.to_numpy(int).reshape(labels.shape)
+
+
+class Linearized:
+    def __init__(self, group: Group, rows: Rows, path: Path) -> None:
+        self._group, self._rows, blocks = group, rows, group.model.blocks
+        last, states = previous(group.site.links.node[rows.link]), group.model.states(path.local)
+        earlier = Earlier(
+            states.reshape(last.size, -1)[last],
+            rows.time[:, None] - rows.time[last // blocks],
+            rows.time - rows.time[previous(rows.link)],
+        )
+        self._chunks = jax.device_put(list(chunks((rows, path, earlier))))
+        self._site = jax.device_put(group.site)
+
+    def innovations(self, noise: Noise) -> Float[np.ndarray, "2 rows"]:
+        """Each row less what the rows before it predict, and the variance of that."""
+        state, parts, setting = self._group.prior(noise), [], self._setting(noise)
+        for chunk in self._chunks:
+            state, _, found = _forward(*setting, state, *chunk)
+            parts.append(found)
+        return joined(parts, self._rows).T
+
+    def smoothed(self, noise: Noise, prior: Gaussian | None = None) -> Smoothed:
+        state, kept, setting = prior or self._group.prior(noise), [], self._setting(noise)
+        can_keep = self._group.size * self._group.site.links.columns.shape[1] < (
+            _MOST_KEPT / len(self._rows.time)
+        )
+        for chunk in self._chunks:
+            start, (state, record, _) = state, _forward(*setting, state, *chunk)
+            kept.append((chunk, jax.block_until_ready(start), record if can_keep else None))
+        adjoint, parts = jax.tree.map(lambda x: np.zeros(x.shape), state), []
+        for chunk, start, record in reversed(kept):
+            record = record or _forward(*setting, start, *chunk)[1]
+            adjoint, part = _backward(setting[0], adjoint, *record)
+            parts.append(jax.device_get(part))
+        return joined(parts[::-1], self._rows)
+
+    def _setting(self, noise: Noise) -> tuple[Model, Site, Noise, Any]:
+        group = self._group
+        sd = np.sqrt(noise.white[0] ** 2 + noise.lasting) / group.gain
+        near = np.full(group.motion.size, noise.speed**2)
+        near[: group.dim] = min(_NEAR_PATH * group.scene.length, _NEAR_PATH_SDS * sd) ** 2
+        return group.model, self._site, *jax.device_put((noise, near))
+
+
+@partial(quick_jit, static_argnums=0)
+def _forward(
+    model: Model,
+    site: Site,
+    noise: Noise,
+    near: jax.Array,
+    state: Gaussian,
+    rows: Rows,
+    path: Path,
+    earlier: Earlier,
+) -> tuple[Gaussian, tuple[Transition, Reading, Predicted], jax.Array]:
+    def linear(row: Rows, path: Path, earlier: Earlier) -> tuple[Transition, Reading]:
+        link = site.link(row.link)
+        step = transition(model, site, noise, link, *earlier, path.agility)
+        rest = len(path.local) - earlier.states.size
+        is_new = jnp.pad(jnp.repeat(path.is_new, len(near)), (0, rest))
+        renewal = jnp.diag(jnp.pad(jnp.tile(near, model.blocks), (0, rest)))
+        step = step._replace(
+            matrix=step.matrix * ~is_new[:, None],
+            drift=jnp.where(is_new, path.local, step.drift),
+            process_noise=jnp.where(is_new[:, None], renewal, step.process_noise),
+        )
+        value = jnp.nan_to_num(row.value) - noise.excess[row.nlos]
+        line = tangent(model, site, link, value, path.local, path.covs, path.sides)
+        white = noise.variance(row.link, row.sd, row.nlos, link.is_held)
+        # Limited, or a wide belief would discount the very rows that narrow it.
+        variance = white + jnp.minimum(line.variance, 4 * white) + path.hedge
+        counts = (path.inlier > 1e-6) & ~jnp.isnan(row.value)
+        variance = jnp.where(counts, variance / path.inlier, jnp.inf)
+        return step, Reading(line.jacobian, line.value, variance)
+
+    steps, readings = jax.vmap(linear)(rows, path, earlier)
+    state, predictions = smoother.forward(state, steps, readings)
+    found = jax.vmap(Predicted.innovation)(predictions, readings)
+    innovations = jnp.column_stack([found.residual[:, 0], found.cov[:, 0, 0]])
+    return state, (steps, readings, predictions), innovations
+
+
+@partial(quick_jit, static_argnums=0)
+def _backward(
+    model: Model, adjoint: Gaussian, steps: Transition, readings: Reading, predictions: Predicted
+) -> tuple[Gaussian, Smoothed]:
+    def digest(found: smoother.Smoothed, reading: Reading) -> Smoothed:
+        doubt = jnp.maximum((reading.jacobian[:, None] * found.cov * reading.jacobian).sum(), 0)
+        left = jnp.maximum(1 - doubt / reading.variance, 1e-6)
+        error = reading.value - (reading.jacobian * found.mean).sum()
+        drive = (model.states(each).sum(axis=1) for each in (found.energy, found.freedom))
+        covs = model.position_covs(found.cov)
+        return Smoothed(found.mean, jnp.diag(found.cov), covs, error / left, doubt / left, *drive)
+
+    adjoint, found = smoother.backward(adjoint, steps, readings, predictions)
+    return adjoint, jax.vmap(digest)(found, readings)

@@ -1,0 +1,56 @@
+"""What a user states about a log, and so is not learned."""
+
+import math
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+from numbers import Real
+from typing import Any
+
+from fgraph.errors import ModelError
+from fgraph.models.assumptions import Assumptions
+from fgraph.models.motion import Motion
+
+
+@dataclass(frozen=True)
+class Stated:
+    assumptions: Assumptions
+    acceleration: float | None = None
+    motion: Motion | None = None
+    moving: tuple[str, ...] = ()
+
+    @staticmethod
+    def of(
+        kind_has_offset: bool,
+        *,
+        acceleration: float | None = None,
+        motion: Motion | None = None,
+        moving: Collection[str] = (),
+        **others: Any,
+    ) -> "Stated":
+        """From the arguments of `track`."""
+        assumptions = Assumptions.of(others)
+        if acceleration is not None and not (
+            isinstance(acceleration, Real) and 0 < acceleration < math.inf
+        ):
+            raise ModelError(f"acceleration must be a number above 0, not {acceleration!r}")
+        if motion is not None and not isinstance(motion, Motion):
+            raise ModelError(f"a motion is a Motion, such as random_walk(1.0), not {motion!r}")
+        if motion is not None and acceleration is not None:
+            raise ModelError("a motion has its own process noise; leave the acceleration out")
+        if assumptions.nlos_mean is not None and assumptions.sigma is None:
+            raise ModelError("an NLOS mean needs sigma too; without both, the excess is learned")
+        if assumptions.states_reading and not kind_has_offset:
+            raise ModelError("offset and scale are for ranges, and this log holds another kind")
+        if assumptions.sigma is not None:  # a stated noise leaves no room for more
+            offset, scale = assumptions.offset or 0.0, assumptions.scale or 1.0
+            assumptions = replace(assumptions, offset=offset, scale=scale)
+        moving = [moving] if isinstance(moving, str) else moving
+        return Stated(assumptions, acceleration, motion, tuple(map(str, moving)))
+
+    @property
+    def knows_motion(self) -> bool:
+        return self.acceleration is not None or self.motion is not None
+
+    @property
+    def knows_noise(self) -> bool:
+        return self.assumptions.sigma is not None
