@@ -59,8 +59,12 @@ class Carry(NamedTuple):
 
 
 class Trace(NamedTuple):
-    """After a row: what it touches, its ends' standing, and the chance that it is no outlier."""
+    """After a row: what it touches, its ends' standing, and the chance that it is no outlier.
 
+    `expected` is `local` as it was predicted before the row.
+    """
+
+    expected: Float[AnyArray, "*rows local"]
     local: Float[AnyArray, "*rows local"]
     covs: Float[AnyArray, "*rows blocks dim dim"]
     standing: Standing
@@ -100,7 +104,9 @@ def _advanced(
     elapsed = jnp.nan_to_num(row.time - carry.heard[link.node])
     link_elapsed = jnp.nan_to_num(row.time - carry.link_heard[row.link])
     before = model.states(carry.state.mean[link.columns])
-    step = transition(model, site, noise, link, before, elapsed, link_elapsed, 1 + 0 * elapsed)
+    slow = link.columns[-1]
+    swell = noise.swell(carry.state.mean[slow], carry.state.cov[slow, slow])
+    step = transition(model, site, noise, link, before, elapsed, link_elapsed, 1 + 0 * elapsed, swell)
     state, predicted = advanced(carry.state, step)
 
     covs, moves = model.position_covs(predicted.cov), site.moves[link.node]
@@ -148,7 +154,7 @@ def _advanced(
     )
     local = updated.mean[link.columns]
     covs = model.position_covs(updated.cov[link.columns][:, link.columns])
-    return carry, Trace(local, covs, own, jnp.where(counts, inlier, 1.0)), (moves & (due <= 0)).any()
+    return carry, Trace(predicted.mean, local, covs, own, jnp.where(counts, inlier, 1.0)), (moves & (due <= 0)).any()
 
 
 def _placed(table: jax.Array, rows: jax.Array, values: jax.Array) -> jax.Array:

@@ -63,7 +63,7 @@ def fit(group: Group, rows: Rows, stated: Stated, smooth: bool, tick: Callable[[
 def path_of(group: Group, rows: Rows, noise: Noise, trace: Trace) -> Path:
     """Along a filter's trace. Where that had lost a node, it takes the next place that it had."""
     nodes, standing = group.site.links.node[rows.link], trace.standing
-    local, covs = trace.local.copy(), trace.covs.copy()
+    local, covs = trace.expected.copy(), trace.covs.copy()
     states, moves = group.model.states(local).copy(), nodes < group.movers
     for node in range(group.movers):
         at = np.nonzero(nodes == node)
@@ -71,7 +71,6 @@ def path_of(group: Group, rows: Rows, noise: Noise, trace: Trace) -> Path:
             source = found[np.minimum(np.searchsorted(found, np.arange(len(at[0]))), len(found) - 1)]
             states[at], covs[at] = states[at][source], covs[at][source]
     local[:, : states[0].size] = states.reshape(len(local), -1)
-    local[:, states[0].size : -2] = local[-1, states[0].size : -2]
 
     last, positions = previous(nodes), states[..., : group.dim]
     elapsed = rows.time[:, None] - rows.time[last // group.model.blocks]
@@ -82,7 +81,7 @@ def path_of(group: Group, rows: Rows, noise: Noise, trace: Trace) -> Path:
     has_start = np.isfinite(np.append(group.spread[: group.unknown], 0))[nodes]
     is_new = (is_first & ~has_start) | (moved > _JUMP**2 * allowed) | (elapsed > noise.longest)
     doubt = np.where(standing.stage == LOST, spread, 0).sum(axis=1)
-    return Path(local, covs, standing.side, is_new & moves, 1 + 0 * spread, trace.inlier, doubt * group.gain**2)
+    return Path(local, covs, standing.side, is_new & moves, 1 + 0 * spread, trace.inlier, doubt * group.gain**2, 1 + 0 * doubt)
 
 
 def refined(
@@ -99,7 +98,8 @@ def refined(
     change = np.inf
     for iteration in range(iterations + 1):
         smoothed = Linearized(group, rows, path).smoothed(noise)
-        path, moved = _along(group, path, smoothed)
+        moved = np.inf if not iteration else _along(group, last, smoothed)[1]
+        last = path._replace(local=smoothed.local)
         path = learning.weighed(group, rows, path, noise, smoothed)
         settled = change < _SETTLED_NOISE and moved < _SETTLED_PATH
         if settled or iteration == iterations:
@@ -113,6 +113,7 @@ def refined(
         if change >= _SETTLED_NOISE:
             noise, change = learning.scored(group, *_sample(group, rows, path), noise, guess, stated)
         tick()
+        if learning.K.get('v'): print(iteration, f'{moved:.2f} {change:.2f} w {noise.white[0]:.3f} sl {noise.slow:.3f} b {noise.bias:.3f} mem {noise.memory:.1f} re {noise.reach:.2f}', noise.acceleration.round(3), np.round(noise.outliers,2), smoothed.local[-1,-4:-2].round(3), noise.calibration.round(3))
     return noise, path, smoothed, settled or moved < 3 * _SETTLED_PATH
 
 
@@ -147,7 +148,7 @@ def _against_time(group: Group, rows: Rows, noise: Noise) -> Trace:
     trace = taken(follower.feed(taken(rows._replace(time=-rows.time), back)), back)
     size = group.motion.size
     is_rate = np.arange(group.model.blocks * size) % size >= group.dim
-    trace.local[:, : len(is_rate)] *= np.where(is_rate, -1, 1)
+    trace.expected[:, : len(is_rate)] *= np.where(is_rate, -1, 1)
     return trace
 
 
@@ -159,8 +160,8 @@ def _surer(group: Group, one: Trace, other: Trace) -> Trace:
     def chosen(first: np.ndarray, second: np.ndarray) -> np.ndarray:
         return np.where(better.T, second.T, first.T).T
 
-    states = chosen(*(group.model.states(each.local) for each in (one, other)))
-    local = np.hstack([states.reshape(len(states), -1), one.local[:, states[0].size :]])
+    states = chosen(*(group.model.states(each.expected) for each in (one, other)))
+    local = np.hstack([states.reshape(len(states), -1), one.expected[:, states[0].size :]])
     standing = Standing(*map(chosen, one.standing, other.standing))
     inlier = np.where(better.any(axis=1), other.inlier, np.maximum(one.inlier, other.inlier))
-    return Trace(local, chosen(one.covs, other.covs), standing, inlier)
+    return Trace(local, local, chosen(one.covs, other.covs), standing, inlier)

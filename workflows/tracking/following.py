@@ -100,7 +100,7 @@ class Follower:
                 self._search(node)
                 (mean, cov), position = self.state, group.entries(node)
                 for trace in (traces, self._recent[1]):
-                    trace.local[-1] = mean[link.columns]
+                    trace.expected[-1] = trace.local[-1] = mean[link.columns]
                     trace.covs[-1, block] = cov[position, position][: group.dim, : group.dim]
                     for column, now in zip(trace.standing, self._carry.standing, strict=True):
                         column[-1, block] = now[node]

@@ -114,6 +114,7 @@ def transition(
     elapsed: Float[Array, " blocks"],
     link_elapsed: Float[Array, ""],
     agility: Float[Array, " blocks"],
+    swell: Float[Array, ""],
 ) -> Transition:
     """From each end's last row, at which it was near `states`, and from the link's last row."""
     motion, dim = model.motion, model.motion.dim
@@ -128,7 +129,7 @@ def transition(
         way += jnp.sqrt(((ahead - state)[:dim] ** 2).sum() + _TINY)
     kept = jnp.exp(-link_elapsed / noise.memory - way / noise.reach)
     still = len(link.columns) - states.size - 1
-    renewal = noise.slow**2 * (1 - kept**2) * link.is_held
+    renewal = swell * noise.slow**2 * (1 - kept**2) * link.is_held
     return Transition(
         link.columns,
         link.places,

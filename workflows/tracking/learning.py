@@ -12,7 +12,7 @@ from fgraph.workflows.tracking.smoothing import Linearized, Path, Smoothed, prev
 from fgraph.workflows.tracking.stated import Stated
 
 import os, json
-K = dict(slow0=.5, slowsd=1.5, bias0=1., biassd=.7, mem=10., memsd=1.5, reach=.3, reachsd=1., cal=1., agil=6., rough=30., shift=1., lat=0., pers=1.) | json.loads(os.environ.get("K", "{}"))
+K = dict(slow0=.5, slowsd=1.5, bias0=1., biassd=.7, mem=10., memsd=1.5, reach=.3, reachsd=1., cal=1., agil=6., rough=30., shift=1., lat=0., pers=1., up=3., down=3., tot=0, pin=0) | json.loads(os.environ.get("K", "{}"))
 
 # Where no link repeats, a node is taken to need this many seconds for a typical link.
 _LEAST_CROSSING = 10.0
@@ -63,6 +63,7 @@ def first_guess(group: Group, rows: Rows, stated: Stated) -> Noise:
         pace=np.ones(group.unknown + 1),
         speed=np.float64(_SPEED_MARGIN * speed),
         longest=np.float64(0.0),
+        degrees=np.array([K['up'], K['down']], float),
     )
     return with_longest(group, _as_stated(group, noise) if stated.knows_noise else noise)
 
@@ -140,7 +141,8 @@ def weighed(group: Group, rows: Rows, path: Path, noise: Noise, fit: Smoothed) -
     now = noise.outliers.inlier(fit.error, white + fit.doubt, beside)
     # Damped, or two rows that contradict each other would leave and return together.
     inlier = np.where(np.isnan(rows.value), 1.0, np.where(now < 0.01, now, (path.inlier + 3 * now) / 4))
-    return path._replace(inlier=inlier, hedge=(1 - inlier) * fit.doubt)
+    swell = noise.swell(fit.local[:, -1], np.maximum(fit.variances[:, -1], 0))
+    return path._replace(inlier=inlier, hedge=(1 - inlier) * fit.doubt, swell=swell)
 
 
 def with_outliers(rows: Rows, path: Path, noise: Noise, fit: Smoothed) -> Noise:
