@@ -93,13 +93,14 @@ def modes_of(fits: Fit, dim: int, temperature: float) -> tuple[Mixture, np.ndarr
     Costs are divided by `temperature`, and covariances multiplied.
     """
     means, covs, costs = np.asarray(fits.mean), temperature * np.asarray(fits.cov), fits.cost
-    costs = np.nan_to_num(np.asarray(costs), nan=np.inf) / temperature
+    is_sound = np.isfinite(costs + covs.sum(axis=(1, 2)) + means.sum(axis=1))
+    costs = np.where(is_sound, costs, np.inf) / temperature
     labels, leaders = np.full(len(costs), -1), []
     for fit in np.argsort(costs)[: np.isfinite(costs).sum()]:
         if labels[fit] < 0:
             gaps = means[:, :dim] - means[fit, :dim]
             squares = (gaps * np.linalg.solve(covs[fit, :dim, :dim], gaps.T).T).sum(axis=1)
-            labels[(labels < 0) & (squares < _SAME_MODE)] = len(leaders)
+            labels[is_sound & (labels < 0) & (squares < _SAME_MODE)] = len(leaders)
             leaders.append(fit)
     weights = special.softmax(-costs[leaders]) if leaders else np.zeros(0)
     return Mixture(weights, means[leaders], covs[leaders]), labels

@@ -105,7 +105,7 @@ def _advanced(
     link_elapsed = jnp.nan_to_num(row.time - carry.link_heard[row.link])
     before = model.states(carry.state.mean[link.columns])
     slow = link.columns[-1]
-    swell = noise.swell(carry.state.mean[slow], carry.state.cov[slow, slow])
+    swell = noise.swell(row.link, carry.state.mean[slow], carry.state.cov[slow, slow])
     step = transition(model, site, noise, link, before, elapsed, link_elapsed, 1 + 0 * elapsed, swell)
     state, predicted = advanced(carry.state, step)
 
@@ -122,20 +122,17 @@ def _advanced(
     innovation = predicted.innovation(Reading(line.jacobian, line.value, white + line.variance))
     error, variance = innovation.residual[0], innovation.cov[0, 0]
     inlier = noise.outliers.inlier(error, variance, carry.blocked[row.link])
-    updated = update(state, innovation, inlier * counts)
+    # A doubtful node learns from a found one, and must not move it (Schmidt's update).
+    is_mixed = (stage == DOUBTFUL).any() & (moves & (stage == FOUND)).any()
+    updated = update(state, innovation, jnp.where(is_mixed, inlier > 0.5, inlier) * counts)
     if model.blocks > 1:
-        # A doubtful node learns from a found one, and must not move it (Schmidt's update).
         block = link.places // model.motion.size
-        is_unsure = (block < model.blocks) & (stage == DOUBTFUL)[block % model.blocks]
-        is_mixed = (stage == DOUBTFUL).any() & (moves & (stage == FOUND)).any()
-        kept = is_mixed & ~is_unsure
+        kept = is_mixed & ~((block < model.blocks) & (stage == DOUBTFUL)[block % model.blocks])
         updated = Gaussian(
             jnp.where(kept, state.mean, updated.mean),
             jnp.where(kept[:, None] & kept, state.cov, updated.cov),
         )
-        judged = counts & ~(is_mixed & (stage == FOUND))
-    else:
-        judged = counts
+    judged = counts & ~(is_mixed & (stage == FOUND))
 
     health = own.health + judged * moves * (inlier - own.health) / _HEALTH_ROWS
     due = carry.due[link.node] - moves * is_usable

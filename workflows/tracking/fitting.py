@@ -14,10 +14,10 @@ from fgraph.workflows.tracking.noise import Noise
 from fgraph.workflows.tracking.smoothing import Linearized, Path, Smoothed, previous
 from fgraph.workflows.tracking.stated import Stated
 
-# The rows from which the first noise is learned, and the most that a step of scoring reads.
-FIRST_ROWS, _MOST_SCORED, _STRETCHES = 2048, 6144, 3
-# The most iterations on the first rows, and on the whole log.
-ITERATIONS = (5, 6)
+# The noise is learned from so many rows, and then from more, in a few stretches.
+_LEARNED_FROM, _STRETCHES = (1536, 4608), 3
+_LEARNING_STEPS, _SMOOTHINGS = 4, 5
+STEPS = len(_LEARNED_FROM) + 1 + _SMOOTHINGS
 # The change, in the noise's logarithms and in the positions' sds, below which a fit has settled.
 _SETTLED_NOISE, _SETTLED_PATH = 0.1, 0.3
 # As a share of a typical link: how far a tangent is trusted.
@@ -44,19 +44,27 @@ class Fit:
 
 
 def fit(group: Group, rows: Rows, stated: Stated, smooth: bool, tick: Callable[[], None]) -> Fit:
-    guess = learning.first_guess(group, rows, stated)
-    first = taken(rows, slice(FIRST_ROWS))
-    path = path_of(group, first, guess, Follower(group, guess).feed(first))
-    noise = refined(group, first, path, guess, guess, stated, ITERATIONS[0], tick)[0]
+    noise = guess = learning.first_guess(group, rows, stated)
+    for count in _LEARNED_FROM:
+        noise = learned(group, _sample(rows, count), noise, guess, stated)
+        tick()
     trace = surer = Follower(group, noise).feed(rows)
-    if stated.motion is None:
+    tick()
+    if smooth and stated.motion is None:
         surer = _surer(group, trace, _against_time(group, rows, noise))
     path = path_of(group, rows, noise, surer)
-    noise, path, smoothed, settled = refined(
-        group, rows, path, noise, guess, stated, ITERATIONS[1], tick
-    )
-    if not smooth:
-        trace = Follower(group, noise).feed(rows)
+    last = None
+    for _ in range(_SMOOTHINGS if smooth else 1):
+        tick()
+        smoothed = Linearized(group, rows, path).smoothed(noise)
+        path, moved = _along(group, path, smoothed), (np.inf if last is None else _moved(group, last, smoothed))
+        last = smoothed
+        path = learning.weighed(group, rows, path, noise, smoothed)
+        if not stated.knows_motion:
+            path = learning.with_motion(group, rows, path, noise, smoothed)[0]
+        if moved < _SETTLED_PATH:
+            break
+    settled = not smooth or moved < 3 * _SETTLED_PATH
     return Fit(group, rows, noise, trace, surer.standing, path, smoothed, settled)
 
 
@@ -84,62 +92,53 @@ def path_of(group: Group, rows: Rows, noise: Noise, trace: Trace) -> Path:
     return Path(local, covs, standing.side, is_new & moves, 1 + 0 * spread, trace.inlier, doubt * group.gain**2, 1 + 0 * doubt)
 
 
-def refined(
-    group: Group,
-    rows: Rows,
-    path: Path,
-    noise: Noise,
-    guess: Noise,
-    stated: Stated,
-    iterations: int,
-    tick: Callable[[], None] = lambda: None,
-) -> tuple[Noise, Path, Smoothed, bool]:
-    """Smooth along the last path, and learn the noise, in turn. Says whether both have settled."""
-    change = np.inf
-    for iteration in range(iterations + 1):
+def learned(group: Group, rows: Rows, noise: Noise, guess: Noise, stated: Stated) -> Noise:
+    """Follow the rows, and learn the noise along that path.
+
+    The path stays where the filter predicted it. Tangents that depend on later rows would favour
+    any calibration that shrinks the track, which then seems to accelerate less.
+    """
+    path = path_of(group, rows, noise, Follower(group, noise).feed(rows))
+    for iteration in range(_LEARNING_STEPS):
         smoothed = Linearized(group, rows, path).smoothed(noise)
-        moved = np.inf if not iteration else _along(group, last, smoothed)[1]
-        last = path._replace(local=smoothed.local)
         path = learning.weighed(group, rows, path, noise, smoothed)
-        settled = change < _SETTLED_NOISE and moved < _SETTLED_PATH
-        if settled or iteration == iterations:
-            break
         noise = learning.with_calibration(group, noise, smoothed)
         if not stated.knows_noise:
             noise = learning.with_outliers(rows, path, noise, smoothed)
             noise = learning.with_links(rows, path, noise, smoothed)
         if not stated.knows_motion:
-            path, noise = learning.with_motion(group, rows, path, noise, smoothed)
-        if change >= _SETTLED_NOISE:
-            noise, change = learning.scored(group, *_sample(group, rows, path), noise, guess, stated)
-        tick()
-        if learning.K.get('v'): print(iteration, f'{moved:.2f} {change:.2f} w {noise.white[0]:.3f} sl {noise.slow:.3f} b {noise.bias:.3f} mem {noise.memory:.1f} re {noise.reach:.2f}', noise.acceleration.round(3), np.round(noise.outliers,2), smoothed.local[-1,-4:-2].round(3), noise.calibration.round(3))
-    return noise, path, smoothed, settled or moved < 3 * _SETTLED_PATH
+            noise = learning.with_motion(group, rows, path, noise, smoothed)[1]
+        noise, change = learning.scored(group, rows, path, noise, guess, stated)
+        if learning.K.get('v'): print(iteration, f'{change:.2f} w {noise.white[0]:.3f} sl {noise.slow:.3f} b {noise.bias:.3f} mem {noise.memory:.1f} re {noise.reach:.2f}', noise.acceleration.round(3), np.round(noise.outliers,2), smoothed.local[-1,-4:-2].round(3), noise.calibration.round(3))
+        if change < _SETTLED_NOISE:
+            break
+    return noise
 
 
-def _along(group: Group, path: Path, smoothed: Smoothed) -> tuple[Path, float]:
-    """The path moved to the smoothed one, and how far that is in sds, for all but 2% of rows."""
+def _along(group: Group, path: Path, smoothed: Smoothed) -> Path:
+    """The path, moved to the smoothed one where it has turned out to be far off."""
     step = smoothed.local - path.local
+    # A block of an exact anchor holds a copy of the first entry, which does no harm here.
     lengths = np.linalg.norm(group.model.states(step)[..., : group.dim], axis=2)
-    # A block of an exact anchor holds a copy of the first node, which does no harm here.
-    share = 1 / np.maximum(lengths.max(axis=1, keepdims=True) / (_REACH * group.scene.length), 1)
-    sds = lengths / np.sqrt(np.abs(smoothed.covs.trace(0, 2, 3)) + 1e-300)
-    moved = path._replace(local=path.local + share * step, covs=smoothed.covs)
-    return moved, float(np.quantile(sds, 0.98))
+    sds = np.sqrt(np.abs(smoothed.covs.trace(0, 2, 3)))
+    is_far = (lengths > learning.K["far"] * sds).any(axis=1)
+    share = is_far / np.maximum(lengths.max(axis=1) / (_REACH * group.scene.length), 1)
+    covs = np.where(is_far[:, None, None, None], smoothed.covs, path.covs)
+    return path._replace(local=path.local + share[:, None] * step, covs=covs)
 
 
-def _sample(group: Group, rows: Rows, path: Path) -> tuple[Rows, Path]:
-    """A few stretches of a long log, each of which starts its nodes anew."""
-    path = path._replace(agility=np.ones_like(path.agility))
-    if len(rows.time) <= _MOST_SCORED:
-        return rows, path
-    length = _MOST_SCORED // _STRETCHES
-    starts = (np.arange(_STRETCHES) + 0.5) / _STRETCHES * len(rows.time) - length / 2
-    rows, path = taken((rows, path), (starts.astype(int)[:, None] + np.arange(length)).ravel())
-    nodes, stretch = group.site.links.node[rows.link], np.arange(len(rows.time))[:, None] // length
-    last = previous(nodes + stretch * (group.unknown + 1))
-    is_first = (last == np.arange(last.size).reshape(last.shape)) & (nodes < group.movers)
-    return rows, path._replace(is_new=path.is_new | is_first)
+def _moved(group: Group, before: Smoothed, after: Smoothed) -> float:
+    """In sds, for all but 2% of the rows."""
+    squares = (group.model.states(after.local - before.local)[..., : group.dim] ** 2).sum(axis=2)
+    return float(np.quantile(squares / (np.abs(after.covs.trace(0, 2, 3)) + 1e-300), 0.98)) ** 0.5
+
+
+def _sample(rows: Rows, count: int) -> Rows:
+    """A few stretches of a long log."""
+    if len(rows.time) <= 1.5 * count:
+        return rows
+    starts = np.linspace(0, len(rows.time), _STRETCHES, endpoint=False).astype(int)
+    return taken(rows, (starts[:, None] + np.arange(count // _STRETCHES)).ravel())
 
 
 def _against_time(group: Group, rows: Rows, noise: Noise) -> Trace:

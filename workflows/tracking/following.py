@@ -37,7 +37,7 @@ _DISMISSED, _PREFERRED, _UNREACHABLE = -6.0, 3.0, -12.0
 # Searches share their links' lasting errors, so each keeps only this share of the last one's odds.
 _KEPT_ODDS = 0.5
 # In sds: how far the filter may be from its mode, and how near a place is within reach.
-_NEAR, _WITHIN_REACH = 4.0, 5.0
+_NEAR, _WITHIN_REACH = 4.0, 6.0
 # A node is found once one or two tight modes hold this share.
 _HELD = 0.9
 # The filter reads the links' errors as if the search had not, so it starts from a wider belief.
@@ -123,11 +123,11 @@ class Follower:
         position = np.arange(self.group.size)[self.group.entries(node)][: self.group.dim]
         return Gaussian(self.state.mean[position], self.state.cov[np.ix_(position, position)])
 
-    def _distance(self, node: int, found: Found, mode: int) -> float:
-        """From the filter's position to a mode, in their sds."""
+    def _distance(self, node: int, found: Found, mode: int, blur: float = 1.0) -> float:
+        """From the filter's position to a mode, in their sds; `blur` weighs the mode's."""
         (mean, cov), modes = self._belief(node), found.modes.head(self.group.dim)
         gap = (modes.mean[mode] - mean)[None]
-        return float(np.sqrt(squared_mahalanobis(gap, cov + modes.cov[mode])[0]))
+        return float(np.sqrt(squared_mahalanobis(gap, cov + blur * modes.cov[mode])[0]))
 
     def _is_near(self, node: int, found: Found) -> bool:
         return found.own >= 0 and self._distance(node, found, found.own) < _NEAR
@@ -144,7 +144,7 @@ class Follower:
         odds = _log_odds(found, 1, 0) if len(modes.weight) > 1 else _UNREACHABLE
         is_lower = np.diff(modes.head(self.group.dim).mean[:2] @ self.group.plane[1]).sum() > 0
         best = int(is_lower and odds > -0.01)
-        self._restart(node, Gaussian(modes.mean[best], _WIDENING * modes.cov[best]))
+        self._restart(node, self._start_at(found, best))
         if was_lost:
             standing.health[node] = 1.0
         self._judge(node, found, best, 1 - best if len(modes.weight) > 1 else None, odds)
@@ -158,14 +158,14 @@ class Follower:
         is_open = is_flat and np.isinf(self.group.spread[node])
         if standing.stage[node] == DOUBTFUL or is_open:
             prior = _KEPT_ODDS * self._odds[node]
-        elif standing.health[node] < AILING or self._distance(node, found, rival) < _WITHIN_REACH:
+        elif standing.health[node] < AILING or self._distance(node, found, rival, 0.0) < _WITHIN_REACH:
             prior = 0.0
         else:
             prior = _UNREACHABLE
         odds = prior + _log_odds(found, rival, own)
         if odds > _PREFERRED and found.is_tight[rival]:
             own, rival, odds = rival, own, -odds
-            self._restart(node, Gaussian(found.modes.mean[own], _WIDENING * found.modes.cov[own]))
+            self._restart(node, self._start_at(found, own))
         return self._judge(node, found, own, rival, odds)
 
     def _judge(self, node: int, found: Found, own: int, rival: int | None, odds: float) -> None:
@@ -185,6 +185,11 @@ class Follower:
         standing.point[node], standing.normal[node] = point, normal
         is_held = is_doubtful and normal is self.group.plane[1]
         standing.side[node] = (standing.side[node] or np.copysign(1, height)) * is_held
+
+    def _start_at(self, found: Found, mode: int) -> Gaussian:
+        is_position = np.arange(self.group.motion.size) < self.group.dim
+        cov = found.modes.cov[mode] + np.diag(found.doubt * is_position)
+        return Gaussian(found.modes.mean[mode], _WIDENING * cov)
 
     def _restart(self, node: int, belief: Gaussian, *, keeps_pace: bool = False) -> None:
         state = restarted(self.state, self.group.entries(node), belief)

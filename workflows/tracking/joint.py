@@ -161,7 +161,7 @@ def tangent(
     covs = covs * (link.node < len(site.moves) - 1)[:, None, None]
     # In the plane a range has no slope across it, so the tangent is taken one sd off it.
     height = ((states[:, :dim] - site.point) * site.normal).sum(axis=1)
-    sides = jnp.where(sides == 0, jnp.where(height < 0, -1.0, 1.0), sides)
+    sides = jnp.where(height < 0, -1.0, 1.0)
     across = (site.normal[:, None] * covs * site.normal).sum(axis=(1, 2))
     lift = sides * jnp.sqrt(jnp.maximum(sides * height, 0) ** 2 + jnp.abs(across)) - height
     states = states.at[:, :dim].add((lift * site.moves[link.node])[:, None] * site.normal)

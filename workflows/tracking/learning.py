@@ -12,7 +12,7 @@ from fgraph.workflows.tracking.smoothing import Linearized, Path, Smoothed, prev
 from fgraph.workflows.tracking.stated import Stated
 
 import os, json
-K = dict(slow0=.5, slowsd=1.5, bias0=1., biassd=.7, mem=10., memsd=1.5, reach=.3, reachsd=1., cal=1., agil=6., rough=30., shift=1., lat=0., pers=1., up=3., down=3., tot=0, pin=0) | json.loads(os.environ.get("K", "{}"))
+K = dict(slow0=.5, slowsd=1.5, bias0=.2, biassd=.15, wfloor=.3, mem=10., memsd=1.5, reach=.3, reachsd=1., cal=1., agil=6., rough=30., shift=1., lat=0., pers=1., up=3., down=3., tot=0, pin=1, it=0, rs=0, far=3) | json.loads(os.environ.get("K", "{}"))
 
 # Where no link repeats, a node is taken to need this many seconds for a typical link.
 _LEAST_CROSSING = 10.0
@@ -53,17 +53,17 @@ def first_guess(group: Group, rows: Rows, stated: Stated) -> Noise:
         white=np.array([white, 2 * white]),
         excess=np.zeros(2),
         roughness=np.ones(len(group.site.links.node)),
-        slow=np.float64(usual / 2),
+        slow=np.float64(2 * usual),
         memory=np.float64(K["mem"] * length / speed),
         reach=np.float64(K["reach"] * length),
         bias=np.float64(usual / 2),
         outliers=Outliers(*np.array([0.05, 0.5, group.kind.wild_error(group.scene) / 4, 0.0])),
-        calibration=_UNCALIBRATED * np.array([sd for _, sd in group.calibration.values()]),
+        calibration=_UNCALIBRATED * np.array([sd for _, sd in group.calibration.values()]) * [1, 1 - K['pin']],
         acceleration=np.full(2, float(acceleration)),
         pace=np.ones(group.unknown + 1),
         speed=np.float64(_SPEED_MARGIN * speed),
         longest=np.float64(0.0),
-        degrees=np.array([K['up'], K['down']], float),
+        degrees=np.array([K['up'], K['down'], K['rs']], float),
     )
     return with_longest(group, _as_stated(group, noise) if stated.knows_noise else noise)
 
@@ -129,7 +129,9 @@ def scored(group: Group, rows: Rows, path: Path, noise: Noise, guess: Noise, sta
     while np.abs(step).max() > _LONGEST_STEP:
         step, damping = np.linalg.solve(information + damping * np.eye(len(step)), gradient), 2 * damping
     beyond_doubt = np.abs(step) - np.sqrt(np.diag(np.linalg.inv(information))) / 2
-    return with_longest(group, changed(step)), float(beyond_doubt.max())
+    noise = changed(step)
+    noise = noise._replace(white=np.maximum(noise.white, K['wfloor'] * noise.slow))
+    return with_longest(group, noise), float(beyond_doubt.max())
 
 
 def weighed(group: Group, rows: Rows, path: Path, noise: Noise, fit: Smoothed) -> Path:
@@ -141,7 +143,7 @@ def weighed(group: Group, rows: Rows, path: Path, noise: Noise, fit: Smoothed) -
     now = noise.outliers.inlier(fit.error, white + fit.doubt, beside)
     # Damped, or two rows that contradict each other would leave and return together.
     inlier = np.where(np.isnan(rows.value), 1.0, np.where(now < 0.01, now, (path.inlier + 3 * now) / 4))
-    swell = noise.swell(fit.local[:, -1], np.maximum(fit.variances[:, -1], 0))
+    swell = noise.swell(rows.link, fit.local[:, -1], np.maximum(fit.variances[:, -1], 0))
     return path._replace(inlier=inlier, hedge=(1 - inlier) * fit.doubt, swell=swell)
 
 
@@ -186,7 +188,7 @@ def with_calibration(group: Group, noise: Noise, fit: Smoothed) -> Noise:
     (mean, sd), own = np.transpose(list(group.calibration.values())), slice(-2 - len(noise.calibration), -2)
     squares = (fit.local[-1, own] - mean) ** 2 + np.maximum(fit.variances[-1, own], 0)
     variances = ((_CALIBRATION_DEGREES - 2) * (K["cal"] * sd) ** 2 + squares) / (_CALIBRATION_DEGREES + 1)
-    return noise._replace(calibration=np.sqrt(variances) * (sd > 0))
+    return noise._replace(calibration=np.sqrt(variances) * (sd > 0) * [1, 1 - K['pin']])
 
 
 def with_motion(group: Group, rows: Rows, path: Path, noise: Noise, fit: Smoothed) -> tuple[Path, Noise]:

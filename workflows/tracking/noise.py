@@ -77,10 +77,10 @@ class Noise(NamedTuple):
         unheld = (1 - is_held) * _UNHELD_REPEATS * self.lasting
         return (self.white[nlos] * self.roughness[link] * sd) ** 2 + unheld
 
-    def swell(self, mean: Any, variance: Any) -> Any:
+    def swell(self, link: Any, mean: Any, variance: Any) -> Any:
         """The slow error is Student-t: how many times its usual variance suits this estimate."""
         degrees = (mean > 0) * self.degrees[0] + (mean <= 0) * self.degrees[1]
-        return (degrees + (mean**2 + variance) / self.slow**2) / (degrees + 1)
+        return (degrees * self.roughness[link] ** self.degrees[2] + (mean**2 + variance) / self.slow**2) / (degrees + 1)
 
     def process_sd(self, motion: Motion, node: Any) -> Any:
         level, vertical = self.acceleration

@@ -51,12 +51,14 @@ class Found(NamedTuple):
     own: the mode that the filter's state leads to.
     is_tight: for each mode, whether a tangent can serve it.
     fits: whether the best mode explains the rows.
+    doubt: the variance of a position that the calibration's doubt stands for.
     """
 
     modes: Mixture
     own: int
     is_tight: np.ndarray
     fits: bool
+    doubt: float
 
 
 def mirrored(positions: np.ndarray, point: np.ndarray, normal: np.ndarray) -> np.ndarray:
@@ -103,14 +105,14 @@ def searched(
     wall = (noise.white[0] ** 2 + noise.lasting) / group.gain**2
     calibration = Gaussian(state.mean[group.shared], state.cov[group.shared, group.shared])
     setting = group.site, noise, node, window, calibration, prior, box, wall
-    fits, fitting = jax.device_get(_fits(group.model, *setting, starts, spreads))
+    fits, fitting, doubt = jax.device_get(_fits(group.model, *setting, starts, spreads))
 
     best, real = np.argmin(np.nan_to_num(fits.cost, nan=np.inf)), np.isfinite(window.count)
     temperature = max(float(np.median(fits.squares[best, real])) / _MEDIAN_SQUARE, 1.0)
     modes, labels = modes_of(fits, dim, temperature)
     limit = loosest(group.site, reach, wall * group.gain**2, group.gain)
     is_tight = modes.cov[:, :dim, :dim].trace(0, 1, 2) < limit
-    return Found(modes, labels[0], is_tight, bool(fitting[best, real].mean() >= _FITTING))
+    return Found(modes, labels[0], is_tight, bool(fitting[best, real].mean() >= _FITTING), doubt[best] / group.gain**2)
 
 
 @cache
@@ -132,7 +134,7 @@ def _fits(
     wall: float,
     starts: jax.Array,
     spreads: jax.Array,
-) -> tuple[Fit, jax.Array]:
+) -> tuple[Fit, jax.Array, jax.Array]:
     """Each start's fit, and the rows that it explains if the calibration's doubt is allowed for."""
     motion, dim, rows = model.motion, model.motion.dim, window.rows
     links, white = site.link(rows.link), noise.variance(rows.link, rows.sd, rows.nlos)
@@ -166,11 +168,11 @@ def _fits(
         is_out = inside != state
         return Gaussian(jnp.where(is_out, inside, prior.mean), jnp.where(is_out, wall, prior.cov))
 
-    def fit(start: jax.Array, spread: jax.Array) -> tuple[Fit, jax.Array]:
+    def fit(start: jax.Array, spread: jax.Array) -> tuple[Fit, jax.Array, jax.Array]:
         found = descended(residuals, walled, start, spread, dim)
         (error, (_, is_first)), slopes = expanded(found.mean, 1)
         doubt = (slopes[:, :, None] * calibration.cov * slopes[:, None]).sum(axis=(1, 2))
         explained = (found.squares < _FITTING_SDS**2) | (error**2 < _FITTING_SDS**2 * doubt)
-        return found._replace(cost=found.cost + _SECOND_PLACE * (~is_first).sum()), explained
+        return found._replace(cost=found.cost + _SECOND_PLACE * (~is_first).sum()), explained, doubt.mean()
 
     return jax.vmap(fit)(starts, spreads)
