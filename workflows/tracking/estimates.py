@@ -46,8 +46,7 @@ def positions(group: Group, rows: Rows, noise: Noise, trace: Trace) -> Positions
     stage, health, point, normal, *_ = (column[at] for column in trace.standing)
     best, moves = states[:, :dim], node < group.movers
     velocity = np.asarray(_velocities(group.motion, padded(states)))[: len(states)]
-    cov = cov + K["shift"] ** 2 * noise.lasting / group.gain**2 * np.eye(dim)
-    cov = cov + K["lat"] ** 2 * velocity[:, :, None] * velocity[:, None]
+    cov = cov + moves[:, None, None] * _unseen(group, noise, best, velocity)
 
     normal = normal * (stage == DOUBTFUL)[:, None]
     other = mirrored(best, point, normal)
@@ -61,6 +60,22 @@ def positions(group: Group, rows: Rows, noise: Noise, trace: Trace) -> Positions
     other = np.where(is_apart[:, None], other, np.nan)
     time = rows.time[at[0]]
     return Positions(time, group.nodes[node], best + half, cov, best, other, velocity, status)
+
+
+def _unseen(group: Group, noise: Noise, places: np.ndarray, velocity: np.ndarray) -> np.ndarray:
+    """The covariance of the errors that look just like a shift of the node.
+
+    No residual shows them, so they are taken to be about as large as the lasting errors that do
+    show. Time stamps that are late shift a node along its way. Near the anchors' plane, a small
+    shift of every range is a large one in height.
+    """
+    seen, (point, normal, _) = np.sqrt(noise.lasting) / group.gain, group.plane
+    speed = np.linalg.norm(velocity, axis=1, keepdims=True)
+    late = velocity * np.minimum(K["lat"], K["latmax"] * seen / (speed + 1e-300))
+    height = np.abs((places - point) @ normal)
+    across = (np.sqrt(height**2 + 2 * group.scene.length * seen) - height)[:, None] * normal * K["flat"]
+    shifts = np.stack([late, across], axis=2)
+    return (K["shift"] * seen) ** 2 * np.eye(group.dim) + shifts @ shifts.mT
 
 
 @partial(quick_jit, static_argnums=0)

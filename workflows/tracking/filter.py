@@ -104,9 +104,7 @@ def _advanced(
     elapsed = jnp.nan_to_num(row.time - carry.heard[link.node])
     link_elapsed = jnp.nan_to_num(row.time - carry.link_heard[row.link])
     before = model.states(carry.state.mean[link.columns])
-    slow = link.columns[-1]
-    swell = noise.swell(row.link, carry.state.mean[slow], carry.state.cov[slow, slow])
-    step = transition(model, site, noise, link, before, elapsed, link_elapsed, 1 + 0 * elapsed, swell)
+    step = transition(model, site, noise, row.link, before, elapsed, link_elapsed, 1 + 0 * elapsed)
     state, predicted = advanced(carry.state, step)
 
     covs, moves = model.position_covs(predicted.cov), site.moves[link.node]

@@ -89,7 +89,7 @@ def path_of(group: Group, rows: Rows, noise: Noise, trace: Trace) -> Path:
     has_start = np.isfinite(np.append(group.spread[: group.unknown], 0))[nodes]
     is_new = (is_first & ~has_start) | (moved > _JUMP**2 * allowed) | (elapsed > noise.longest)
     doubt = np.where(standing.stage == LOST, spread, 0).sum(axis=1)
-    return Path(local, covs, standing.side, is_new & moves, 1 + 0 * spread, trace.inlier, doubt * group.gain**2, 1 + 0 * doubt)
+    return Path(local, covs, standing.side, is_new & moves, 1 + 0 * spread, trace.inlier, doubt * group.gain**2)
 
 
 def learned(group: Group, rows: Rows, noise: Noise, guess: Noise, stated: Stated) -> Noise:

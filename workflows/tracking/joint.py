@@ -109,15 +109,14 @@ def transition(
     model: Model,
     site: Site,
     noise: Noise,
-    link: Link,
+    number: Int[Array, ""],
     states: Float[Array, "blocks size"],
     elapsed: Float[Array, " blocks"],
     link_elapsed: Float[Array, ""],
     agility: Float[Array, " blocks"],
-    swell: Float[Array, ""],
 ) -> Transition:
     """From each end's last row, at which it was near `states`, and from the link's last row."""
-    motion, dim = model.motion, model.motion.dim
+    link, motion, dim = site.link(number), model.motion, model.motion.dim
     matrices, drifts, covs, way = [], [], [], 0.0
     for block, node in enumerate(link.node):
         state, moves = states[block], site.moves[node]
@@ -129,7 +128,7 @@ def transition(
         way += jnp.sqrt(((ahead - state)[:dim] ** 2).sum() + _TINY)
     kept = jnp.exp(-link_elapsed / noise.memory - way / noise.reach)
     still = len(link.columns) - states.size - 1
-    renewal = swell * noise.slow**2 * (1 - kept**2) * link.is_held
+    renewal = (noise.roughness[number] * noise.slow) ** 2 * (1 - kept**2) * link.is_held
     return Transition(
         link.columns,
         link.places,

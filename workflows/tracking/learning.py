@@ -12,7 +12,7 @@ from fgraph.workflows.tracking.smoothing import Linearized, Path, Smoothed, prev
 from fgraph.workflows.tracking.stated import Stated
 
 import os, json
-K = dict(slow0=.5, slowsd=1.5, bias0=.2, biassd=.15, wfloor=.3, mem=10., memsd=1.5, reach=.3, reachsd=1., cal=1., agil=6., rough=30., shift=1., lat=0., pers=1., up=3., down=3., tot=0, pin=1, it=0, rs=0, far=3) | json.loads(os.environ.get("K", "{}"))
+K = dict(slow0=.5, slowsd=1.5, bias0=.2, biassd=.15, wfloor=.1, mem=10., memsd=1.5, reach=.3, reachsd=1., cal=.15, agil=6., rough=30., shift=.8, lat=.15, latmax=3, flat=.5, pers=1., up=3., down=3., tot=0, pin=1, it=0, rs=0, far=3) | json.loads(os.environ.get("K", "{}"))
 
 # Where no link repeats, a node is taken to need this many seconds for a typical link.
 _LEAST_CROSSING = 10.0
@@ -58,12 +58,11 @@ def first_guess(group: Group, rows: Rows, stated: Stated) -> Noise:
         reach=np.float64(K["reach"] * length),
         bias=np.float64(usual / 2),
         outliers=Outliers(*np.array([0.05, 0.5, group.kind.wild_error(group.scene) / 4, 0.0])),
-        calibration=_UNCALIBRATED * np.array([sd for _, sd in group.calibration.values()]) * [1, 1 - K['pin']],
+        calibration=_UNCALIBRATED * np.array([sd for _, sd in group.calibration.values()]),
         acceleration=np.full(2, float(acceleration)),
         pace=np.ones(group.unknown + 1),
         speed=np.float64(_SPEED_MARGIN * speed),
         longest=np.float64(0.0),
-        degrees=np.array([K['up'], K['down'], K['rs']], float),
     )
     return with_longest(group, _as_stated(group, noise) if stated.knows_noise else noise)
 
@@ -143,8 +142,7 @@ def weighed(group: Group, rows: Rows, path: Path, noise: Noise, fit: Smoothed) -
     now = noise.outliers.inlier(fit.error, white + fit.doubt, beside)
     # Damped, or two rows that contradict each other would leave and return together.
     inlier = np.where(np.isnan(rows.value), 1.0, np.where(now < 0.01, now, (path.inlier + 3 * now) / 4))
-    swell = noise.swell(rows.link, fit.local[:, -1], np.maximum(fit.variances[:, -1], 0))
-    return path._replace(inlier=inlier, hedge=(1 - inlier) * fit.doubt, swell=swell)
+    return path._replace(inlier=inlier, hedge=(1 - inlier) * fit.doubt)
 
 
 def with_outliers(rows: Rows, path: Path, noise: Noise, fit: Smoothed) -> Noise:
@@ -182,13 +180,22 @@ def with_links(rows: Rows, path: Path, noise: Noise, fit: Smoothed) -> Noise:
 
 
 def with_calibration(group: Group, noise: Noise, fit: Smoothed) -> Noise:
-    """Its priors have heavy tails, so each widens to the size that its value turns out to have."""
+    """Each prior is narrow with heavy tails: it widens only for a value that the rows pin down.
+
+    A value that they leave vague would follow their lasting errors, and drag the track along.
+    """
     if not group.calibration:
         return noise
-    (mean, sd), own = np.transpose(list(group.calibration.values())), slice(-2 - len(noise.calibration), -2)
-    squares = (fit.local[-1, own] - mean) ** 2 + np.maximum(fit.variances[-1, own], 0)
-    variances = ((_CALIBRATION_DEGREES - 2) * (K["cal"] * sd) ** 2 + squares) / (_CALIBRATION_DEGREES + 1)
-    return noise._replace(calibration=np.sqrt(variances) * (sd > 0) * [1, 1 - K['pin']])
+    mean, sd = np.transpose(list(group.calibration.values()))
+    own, now = slice(-2 - len(sd), -2), noise.calibration**2 + 1e-200
+    variance = np.clip(fit.variances[-1, own], 1e-12 * now, now)
+    precision, information = 1 / variance - 1 / now, (fit.local[-1, own] - mean) / variance
+    prior = core = (K["cal"] * sd) ** 2 + 1e-200
+    for _ in range(30):
+        variance = 1 / (precision + 1 / prior)
+        squares = (information * variance) ** 2 + variance
+        prior = (_CALIBRATION_DEGREES * core + squares) / (_CALIBRATION_DEGREES + 1)
+    return noise._replace(calibration=np.sqrt(prior) * (sd > 0))
 
 
 def with_motion(group: Group, rows: Rows, path: Path, noise: Noise, fit: Smoothed) -> tuple[Path, Noise]:

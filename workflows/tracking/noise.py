@@ -42,7 +42,7 @@ class Noise(NamedTuple):
 
     Attributes:
         white, excess: the noise and its mean, for plain rows and for those marked nlos.
-        roughness: each link's white noise over the usual.
+        roughness: each link's white noise and slow error, over the usual.
         slow, memory, reach: the error that a link forgets in so much time, or distance moved.
         bias: of a link's constant error.
         calibration: the prior sds of what all links share, such as a scale.
@@ -65,7 +65,6 @@ class Noise(NamedTuple):
     pace: Float[AnyArray, " nodes"]
     speed: Any
     longest: Any
-    degrees: Any
 
     @property
     def lasting(self) -> Any:
@@ -76,11 +75,6 @@ class Noise(NamedTuple):
         """Of a row's white noise."""
         unheld = (1 - is_held) * _UNHELD_REPEATS * self.lasting
         return (self.white[nlos] * self.roughness[link] * sd) ** 2 + unheld
-
-    def swell(self, link: Any, mean: Any, variance: Any) -> Any:
-        """The slow error is Student-t: how many times its usual variance suits this estimate."""
-        degrees = (mean > 0) * self.degrees[0] + (mean <= 0) * self.degrees[1]
-        return (degrees * self.roughness[link] ** self.degrees[2] + (mean**2 + variance) / self.slow**2) / (degrees + 1)
 
     def process_sd(self, motion: Motion, node: Any) -> Any:
         level, vertical = self.acceleration

@@ -44,7 +44,6 @@ class Path(NamedTuple):
     agility: Float[AnyArray, "*rows blocks"]
     inlier: Float[AnyArray, "*rows"]
     hedge: Float[AnyArray, "*rows"]
-    swell: Float[AnyArray, "*rows"]
 
 
 class Earlier(NamedTuple):
@@ -134,7 +133,7 @@ def _forward(
 ) -> tuple[Gaussian, tuple[Transition, Reading, Predicted], jax.Array]:
     def linear(row: Rows, path: Path, earlier: Earlier) -> tuple[Transition, Reading]:
         link = site.link(row.link)
-        step = transition(model, site, noise, link, *earlier, path.agility, path.swell)
+        step = transition(model, site, noise, row.link, *earlier, path.agility)
         rest = len(path.local) - earlier.states.size
         is_new = jnp.pad(jnp.repeat(path.is_new, len(near)), (0, rest))
         renewal = jnp.diag(jnp.pad(jnp.tile(near, model.blocks), (0, rest)))
