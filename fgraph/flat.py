@@ -18,7 +18,14 @@ from fgraph.distributions import is_unbounded
 from fgraph.errors import ModelError
 from fgraph.factors import Factors, GraphArrays, Priors
 from fgraph.grouping import group_factors, group_priors
-from fgraph.moments import Moments, closed_form_moments, is_gaussian, limits, quantile_moments
+from fgraph.moments import (
+    Moments,
+    closed_form_moments,
+    is_circular,
+    is_gaussian,
+    limits,
+    quantile_moments,
+)
 from fgraph.numerics.gaussians import variances
 from fgraph.numerics.padding import active_rows, bucket, padded
 from fgraph.numerics.precision import in_float64
@@ -104,6 +111,14 @@ class FlatGraph:
                 entries = np.asarray(group.variables), slice(group.size)
                 low[entries], high[entries] = _group_limits(group)
         return low, high
+
+    @property
+    def angles(self) -> RowMask:
+        """The rows with a prior on the circle, whose limits are a seam and not walls."""
+        found = np.zeros_like(self.free)
+        for group in self.arrays.priors:
+            found[np.asarray(group.variables)] |= is_circular(group.family)
+        return found
 
     @cached_property
     def hard_edges(self) -> list[bool]:

@@ -66,6 +66,10 @@ def is_uniform(family: Family) -> bool:
     return issubclass(core_kind(family), dist.Uniform)
 
 
+def is_circular(family: Family) -> bool:
+    return issubclass(core_kind(family), dist.VonMises)
+
+
 def is_mixture(family: Family) -> bool:
     return issubclass(core_kind(family), (dist.MixtureSameFamily, dist.MixtureGeneral))
 

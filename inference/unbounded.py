@@ -36,7 +36,7 @@ class Unbounded:
     """`graph` has the variables in `rows` mapped, with Gaussian priors in the new coordinates.
 
     These are the bounded variables of nonlinear factors, which need not be defined beyond the
-    limits. Points and uniform variables that are only measured stay as they are.
+    limits. Points, angles and uniform variables that are only measured stay as they are.
     """
 
     def __init__(self, original: FlatGraph) -> None:
@@ -128,7 +128,7 @@ class _Mapped(Program):
 
 def _to_map(graph: FlatGraph) -> RowMask:
     mapped, (low, high) = np.zeros_like(graph.free), graph.prior_box
-    bounded = (np.isfinite(low) | np.isfinite(high)).any(axis=1)
+    bounded = (np.isfinite(low) | np.isfinite(high)).any(axis=1) & ~graph.angles
     if not bounded.any():
         return mapped
     measured, in_potential, links = mapped.copy(), mapped.copy(), graph.derived(link_graph)

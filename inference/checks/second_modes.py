@@ -112,7 +112,7 @@ def _suspects(graph: FlatGraph, beliefs: Beliefs) -> RowMask:
 
 
 def _wrapping(graph: FlatGraph) -> RowMask:
-    found = np.zeros_like(graph.free)
+    found = graph.angles
     for index, group in enumerate(graph.arrays.factors):
         found[np.concatenate(graph.ends(index))] |= group.kind.residual is not None
     return found

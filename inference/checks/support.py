@@ -33,7 +33,9 @@ def confined(graph: FlatGraph, beliefs: Beliefs, rng: np.random.Generator) -> Be
     gaussian = graph.free & ~beliefs.sampled
     if not gaussian.any() or not (walls or np.isfinite(low).any() or np.isfinite(high).any()):
         return beliefs
-    means, sd = beliefs.means, np.sqrt(variances(beliefs.covs))
+    angles, sd = graph.angles[:, None], np.sqrt(variances(beliefs.covs))
+    means = np.where(angles, (beliefs.means + np.pi) % (2 * np.pi) - np.pi, beliefs.means)
+    low, high = np.where(angles, -np.inf, low), np.where(angles, np.inf, high)
     leaks = ((means - low < _REACH * sd) | (high - means < _REACH * sd)).any(axis=1)
     walled = np.zeros_like(leaks)
     for owners in walls.values():

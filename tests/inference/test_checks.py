@@ -86,6 +86,18 @@ def test_a_scale_stays_positive(method):
     assert draws.mean() == pytest.approx(np.average(grid, weights=np.exp(logs)), rel=0.2)
 
 
+@pytest.mark.parametrize("heading", [-3.1, 2.9])
+def test_an_angle_may_lie_across_the_seam_of_its_prior(heading):
+    graph = FactorGraph()
+    angle = graph.variable("angle", dist.VonMises(3.1, 4.0))
+    compass = lambda angle: jnp.stack([jnp.cos(angle), jnp.sin(angle)])  # noqa: E731
+    graph.observe(compass, angle, value=compass(heading), noise=dist.Normal(0.0, 0.1))
+    posterior = infer(graph, "laplace")
+    assert posterior.status("angle") == "ok"
+    assert posterior.mean("angle") == pytest.approx(heading, abs=0.02)
+    assert posterior.cov("angle").item() == pytest.approx(1 / (100 + 4), rel=0.05)
+
+
 @pytest.mark.parametrize("method", ["auto", *GAUSSIAN, "nbp"])
 def test_a_wild_link_makes_its_node_inconsistent_and_is_named(method):
     errors = np.zeros((2, 6))
