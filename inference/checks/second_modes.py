@@ -14,13 +14,14 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from fgraph.diagnostics import Status
+from fgraph.distributions import Family
 from fgraph.factors import Factors, GraphArrays, Priors, Slots
 from fgraph.flat import FlatGraph
 from fgraph.inference.backend import Beliefs
 from fgraph.inference.checks.misfits import spreads
 from fgraph.inference.geometry.links import link_graph
 from fgraph.modes import LEAST_WEIGHT
-from fgraph.moments import Moments, is_mixture
+from fgraph.moments import Moments, is_heavy_tailed, is_mixture
 from fgraph.numerics import small
 from fgraph.numerics.compiling import quick_jit
 from fgraph.numerics.gaussians import mahalanobis, variances
@@ -103,12 +104,17 @@ def _suspects(graph: FlatGraph, beliefs: Beliefs) -> RowMask:
     knows_distances = links is not None and beliefs.ambiguous is not None
     for index, group in enumerate(graph.arrays.factors):
         kind = group.kind
-        is_concave = kind.linear and not (kind.noise and is_mixture(kind.noise))
+        is_concave = kind.linear and not (kind.noise and _lets_go(kind.noise))
         if not (is_concave or (kind.isotropic and knows_distances)):
             asked[np.concatenate(graph.ends(index))] = True
     for prior in graph.arrays.priors:
-        asked[np.asarray(prior.variables)] |= is_mixture(prior.family) and beliefs.draws is None
+        asked[np.asarray(prior.variables)] |= _lets_go(prior.family) and beliefs.draws is None
     return asked & graph.free & ~beliefs.flagged
+
+
+def _lets_go(family: Family) -> bool:
+    """Whether it can give up on a value, which makes a mode even of a linear model."""
+    return is_mixture(family) or is_heavy_tailed(family)
 
 
 def _wrapping(graph: FlatGraph) -> RowMask:

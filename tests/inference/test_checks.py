@@ -173,6 +173,14 @@ def test_a_second_mode_is_found_without_distances(method):
     assert infer(graph, method).status("x") != "ok"
 
 
+@pytest.mark.parametrize(("second", "status"), [(7.0, "ambiguous"), (1.1, "ok")])
+def test_readings_that_disagree_under_a_heavy_tail_make_two_modes(second, status):
+    graph = FactorGraph()
+    x = graph.variable("x", dist.Normal(0.0, 100.0))
+    graph.observe(identity, [x, x], value=[1.0, second], noise=dist.Cauchy(0.0, 0.2))
+    assert infer(graph, "laplace").status("x") == status
+
+
 def test_where_modes_cannot_be_searched_the_diagnostics_say_so():
     graph = FactorGraph()
     x = graph.variable("x", dist.Normal(np.ones(20), 1.0))
