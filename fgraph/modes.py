@@ -46,6 +46,14 @@ def find_modes(draws: np.ndarray) -> list[Mode]:
     return [Mode(len(part) / len(draws), *draw_moments(part)) for part in parts]
 
 
+def have_modes(draws: np.ndarray, asked: np.ndarray) -> np.ndarray:
+    """For draws (count, variables, size), which of the `asked` variables have several modes."""
+    found = np.zeros(len(asked), bool)
+    for column in np.flatnonzero(may_have_modes(draws) & asked):
+        found[column] = len(find_modes(draws[:, column])) > 1
+    return found
+
+
 def may_have_modes(draws: np.ndarray) -> np.ndarray:
     """For draws (count, variables, size), false where they are plainly one bell-shaped lump."""
     centred = np.moveaxis(draws - draws.mean(axis=0), 0, 1)

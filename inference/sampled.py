@@ -8,7 +8,7 @@ from fgraph.flat import FlatGraph
 from fgraph.inference.backend import Beliefs
 from fgraph.inference.geometry.rigidity import unconstrained_rows
 from fgraph.marginals import Draws
-from fgraph.modes import find_modes, may_have_modes
+from fgraph.modes import have_modes
 from fgraph.numerics.gaussians import draw_moments
 
 
@@ -40,6 +40,5 @@ def beliefs_from_draws(
 
     loose = unconstrained_rows(graph, means, covs, trust_spread=True)
     ambiguous = np.zeros_like(graph.free)
-    for column in np.flatnonzero(may_have_modes(pooled) & ~loose[rows]):
-        ambiguous[rows[column]] = len(find_modes(pooled[:, column])) > 1
+    ambiguous[rows] = have_modes(pooled, ~loose[rows])
     return Beliefs(means, covs, draws, ambiguous, loose, **fields)

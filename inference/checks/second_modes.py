@@ -85,7 +85,7 @@ def with_second_modes(graph: FlatGraph, beliefs: Beliefs, rng: np.random.Generat
         # An angle that a wrapping residual sees is the same after whole turns.
         turned = (moves + np.pi) % (2 * np.pi) - np.pi
         far &= ~_wrapping(graph)[rows, None] | (mahalanobis(turned, beliefs.covs[rows]) > _FAR)
-    odds = np.where(far, log_masses - log_masses[:, :1], -np.inf)
+    odds = np.subtract(log_masses, log_masses[:, :1], out=np.full(far.shape, -np.inf), where=far)
     second = odds.max(axis=1) > np.log(LEAST_WEIGHT)
     if not second.any():
         return beliefs

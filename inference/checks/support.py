@@ -10,6 +10,7 @@ from fgraph.errors import name_some
 from fgraph.factors import Factors, Priors
 from fgraph.flat import FlatGraph
 from fgraph.inference.backend import Beliefs
+from fgraph.modes import have_modes
 from fgraph.moments import is_gaussian, is_uniform
 from fgraph.numerics.compiling import quick_jit
 from fgraph.numerics.gaussians import nonsingular, variances
@@ -67,9 +68,13 @@ def confined(graph: FlatGraph, beliefs: Beliefs, rng: np.random.Generator) -> Be
     if cut.any():
         steps = (rng.permutation(count) + 0.5) / count
         chosen = np.transpose([np.searchsorted(each, steps) for each in weights.cumsum(0).T[cut]])
-        drawn = beliefs.with_draws(rows[cut], values[chosen, np.flatnonzero(cut)])
+        kept = values[chosen, np.flatnonzero(cut)]
+        drawn = beliefs.with_draws(rows[cut], kept)
         is_exact = beliefs.truncated and not walls
         beliefs = beliefs.replacing(draws=drawn.draws) if is_exact else drawn
+        parted = np.zeros_like(leaks)
+        parted[rows[cut]] = have_modes(kept, walled[rows[cut]])
+        beliefs = beliefs.flagging(Status.AMBIGUOUS, parted)
     behind = np.isin(np.arange(len(leaks)), rows[lost])
     return beliefs.flagging(
         Status.INCONSISTENT,

@@ -53,6 +53,15 @@ def test_a_wall_on_a_linear_graph_is_kept(method, wall):
     assert (draws.mean(), draws.std()) == pytest.approx((exact.mean(), exact.std()), abs=0.12)
 
 
+def test_a_wall_that_parts_a_gaussian_makes_it_ambiguous():
+    graph = FactorGraph()
+    x = graph.variable("x", dist.Normal(np.zeros(2), 8.0))
+    graph.observe(identity, x, value=[0.2, 2.0], noise=dist.Normal(0.0, 1.5))
+    graph.factor(lambda x: jnp.where(jnp.abs(x[0]) > 2, 0.0, -jnp.inf), x)
+    posterior = infer(graph, "laplace")
+    assert (posterior.status("x"), len(posterior.modes("x"))) == ("ambiguous", 2)
+
+
 def saturating():
     """Linear wherever the prior reaches, and flat beyond 60, where the measurement points."""
     graph = FactorGraph()
