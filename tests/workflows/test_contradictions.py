@@ -41,6 +41,16 @@ def test_a_contradicted_sd_column_gives_way_to_the_learned_noise(method):
     assert any("sd column" in note for note in location.to_dict()["notes"])
 
 
+@pytest.mark.parametrize("anchor", ["A", "C", "E"])
+def test_a_wild_link_that_claims_to_be_the_surest_does_not_pin_its_node(anchor):
+    log = log_of([TAG] * 10).assign(std=0.03)
+    log.loc[log["b"] == anchor, "range"] += 2.5
+    log.loc[log["b"] == anchor, "std"] = 0.001
+    posterior = locate(log, ANCHORS, method="laplace").posterior
+    assert posterior.mean("t") == pytest.approx(TAG, abs=0.3)
+    assert posterior.credible_level("t", TAG) < 0.999
+
+
 def test_a_sound_sd_column_stands():
     location = locate(log_of().assign(std=0.03), ANCHORS, method="laplace")
     assert not (location.noise or location.notes or location.warnings)

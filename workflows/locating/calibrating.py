@@ -27,6 +27,9 @@ def calibrated(survey: Survey) -> Survey:
     needs_noise = not links.stated and stated.calibration is None
     if not (needs_noise or kind.has_unknowns(stated)):
         return survey
+    # A fit that descends would be pinned by a wild link that claims to be the surest.
+    links = replace(links, relative_sd=np.maximum(links.relative_sd, 1.0))
+    survey = replace(survey, links=links)
     usual, excess = kind.usual_error(survey.scene), stated.nlos_mean
     sigma = usual * (_FIRST_ALLOWANCE if kind.has_excess else 1)
     blocked = (links.nlos == 1) & kind.has_excess
