@@ -137,9 +137,10 @@ class Survey(Generic[L]):
 def _on_the_map(log: Log, links: Links, height: float | None) -> Links:
     if log.local_frame is None or space_of(log, height) or log.kind != "range":
         return links
-    nodes = places_of(log, height or 0.0)
+    places, heights = places_of(log, height or 0.0)
+    assert heights is not None
     ends, lengths = np.column_stack([links.a, links.b]), (links.value - links.offset) / links.scale
-    level = reduced_ranges(log.local_frame, *nodes, ends, lengths)
+    level = reduced_ranges(log.local_frame, places, heights, ends, lengths)
     return replace(links, value=links.offset + links.scale * level)
 
 
