@@ -51,7 +51,7 @@ def infer(
             _require_able(flat, backend)
             beliefs, changes, kept = _run(flat, backend, key, rng, history, progress)
             beliefs = _with_lost_abilities(flat, beliefs, failed)
-        beliefs = checked(flat, beliefs, rng)
+        beliefs = checked(flat, backend, beliefs, rng)
     else:
         beliefs = beliefs.replacing(approximations=[*beliefs.approximations, _UNCHECKED])
     diagnostics = _diagnostics(beliefs, flat, backend, changes, time.perf_counter() - began)

@@ -8,22 +8,29 @@ from fgraph.flat import FlatGraph
 from fgraph.inference.backend import Beliefs
 from fgraph.numerics.gaussians import variances
 
+_LEAST_LANDMARKS = 3
+
 
 def with_wide_regions(graph: FlatGraph, beliefs: Beliefs) -> Beliefs:
     """Flag a point whose 95% region is longer than the diagonal of the box around all points.
 
     Points are the variables and constants of 2 or 3 entries that nonlinear measurements tie.
+    The box is a site only if landmarks mark it out: points whose regions are under half as long.
+    Otherwise it shows no more than the points' spacing, and it is an sd that must exceed it.
     """
     wide = np.zeros_like(graph.free)
     for dim in (2, 3):
         points = _points(graph, dim)
         if not points.any():
             continue
-        sums = variances(beliefs.covs).sum(axis=1)
         site = np.sum(np.ptp(beliefs.means[points, :dim], axis=0) ** 2)
         limit = site / (4 * special.chdtri(dim, 0.05))
-        rows = np.flatnonzero(points & (sums > limit) & ~beliefs.flagged)
-        wide[rows] = np.linalg.eigvalsh(beliefs.covs[rows, :dim, :dim])[:, -1] > limit
+        # The sum of the variances bounds the largest, and most often settles the matter.
+        largest = variances(beliefs.covs).sum(axis=1)
+        rows = np.flatnonzero(points & (largest > limit / 4))
+        largest[rows] = np.linalg.eigvalsh(beliefs.covs[rows, :dim, :dim])[:, -1]
+        is_marked_out = np.count_nonzero(points & (largest <= limit / 4)) >= _LEAST_LANDMARKS
+        wide |= points & ~beliefs.flagged & (largest > (limit if is_marked_out else site))
     return beliefs.flagging(Status.UNCONSTRAINED, wide)
 
 

@@ -79,7 +79,7 @@ def as_chi_squared(
     How rare it is comes from importance sampling, pooled over some of the group's noises.
     """
     size = group.value.shape[1]
-    scores, log_proposal = _probes(size)
+    scores, log_proposal = probes(size)
     rows = np.linspace(0, np.sum(group.active) - 1, _PROBED_FACTORS).astype(int)
     some = jax.tree.map(lambda leaf: np.asarray(leaf)[rows], (group, noise))
     probed = np.asarray(_probed(*some, table, scores))
@@ -113,7 +113,7 @@ def _probed(group: Factors, noise: Moments, table: jax.Array, scores: jax.Array)
 
 
 @cache
-def _probes(size: int) -> tuple[Float[np.ndarray, "count size"], Float[np.ndarray, " count"]]:
+def probes(size: int) -> tuple[Float[np.ndarray, "count size"], Float[np.ndarray, " count"]]:
     """Points from a mixture of ever wider Gaussians, and its log density there."""
     scales = np.repeat(_PROBE_SCALES, _PROBES_EACH)
     rng = np.random.default_rng(0)
@@ -121,4 +121,5 @@ def _probes(size: int) -> tuple[Float[np.ndarray, "count size"], Float[np.ndarra
     quantiles = (strata + rng.random(strata.shape)).reshape(size, -1).T / _PROBES_EACH
     scores = scales[:, None] * special.ndtri(quantiles)
     squares = (scores**2).sum(axis=1, keepdims=True) / _PROBE_SCALES**2
-    return scores, special.logsumexp(-squares / 2 - size * np.log(_PROBE_SCALES), axis=1)
+    logs = -squares / 2 - size * np.log(np.sqrt(2 * np.pi) * _PROBE_SCALES)
+    return scores, special.logsumexp(logs, axis=1, b=1 / len(_PROBE_SCALES))

@@ -31,7 +31,6 @@ _MOST_POOLED = 16.0
 _SURE_SHARE = 0.9
 _STATE_COUNTS, _MOST_MISFITS = (8, 32, 128), 1_000_000
 _IMPOSSIBLE = 1e12
-_PRIOR_SDS = 6.5
 _NAMED = 3
 
 
@@ -84,22 +83,6 @@ def with_misfits(graph: FlatGraph, beliefs: Beliefs) -> Beliefs:
         f"the measurements of {name_some(graph.names_of(rows))} do not fit the answer; worst are "
         f"{'; '.join(named)}. The noise may be stated too small, a measurement or a constant may "
         "be wrong, or the method may have stopped in a wrong mode",
-    )
-
-
-def with_prior_conflicts(graph: FlatGraph, beliefs: Beliefs) -> Beliefs:
-    """Precise measurements fit well wherever they drag a variable, so the prior is asked too."""
-    far = (
-        (beliefs.means - graph.prior_mean) ** 2 > _PRIOR_SDS**2 * variances(graph.prior_cov)
-    ).any(axis=1, where=graph.unknown)
-    for group in graph.arrays.priors:
-        if not is_gaussian(group.family):
-            far[np.asarray(group.variables)] = False
-    return beliefs.flagging(
-        Status.INCONSISTENT,
-        far,
-        f"the measurements put {name_some(graph.names_of(far))} more than {_PRIOR_SDS:g} sds from "
-        "the prior's mean. The prior may be too narrow or misplaced, or a measurement wrong",
     )
 
 

@@ -1,23 +1,27 @@
 """Looking for a mode that a belief has missed, whatever the measurement.
 
 Each variable descends its own exact density from many starts, with its neighbours held at their
-means. All variables do so at once.
+means. All variables do so at once. Then, if they are few, those that are tied descend together.
 """
 
-from collections.abc import Callable, Sequence
+import itertools
+from collections.abc import Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
+from scipy import sparse
+from scipy.sparse import csgraph
 
 from fgraph.diagnostics import Status
 from fgraph.distributions import Family
 from fgraph.factors import Factors, GraphArrays, Priors, Slots
 from fgraph.flat import FlatGraph
 from fgraph.inference.backend import Beliefs
+from fgraph.inference.checks.descent import Local, descended, expansion
 from fgraph.inference.checks.misfits import spreads
 from fgraph.inference.geometry.links import link_graph
 from fgraph.modes import LEAST_WEIGHT
@@ -25,26 +29,17 @@ from fgraph.moments import Moments, is_heavy_tailed, is_mixture
 from fgraph.numerics import small
 from fgraph.numerics.compiling import quick_jit
 from fgraph.numerics.gaussians import mahalanobis, variances
+from fgraph.numerics.padding import padded
 from fgraph.numerics.shapes import RowMask
 
 # The number of starts, for up to so many pairs of a factor and one of its variables.
 _STARTS = {2_000: 64, 20_000: 16}
 _MOST_ENTRIES = 12
-_STEPS = 40
-_FIRST_DAMPING, _FALL, _RISE = 1.0, 5.0, 6.0
 # A place this many sds from the mean is one that the belief does not hold.
 _FAR = 4.0
 # Neighbours' own doubt softens a factor, but their errors are shared, so not without limit.
 _LEAST_WEIGHT_OF_FACTOR = 0.1
 _MOST_LISTED = 100
-
-
-class Local(NamedTuple):
-    """Minus the log density of each row, with its derivatives, given the others' means."""
-
-    cost: Float[Array, " rows"]
-    gradient: Float[Array, "rows width"]
-    hessian: Float[Array, "rows width width"]
 
 
 def with_second_modes(graph: FlatGraph, beliefs: Beliefs, rng: np.random.Generator) -> Beliefs:
@@ -61,8 +56,7 @@ def with_second_modes(graph: FlatGraph, beliefs: Beliefs, rng: np.random.Generat
         reason = (
             f"a variable has over {_MOST_ENTRIES} entries" if count else "the graph is too large"
         )
-        note = f"modes were not checked: {reason}. An ok variable may have another"
-        return beliefs.replacing(approximations=[*beliefs.approximations, note])
+        return _unchecked(beliefs, "modes", reason)
 
     sd = np.sqrt(variances(graph.prior_cov))
     starts = np.clip(_starts(graph, beliefs, count, rng), *graph.prior_box)
@@ -76,7 +70,29 @@ def with_second_modes(graph: FlatGraph, beliefs: Beliefs, rng: np.random.Generat
         starts,
         slots,
     )
-    rows = np.flatnonzero(asked)
+    beliefs = _with_places(graph, beliefs, asked, *found)
+    tied = _tied_to(graph, asked)
+    if not (asked := tied & ~beliefs.flagged).any():
+        return beliefs
+    entries = np.flatnonzero(graph.unknown & tied[:, None])
+    if len(entries) > _MOST_ENTRIES or work > min(_STARTS):
+        reason = f"they have over {_MOST_ENTRIES} entries in all, or too many factors"
+        return _unchecked(beliefs, "modes that variables reach only together", reason)
+    entries = padded(entries, _MOST_ENTRIES, fill=graph.unknown.size)
+    found = _descended_together(graph.arrays, beliefs.means, entries, sd, graph.prior_box, starts)
+    return _with_places(graph, beliefs, asked, *found)
+
+
+def _unchecked(beliefs: Beliefs, what: str, reason: str) -> Beliefs:
+    note = f"{what} were not checked: {reason}. An ok variable may have another"
+    return beliefs.replacing(approximations=[*beliefs.approximations, note])
+
+
+def _with_places(
+    graph: FlatGraph, beliefs: Beliefs, asked: RowMask, tables: jax.Array, logs: jax.Array
+) -> Beliefs:
+    """Flag the rows with a distant place of some weight. The first descent began at the means."""
+    rows, found = np.flatnonzero(asked), (tables, np.broadcast_to(logs, tables.shape[:2]))
     places, log_masses = (np.asarray(each)[:, rows].swapaxes(0, 1) for each in found)
     far = np.isfinite(log_masses[:, :1]) & np.isfinite(places).all(axis=2)
     for origin in (beliefs.means[rows, None], places[:, :1]):
@@ -94,6 +110,7 @@ def with_second_modes(graph: FlatGraph, beliefs: Beliefs, rng: np.random.Generat
         graph.names[row]: place[graph.unknown[row]].tolist()
         for row, place in zip(rows[second][:_MOST_LISTED], best[second], strict=False)
     }
+    listed = beliefs.details.get("other_modes", {}) | listed
     beliefs = beliefs.replacing(details=beliefs.details | {"other_modes": listed})
     return beliefs.flagging(Status.AMBIGUOUS, np.isin(np.arange(len(asked)), rows[second]))
 
@@ -110,6 +127,17 @@ def _suspects(graph: FlatGraph, beliefs: Beliefs) -> RowMask:
     for prior in graph.arrays.priors:
         asked[np.asarray(prior.variables)] |= _lets_go(prior.family) and beliefs.draws is None
     return asked & graph.free & ~beliefs.flagged
+
+
+def _tied_to(graph: FlatGraph, asked: RowMask) -> RowMask:
+    """The variables of each connected part that has several, one of them asked."""
+    pairs = [np.empty((2, 0), int)]
+    for ends in map(graph.ends, range(len(graph.arrays.factors))):
+        pairs += map(np.array, itertools.combinations(ends, 2))
+    first, second = np.hstack([each[:, graph.free[each].all(axis=0)] for each in pairs])
+    ties = sparse.csr_array((np.ones(len(first)), (first, second)), (len(asked), len(asked)))
+    part = csgraph.connected_components(ties, directed=False)[1]
+    return np.isin(part, part[asked]) & (np.bincount(part)[part] > 1)
 
 
 def _lets_go(family: Family) -> bool:
@@ -162,40 +190,39 @@ def _descended(
             return jax.tree.map(lambda x, term: x.at[rows].add(term, mode="drop"), sums, terms)
 
         for prior in arrays.priors:
-            terms = jax.vmap(partial(_expansion, Priors.log_density))(table[prior.variables], prior)
+            terms = jax.vmap(partial(expansion, Priors.log_density))(table[prior.variables], prior)
             sums = added(prior.variables, prior.active, terms)
         for group, own, softened in zip(arrays.factors, slots, weights, strict=True):
             for slot in own:
-                expand = jax.vmap(partial(_expansion, partial(_given_the_rest, slot)))
+                expand = jax.vmap(partial(expansion, partial(_given_the_rest, slot)))
                 terms = expand(table[group.ends[slot]], group, group.gather(means), softened[slot])
                 sums = added(group.ends[slot], group.active, terms)
-        return sums._replace(cost=jnp.nan_to_num(sums.cost, nan=jnp.inf, posinf=jnp.inf))
+        return sums
 
-    def curvatures(at: Local) -> tuple[jax.Array, jax.Array]:
-        """In the prior's sds, where no mode is wider than 1."""
-        values, axes = jnp.linalg.eigh(jnp.nan_to_num(at.hessian * sd[:, None] * sd[:, :, None]))
-        return jnp.maximum(jnp.abs(values), 1.0), axes
+    return descended(local, starts, sd, box)
 
-    def step(_: Any, state: Any) -> Any:
-        table, at, damping, trial = state
-        there = local(trial)
-        better = there.cost < at.cost
-        table, at = jax.tree.map(
-            lambda a, b: jnp.where(better, a.T, b.T).T, (trial, there), (table, at)
-        )
-        damping = jnp.where(better, damping / _FALL, damping * _RISE)
-        values, axes = curvatures(at)
-        along = jnp.einsum("rij,ri->rj", axes, jnp.nan_to_num(at.gradient) * sd)
-        move = sd * jnp.einsum("rij,rj->ri", axes, along / values) / (1 + damping[:, None])
-        return table, at, damping, jnp.clip(table - move, *box)
 
-    def from_start(start: jax.Array) -> tuple[jax.Array, jax.Array]:
-        unknown = Local(jnp.full(len(start), jnp.inf), jnp.zeros_like(start), jnp.zeros_like(covs))
-        first = start, unknown, jnp.full(len(start), _FIRST_DAMPING), start
-        table, at, *_ = jax.lax.fori_loop(0, _STEPS, step, first)
-        return table, -at.cost - jnp.log(curvatures(at)[0]).sum(axis=1) / 2
+@quick_jit
+def _descended_together(
+    arrays: GraphArrays,
+    means: jax.Array,
+    entries: jax.Array,
+    sd: jax.Array,
+    box: tuple[jax.Array, jax.Array],
+    starts: jax.Array,
+) -> tuple[Float[Array, "count rows width"], Float[Array, "count 1"]]:
+    """The `entries` of the flattened table descend as one row. Those beyond its end are padding."""
 
-    return jax.vmap(from_start)(starts)
+    def taken(table: jax.Array) -> jax.Array:
+        return table.ravel().at[entries].get(mode="fill", fill_value=0.0)[None]
+
+    def table_of(vector: jax.Array) -> jax.Array:
+        return means.ravel().at[entries].set(vector, mode="drop").reshape(means.shape)
+
+    local = jax.vmap(partial(expansion, lambda vector: arrays.log_density(table_of(vector))))
+    limits = taken(box[0]), taken(box[1])
+    places, log_masses = descended(local, jax.vmap(taken)(starts), taken(sd), limits)
+    return jax.vmap(table_of)(places[:, 0]), log_masses
 
 
 def _weights(group: Factors, noise: Moments | None, means: jax.Array, covs: jax.Array) -> Any:
@@ -216,12 +243,3 @@ def _given_the_rest(
     slot: int, factor: Factors, means: Slots, weight: jax.Array, vector: jax.Array
 ) -> jax.Array:
     return weight * factor.log_density([*means[:slot], vector, *means[slot + 1 :]])
-
-
-def _expansion(log_density: Callable[..., jax.Array], vector: jax.Array, *given: Any) -> Local:
-    def gradient(at: jax.Array) -> tuple[jax.Array, tuple[jax.Array, jax.Array]]:
-        both = jax.value_and_grad(lambda x: -log_density(*given, x))(at)
-        return both[1], both
-
-    hessian, (cost, slope) = jax.jacfwd(gradient, has_aux=True)(vector)
-    return Local(cost, slope, hessian)

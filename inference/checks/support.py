@@ -59,7 +59,7 @@ def confined(graph: FlatGraph, beliefs: Beliefs, rng: np.random.Generator) -> Be
         tables[:, rows] = values
         barred = np.zeros((len(leaks) + 1, count), bool)
         for index, owners in walls.items():
-            possible = np.asarray(_possible(graph.arrays.factors[index], tables))
+            possible = np.asarray(allowed_by(graph.arrays.factors[index], tables))
             np.logical_or.at(barred, owners, ~possible[:, : len(owners)].T)
         allowed = ~barred[rows].T
     weights = special.softmax(np.where(allowed, log_weights, -1e300), axis=0)
@@ -104,7 +104,7 @@ def with_impossible(graph: FlatGraph, beliefs: Beliefs) -> Beliefs:
     beliefs = beliefs.flagging(Status.INCONSISTENT, outside & graph.free, warning)
     for index, group in suspects:
         ends, flagged = np.array(graph.ends(index)), beliefs.flagged
-        broken = ~np.asarray(_possible(group, tables))[:, : ends.shape[1]].any(axis=0)
+        broken = ~np.asarray(allowed_by(group, tables))[:, : ends.shape[1]].any(axis=0)
         broken &= ~flagged[ends].any(axis=0) & graph.free[ends].any(axis=0)
         if not group.kind.is_potential:  # draws that are not joint need not fit together
             broken &= ~beliefs.sampled[ends].any(axis=0)
@@ -173,7 +173,7 @@ def _in_box(
 
 
 @quick_jit
-def _possible(group: Factors, tables: jax.Array) -> jax.Array:
+def allowed_by(group: Factors, tables: jax.Array) -> jax.Array:
     logs = jax.vmap(lambda table: jax.vmap(Factors.log_density)(group, group.gather(table)))
     return logs(tables) > -np.inf
 

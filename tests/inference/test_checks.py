@@ -1,5 +1,7 @@
 """The driver's check: an answer that is impossible, contradicted or one of two is not `ok`."""
 
+import re
+
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
@@ -60,6 +62,70 @@ def test_a_wall_that_parts_a_gaussian_makes_it_ambiguous():
     graph.factor(lambda x: jnp.where(jnp.abs(x[0]) > 2, 0.0, -jnp.inf), x)
     posterior = infer(graph, "laplace")
     assert (posterior.status("x"), len(posterior.modes("x"))) == ("ambiguous", 2)
+
+
+def ordered(gap, prior=None, measured_apart=False):
+    """`a` must lie below `b`. Each is known to 1, and their difference maybe far better."""
+    graph, prior = FactorGraph(), prior or dist.Normal(0.0, 50.0)
+    a, b = graph.variable("a", prior), graph.variable("b", prior)
+    graph.observe(identity, [a, b], value=[10.0, 10 + gap], noise=dist.Normal(0.0, 1.0))
+    if measured_apart:
+        graph.observe(jnp.subtract, b, a, value=gap, noise=dist.Normal(0.0, 0.02))
+    graph.factor(lambda a, b: jnp.where(a < b, 0.0, -jnp.inf), a, b)
+    return graph
+
+
+@pytest.mark.parametrize(
+    ("method", "prior"), [("laplace", None), ("gbp", None), ("laplace", dist.LogNormal(2.0, 2.0))]
+)
+def test_a_wall_between_variables_that_rules_out_much_is_named(method, prior):
+    diagnostics = infer(ordered(0.2, prior), method).diagnostics
+    assert diagnostics.flagged() == {"a": "inconsistent", "b": "inconsistent"}
+    (warning,) = diagnostics.warnings
+    assert "factor 2" in warning and "auto or mcmc" in warning
+    share = int(re.search(r"(\d+)%", warning)[1]) / 100
+    assert share == pytest.approx(stats.norm.cdf(-0.2 / 2**0.5), abs=0.06)
+
+
+@pytest.mark.parametrize(
+    ("gap", "measured_apart", "trusted"), [(1.8, False, False), (5, False, True), (0.2, True, True)]
+)
+def test_a_wall_between_variables_that_rules_out_little_leaves_them_ok(
+    gap, measured_apart, trusted
+):
+    diagnostics = infer(ordered(gap, measured_apart=measured_apart), "laplace").diagnostics
+    assert (diagnostics.flagged(), diagnostics.trusted) == ({}, trusted)
+
+
+LUMPS = dist.MixtureSameFamily(dist.Categorical(np.ones(2) / 2), dist.Normal(np.array([-30.0, 30])))
+
+
+@pytest.mark.parametrize(
+    ("prior", "plausible", "absurd"),
+    [
+        (dist.LogNormal(0.0, 0.3), np.exp([-1.6, 1.6]), np.exp([-9, 2.4, 9])),
+        (dist.Exponential(1.0), [1e-11, 19], [30]),
+        (dist.StudentT(3.0), [300], [1e5]),
+        (dist.VonMises(0.0, 50.0), [0.7], [2.0]),
+        (LUMPS, [25, -35], [10]),
+    ],
+    ids=["log-normal", "exponential", "student", "angle", "mixture"],
+)
+def test_a_prior_is_contradicted_only_in_its_own_far_tail(prior, plausible, absurd):
+    graph, values = FactorGraph(), np.array([*plausible, *absurd], float)
+    x = graph.variables("x", prior.expand([len(values)]))
+    graph.observe(identity, x, value=values, noise=dist.Normal(0.0, 1e-6 * abs(values) + 1e-14))
+    diagnostics = infer(graph, Laplace(iterations=5)).diagnostics
+    assert diagnostics.inconsistent == tuple(f"x[{i}]" for i in range(len(plausible), len(values)))
+    assert "prior may be too narrow" in diagnostics.warnings[-1]
+
+
+def test_a_prior_of_several_entries_has_a_tail_too():
+    graph, values = FactorGraph(), np.array([[30.0, -30], [3e3, 0]])
+    prior = dist.MultivariateStudentT(4.0, np.zeros(2), np.eye(2))
+    x = [graph.variable(name, prior) for name in ("near", "far")]
+    graph.observe(identity, x, value=values, noise=dist.Normal(0.0, 1e-3))
+    assert infer(graph, "laplace").diagnostics.inconsistent == ("far",)
 
 
 def saturating():
@@ -198,6 +264,31 @@ def test_where_modes_cannot_be_searched_the_diagnostics_say_so():
     assert any("modes were not checked" in each for each in notes)
 
 
+def product_of_equals(centre, followers=1):
+    """x = y = ±2, and neither can change its sign alone."""
+    graph, prior = FactorGraph(), dist.Normal(centre, 2.0)
+    x, y = (graph.variable(name, prior, start=1.0) for name in "xy")
+    z = graph.variables("z", dist.Normal(0.0, 50.0).expand([followers]))
+    graph.observe(jnp.multiply, x, y, value=4.0, noise=dist.Normal(0.0, 0.1))
+    graph.observe(
+        jnp.subtract, x, [y, *z], value=np.zeros(1 + followers), noise=dist.Normal(0, 0.1)
+    )
+    return graph
+
+
+def test_a_mode_that_variables_reach_only_together_is_found():
+    diagnostics = infer(product_of_equals(0.0), "laplace").diagnostics
+    assert diagnostics.ambiguous == ("x", "y", "z[0]")
+    assert diagnostics["other_modes"]["y"] == pytest.approx([-2], abs=0.05)
+    # These priors leave the other mode odds of exp(-8).
+    assert not infer(product_of_equals(4.0), "laplace").diagnostics.flagged()
+
+
+def test_where_variables_are_too_many_to_search_together_the_diagnostics_say_so():
+    notes = infer(product_of_equals(0.0, followers=12), "laplace").diagnostics.approximations
+    assert any("only together were not checked" in each for each in notes)
+
+
 def test_a_group_under_a_nearly_flat_ceiling_is_right_or_flagged():
     """These have no fault, and their layouts start on the wrong side of the anchors."""
     for problem in map(random_problem, [161, 1, 41, 81]):
@@ -209,6 +300,18 @@ def test_a_group_under_a_nearly_flat_ceiling_is_right_or_flagged():
 def test_a_region_as_large_as_the_site_is_not_ok():
     sharp, vague = (infer(tags([[3, 3]], noise=dist.Normal(0.0, sd)), "laplace") for sd in (1, 8))
     assert (sharp.status("t[0]"), vague.status("t[0]")) == ("ok", "unconstrained")
+
+
+@pytest.mark.parametrize(("sd", "status"), [(1.0, "ok"), (20.0, "unconstrained")])
+def test_two_nodes_mark_out_no_site(sd, status):
+    def bearing(a, b):
+        return jnp.arctan2(b[1] - a[1], b[0] - a[0])
+
+    graph = FactorGraph()
+    nodes = graph.variables("n", dist.Normal(np.array([[0.0, 0], [3, 0]]), sd))
+    graph.observe(bearing, nodes[0], nodes[1], value=0.05, noise=dist.Normal(0.0, 0.1))
+    posterior = infer(graph, "laplace")
+    assert [posterior.status(node) for node in nodes] == [status] * 2
 
 
 @pytest.mark.parametrize("backend", [Laplace, PLBP])
