@@ -15,6 +15,12 @@ _HARMFUL, _FALSE_ALARMS = 2.0, 0.001
 _SHORTEST_RUN, _MOST_RUNS = 3, 20
 # In sds: how far those medians must differ, and how far from chance the rows' order must be.
 _DRIFT, _ORDERED = 5.0, 3.3
+# Fewer rows than make three runs are also held against a line or, if they are enough, a parabola.
+_FEW_ROWS, _LEAST_FOR_PARABOLA = range(3, 3 * _SHORTEST_RUN), 5
+# The chance that noise fits the curve as well: at most this for a drift, and counted down to this.
+_SMOOTH, _LEAST_CHANCE = 0.05, 1e-3
+# In sds, over a node's links. Few rows cannot show how large their noise is, so they need more.
+_ORDERED_IF_FEW = 4.0
 
 
 def weighted_means(link: np.ndarray, value: np.ndarray, sd: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -65,12 +71,20 @@ def moved_nodes(log: Log, usable: np.ndarray, least: np.ndarray) -> np.ndarray:
     if "time" in rows:
         order = np.argsort(rows["time"].to_numpy(), kind="stable")
         series, usable = series.iloc[order], usable[order]
-    links = _drifts(series[usable])
+    series = series[usable]
+    long, short = _drifts(series), _smooth_drifts(series)
+    every = pd.concat([long.drop(short.index, errors="ignore"), short])
+    # Anchors that a node only glimpsed must not outvote the others.
+    return _blamed(log, long, _ORDERED) | _blamed(log, every, _ORDERED_IF_FEW)
+
+
+def _blamed(log: Log, links: pd.DataFrame, least_order: float) -> np.ndarray:
+    count = len(log.ids)
     if not links["drifts"].any():
         return np.zeros(count, bool)
     a, b = np.divmod(links.index.to_numpy(), count)
     ends, others = np.concatenate([a, b]), np.concatenate([b, a])
-    drifts, order = (np.tile(links[name].to_numpy(), 2) for name in ("drifts", "order"))
+    drifts, order = np.tile(links["drifts"].to_numpy(bool), 2), np.tile(links["order"], 2)
 
     def share(counted: np.ndarray) -> np.ndarray:
         drifting, total = (np.bincount(ends, x, count) for x in (drifts & counted, counted))
@@ -82,7 +96,7 @@ def moved_nodes(log: Log, usable: np.ndarray, least: np.ndarray) -> np.ndarray:
     pooled = np.bincount(ends, order, count) / np.sqrt(
         np.maximum(np.bincount(ends, None, count), 1)
     )
-    return is_drifting & (pooled > _ORDERED)
+    return is_drifting & (pooled > least_order)
 
 
 def _drifts(series: pd.DataFrame) -> pd.DataFrame:
@@ -95,7 +109,7 @@ def _drifts(series: pd.DataFrame) -> pd.DataFrame:
     change = levels.max() - levels.min()
     drifts = change > series.groupby("link")["least"].median()
     if not drifts.any():
-        return pd.DataFrame({"drifts": drifts})
+        return pd.DataFrame({"drifts": drifts, "order": 0.0})
     # From one row to the next, a node's motion is small or steady, and what remains is noise.
     steps = by_link.diff()
     jitter = (steps - steps.groupby(link).transform("median")).abs().groupby(link).median()
@@ -106,3 +120,22 @@ def _drifts(series: pd.DataFrame) -> pd.DataFrame:
     ratio = jumps / (ranks.groupby(link).var() * (count - 1))
     order = ((2 - ratio) * np.sqrt((5 * count + 7) / 20)).fillna(0.0)
     return pd.DataFrame({"drifts": drifts, "order": order})
+
+
+def _smooth_drifts(series: pd.DataFrame) -> pd.DataFrame:
+    """As `_drifts`, for links of few rows: by the F-test of a curve, which a lone outlier fails."""
+    size = series.groupby("link")["value"].transform("size")
+    found = []
+    for count in _FEW_ROWS:
+        rows = series[size == count].sort_values("link", kind="stable")
+        values, least = (rows[name].to_numpy().reshape(-1, count) for name in ("value", "least"))
+        values = values - values.mean(axis=1, keepdims=True)
+        degree = 1 + (count >= _LEAST_FOR_PARABOLA)
+        curves = np.linalg.qr(np.vander(np.arange(count), degree + 1))[0]
+        explained = ((values @ curves) ** 2).sum(axis=1) / ((values**2).sum(axis=1) + 1e-300)
+        chance = special.betainc((count - 1 - degree) / 2, degree / 2, np.maximum(1 - explained, 0))
+        drifts = (chance < _SMOOTH) & (np.ptp(values, axis=1) > np.median(least, axis=1))
+        order = -special.ndtri(np.clip(chance, _LEAST_CHANCE, 1 - _SMOOTH))
+        links = rows["link"].to_numpy()[::count]
+        found.append(pd.DataFrame({"drifts": drifts, "order": order}, links))
+    return pd.concat(found)

@@ -124,6 +124,20 @@ def test_a_node_that_walks_or_is_carried_has_moved(share, stated):
     assert moved(log.drop(columns="time"), **stated) == ["p"]
 
 
+@pytest.mark.parametrize("repeats", [4, 5, 7])
+def test_a_walk_shows_in_a_few_rows(repeats):
+    log = log_of(TAGS | {"p": np.linspace((1, 1), (6, 4.3), repeats)}, repeats=repeats)
+    assert moved(log) == moved(log, sigma=0.03) == ["p"]
+
+
+@pytest.mark.parametrize("repeats", [3, 5, 7])
+def test_a_few_noisy_or_wild_rows_are_no_walk(repeats):
+    rng = np.random.default_rng(0)
+    log = log_of({f"t{i}": rng.uniform(1, 7, 2) for i in range(200)}, repeats=repeats)
+    wild = rng.exponential(2.0, len(log)) * (rng.random(len(log)) < 0.3)
+    assert moved(log.assign(range=log["range"] + wild + rng.normal(0, 0.2, len(log)))) == []
+
+
 def test_wild_rows_and_one_link_that_gets_blocked_are_no_motion():
     log, rng = log_of(repeats=40), np.random.default_rng(1)
     log["range"] += rng.exponential(2.0, len(log)) * (rng.random(len(log)) < 0.3)
