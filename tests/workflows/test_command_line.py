@@ -24,7 +24,8 @@ def save(folder, shift=(0, 0)):
         for node, at in NODES.items()
         for anchor, there in ANCHORS.items()
     ]
-    rows += [("[red]\x1b[2Jlost", "A", np.nan), ("7", "A", -4500)]
+    # Reading drops the first terminal code. The second, in its 8-bit form, stays in the id.
+    rows += [("[red]\x1b[2J\x9b2Jlost", "A", np.nan), ("7", "A", -4500)]
     pd.DataFrame(rows, columns=["a", "b", "range"]).to_csv(folder / "ranges.csv", index=False)
     for name, points in (("anchors", ANCHORS), ("truth", NODES)):
         table = pd.DataFrame(np.add(list(points.values()), shift), list(points), ["x", "y"])
@@ -59,7 +60,7 @@ def test_locate_prints_and_writes_the_positions(fgraph, tmp_path, shift):
         written = table.loc["'=1+1" if node == "=1+1" else node, ["x", "y"]]
         for found in (written.tolist(), list(map(float, printed[node]))):
             assert found == pytest.approx(np.add(at, shift), abs=0.01)
-    assert r"[red]\x1b[2Jlost  unconstrained: it has no usable measurement" in out
+    assert r"[red]\x9b2Jlost  unconstrained: it has no usable measurement" in out
     assert "Set aside 2 of 20 rows: 1 empty (row 20); 1 impossible (row 21)" in out
     assert "over 6 nodes" in out
 
