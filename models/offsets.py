@@ -23,6 +23,7 @@ _KNOWN, _SMALL, _ROBUST = 0.02, 0.03, 0.03
 _INSIDE = 0.5  # spans: the usual link of a node among the anchors
 _NOISES = np.geomspace(3e-4, 0.3, 16)
 _OUTLIER_SHARE = 0.03
+_UNITS = np.array([0.001, 0.01, 0.3048])
 
 
 class Fans(NamedTuple):
@@ -63,6 +64,15 @@ def shown_offset(log: Log, links: pd.DataFrame, height: float | None) -> float:
     of_some = special.logsumexp(evidence[order], b=widths)
     is_shown = of_some - of_none > np.log(_LEAST_BAYES_FACTOR) and abs(best) > _SMALL
     return float(best * span) if is_shown else 0.0
+
+
+def fits_another_unit(log: Log, links: pd.DataFrame, height: float | None, offset: float) -> bool:
+    """Whether ranges or anchors in millimetres, centimetres or feet fit better than this offset."""
+    span = span_of(log.positions)
+    if (fans := _fans(log, links, height, span)) is None:
+        return False
+    readings = [fans.value - offset / span, *(fans.value * x for x in (*_UNITS, *1 / _UNITS))]
+    return bool(np.argmax([_log_evidence(fans._replace(value=x), np.zeros(1)) for x in readings]))
 
 
 def _fans(log: Log, links: pd.DataFrame, height: float | None, span: float) -> Fans | None:

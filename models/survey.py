@@ -15,12 +15,14 @@ from fgraph.models.assumptions import Assumptions
 from fgraph.models.cleaning import merged_links
 from fgraph.models.detection import add_detection
 from fgraph.models.earth import reduced_ranges, space_of
+from fgraph.models.files.scale import compared, is_unit_doubt
 from fgraph.models.kinds.kind import Draft, Kind, Prediction
 from fgraph.models.kinds.registry import KINDS
 from fgraph.models.log import Links, Log
 from fgraph.models.measurements import squared_distance
 from fgraph.models.noises import NlosExcess
-from fgraph.models.repeats import overscattered
+from fgraph.models.offsets import fits_another_unit
+from fgraph.models.repeats import overscattered, rough_links
 from fgraph.models.scene import Scene, places_of, span_of
 from fgraph.numerics.precision import in_float64
 from fgraph.variables import VariableArray
@@ -56,7 +58,14 @@ class Survey(Generic[L]):
         links = merged_links(network, kind, assumptions, trusts_sd)
         links = _on_the_map(network, links, assumptions.height)
         scene = _scene(network, kind, links, assumptions)
-        survey = Survey(network, assumptions, kind, links, scene, trusts_sd)
+        survey = Survey(
+            _without_explained_doubt(network, links, assumptions),
+            assumptions,
+            kind,
+            links,
+            scene,
+            trusts_sd,
+        )
         if survey.rests_on_sd_column and overscattered(links, len(network.ids)).any():
             return survey.doubting_sd()
         return survey
@@ -132,6 +141,25 @@ class Survey(Generic[L]):
         # Looking up a million names would take longer than all the rest.
         declared = np.concatenate([np.flatnonzero(each) for each in (exact, rough, unknown)])
         return graph.at_rows(np.argsort(declared, kind="stable"))
+
+
+def _without_explained_doubt(log: L, links: Links, stated: Assumptions) -> L:
+    """Reading doubted the unit before the ranges' offset and scale were known."""
+    if not any(map(is_unit_doubt, log.notes)):
+        return log
+    a, b, values = (log.rows[name].to_numpy() for name in ("a", "b", "value"))
+    placed, lengths = np.isfinite(log.sd), (values - links.offset) / links.scale
+    anchors = log.positions[placed], log.sd[placed], np.where(placed, placed.cumsum() - 1, -1)
+    found = compared((a, b), lengths, log.rows.get("time"), *anchors)
+    if found.doubt or found.refusal:
+        return log
+    # An offset that was only inferred may be making up for the wrong unit.
+    if links.offset and stated.offset is None and not stated.calibration:
+        rough = rough_links(log, lengths > 0)
+        rough[["value", "sd"]] /= links.scale
+        if fits_another_unit(log, rough, stated.height, links.offset / links.scale):
+            return log
+    return replace(log, notes=tuple(note for note in log.notes if not is_unit_doubt(note)))
 
 
 def _on_the_map(log: Log, links: Links, height: float | None) -> Links:

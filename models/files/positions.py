@@ -51,8 +51,12 @@ def read_anchors(
         wrong = (sd < 0) | np.isinf(sd)
         table.refuse(wrong, found["sd"], "is not a standard deviation; use 0 for an exact position")
     if "lat" in values and len(table.rows):
-        table.attrs["local_frame"] = LocalFrame.around(values["lat"], values["lon"])
-        values = _to_local(table, found, values, table.attrs["local_frame"])
+        frame = table.attrs["local_frame"] = LocalFrame.around(values["lat"], values["lon"])
+        values = _to_local(table, found, values, frame)
+        table.notes.append(
+            "Latitude and longitude became metres east (x) and north (y) of "
+            f"{frame.latitude:.6f}, {frame.longitude:.6f}."
+        )
         _note_missing_heights(table, values)
     elif "lat" in values:
         raise table.error("there are no anchors")
@@ -146,10 +150,6 @@ def _to_local(
             found["lat"],
             int(distances.argmax()),
         )
-    table.notes.append(
-        "Latitude and longitude became metres east (x) and north (y) of "
-        f"{frame.latitude:.6f}, {frame.longitude:.6f}."
-    )
     return {"x": x, "y": y} | {name: values[name] for name in values if name not in ("lat", "lon")}
 
 

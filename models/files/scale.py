@@ -5,6 +5,8 @@ Two anchors a distance d apart bound the ranges r and s from any node to them:
 bounds a little or now and then; a wrong unit breaks most of them many times over.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 import pandas as pd
 
@@ -15,6 +17,23 @@ _DOUBTFUL = 2.0
 _FAR = 30.0  # times the span of the anchors that a typical range may be without a warning
 _STILL_SECONDS = 10.0  # between two ranges further apart in time, the node may have gone far
 _LINKS_SAMPLED = 200_000
+_DOUBT = "The ranges seem too"
+
+
+class Comparison(NamedTuple):
+    """How ranges compare with their anchors.
+
+    Attributes:
+        doubt: a note, if they seem to be in different units.
+        refusal: where they cannot be in the same one, "long" or "short", and the likely cause.
+    """
+
+    doubt: str | None = None
+    refusal: tuple[str, str] | None = None
+
+
+def is_unit_doubt(note: str) -> bool:
+    return note.startswith(_DOUBT)
 
 
 def check_scale(
@@ -28,15 +47,31 @@ def check_scale(
     if span == 0 and np.count_nonzero(sd == 0) > 1:
         warnings.append(f"All anchors in {names[1]} are at one place; were they ever surveyed?")
     values = ranges["range"].to_numpy(float) if "range" in ranges else np.empty(0)
-    sample = values[:: max(1, len(values) // _LINKS_SAMPLED)]
-    sample = sample[np.isfinite(sample) & (sample > 0)]
-    typical = lower_median(sample)
     if "local_frame" not in anchors.attrs:
-        warnings += _check_degrees(positions[:, :2], sd, typical, names[1])
-    if not typical:
-        return warnings
+        warnings += _check_degrees(positions[:, :2], sd, _typical(values), names[1])
+    ends = ranges["a"].array.codes, ranges["b"].array.codes
+    found = compared(ends, values, ranges.get("time"), positions, sd, anchor_of_code)
+    if found.refusal:
+        how, cause = found.refusal
+        raise InputError(
+            f"the ranges in {names[0]} are too {how} for the anchors in {names[1]}: {cause}"
+        )
+    return [*warnings, found.doubt] if found.doubt else warnings
 
-    first, second, r, s = _bounds(ranges, values, anchor_of_code)
+
+def compared(
+    ends: tuple[np.ndarray, np.ndarray],
+    values: np.ndarray,
+    times: pd.Series | None,
+    positions: np.ndarray,
+    sd: np.ndarray,
+    anchor_of_code: np.ndarray,
+) -> Comparison:
+    """`ends` are each range's two nodes as codes, and `positions` and `sd` are the anchors'."""
+    if not (typical := _typical(values)):
+        return Comparison()
+    span = float(np.linalg.norm(np.ptp(positions, axis=0)))
+    first, second, r, s = _bounds(*ends, values, times, anchor_of_code)
     apart = np.linalg.norm(positions[first] - positions[second], axis=1)
     slack = 3 * (sd[first] + sd[second])
     most, least = apart + slack, apart - slack
@@ -54,28 +89,28 @@ def check_scale(
     )
     if too_long > _IMPOSSIBLE and long_for_sure:
         unit = _unit_near(lower_median(r + s) / (lower_median(apart) or 1.0))
-        raise InputError(
-            f"the ranges in {names[0]} are too long for the anchors in {names[1]}: {scene}. "
-            f"The ranges are probably in {unit}; "
+        cause = (
+            f"{scene}. The ranges are probably in {unit}; "
             "state their unit, or put it in the header, as in range_mm"
         )
+        return Comparison(refusal=("long", cause))
     if too_short > _IMPOSSIBLE and short_for_sure:
-        raise InputError(
-            f"the ranges in {names[0]} are too short for the anchors in {names[1]}: {scene}. "
-            f"The anchors are probably in {_unit_near(1.5 * too_short)}, or the ranges in "
+        cause = (
+            f"{scene}. The anchors are probably in {_unit_near(1.5 * too_short)}, or the ranges in "
             "kilometres; state the unit, or put it in the headers, as in x_mm"
         )
+        return Comparison(refusal=("short", cause))
+    units = "in millimetres, centimetres or feet?"
     if too_long > _DOUBTFUL or (span > 0 and typical > _FAR * (span + 6 * sd.max())):
-        warnings.append(
-            f"The ranges seem too long for the anchors: {scene}. "
-            "Are the ranges in millimetres, centimetres or feet?"
-        )
-    elif too_short > _DOUBTFUL:
-        warnings.append(
-            f"The ranges seem too short for the anchors: {scene}. "
-            "Are the anchors in millimetres, centimetres or feet?"
-        )
-    return warnings
+        return Comparison(f"{_DOUBT} long for the anchors: {scene}. Are the ranges {units}")
+    if too_short > _DOUBTFUL:
+        return Comparison(f"{_DOUBT} short for the anchors: {scene}. Are the anchors {units}")
+    return Comparison()
+
+
+def _typical(values: np.ndarray) -> float:
+    sample = values[:: max(1, len(values) // _LINKS_SAMPLED)]
+    return lower_median(sample[np.isfinite(sample) & (sample > 0)])
 
 
 def _check_degrees(xy: np.ndarray, sd: np.ndarray, typical: float, name: str) -> list[str]:
@@ -96,10 +131,13 @@ def _check_degrees(xy: np.ndarray, sd: np.ndarray, typical: float, name: str) ->
 
 
 def _bounds(
-    ranges: pd.DataFrame, values: np.ndarray, anchor_of_code: np.ndarray
+    a: np.ndarray,
+    b: np.ndarray,
+    values: np.ndarray,
+    times: pd.Series | None,
+    anchor_of_code: np.ndarray,
 ) -> tuple[np.ndarray, ...]:
     """Pairs of anchors, as rows of their table, with the ranges r and s from one node to them."""
-    a, b = ranges["a"].array.codes, ranges["b"].array.codes
     is_anchor = anchor_of_code >= 0
     usable = (is_anchor[a] | is_anchor[b]) & (a >= 0) & (b >= 0) & (a != b)
     rows = np.flatnonzero(usable & np.isfinite(values) & (values > 0))
@@ -110,7 +148,7 @@ def _bounds(
     links = pd.DataFrame(
         {
             "node": np.where(flipped, b[rows], a[rows]),
-            "time": ranges["time"].to_numpy(float)[rows] if "time" in ranges else 0.0,
+            "time": 0.0 if times is None else times.to_numpy(float)[rows],
             "anchor": anchor_of_code[np.where(flipped, a[rows], b[rows])],
             "range": values[rows],
         }

@@ -105,6 +105,37 @@ def test_the_command_line_states_offset_and_scale(fgraph, tmp_path, options):
     assert not (result["set_aside"] or result["distrusted_links"] or "offset" in result["noise"])
 
 
+@pytest.mark.parametrize(
+    ("scale", "offset", "options", "doubted"),
+    [
+        (1, 500, [], False),
+        (1, 500, ["--offset", 500], False),
+        (1, 500, ["--offset", 1], True),
+        (0.3048, 0, ["--scale", 0.3048], False),
+        (0.3048, 0, [], True),
+    ],
+)
+def test_the_unit_is_doubted_unless_the_model_explains_the_ranges(
+    fgraph, tmp_path, scale, offset, options, doubted
+):
+    log = log_of()
+    log.assign(range=scale * log["range"] + offset).to_csv("ranges.csv", index=False)
+    pd.DataFrame(ANCHORS, ["x", "y"]).T.to_csv("anchors.csv", index_label="id")
+    options = [*options, "--method=laplace", "--json", "--report", "report.html"]
+    outcome = fgraph("locate", "ranges.csv", "--anchors", "anchors.csv", *options)
+    texts = outcome.err, outcome.out, (tmp_path / "report.html").read_text("utf-8")
+    assert [text.count("ranges seem too") for text in texts] == [doubted] * 3
+
+
+def test_the_local_frame_is_noted_once(fgraph):
+    log_of().to_csv("ranges.csv", index=False)
+    for name, points in (("anchors", ANCHORS), ("truth", {"t": TAG})):
+        degrees = pd.DataFrame(points, ["lon", "lat"]).T / [111_319.5, 110_574.3]
+        degrees.to_csv(f"{name}.csv", index_label="id")
+    files = "ranges.csv", "--anchors", "anchors.csv", "--truth", "truth.csv"
+    assert fgraph("locate", *files, "--method=laplace").err.count("became metres") == 1
+
+
 def test_a_node_that_moved_is_inconsistent_in_every_output(fgraph, tmp_path):
     log_of([TAG] * 14 + [TAG + 3] * 6).to_csv("ranges.csv", index=False)
     degrees = pd.DataFrame(ANCHORS, ["lon", "lat"]).T / [111_319.5, 110_574.3]

@@ -6,7 +6,17 @@ from typing import Annotated
 
 from fgraph.errors import FGraphWarning, InferenceError, InputError
 from fgraph.workflows.cli.cache import compile_cache
-from fgraph.workflows.cli.options import AsJson, Inputs, Model, NoCache, Report, Seed, Truth, option
+from fgraph.workflows.cli.options import (
+    AsJson,
+    Inputs,
+    Model,
+    NoCache,
+    Report,
+    Seed,
+    Truth,
+    option,
+    tell_unit_doubt,
+)
 from fgraph.workflows.cli.output import print_json, print_table, tell
 from fgraph.workflows.cli.running import check_outputs, progress
 
@@ -48,10 +58,11 @@ def compare(
     check_outputs([out, report], [inputs.ranges, inputs.anchors, truth])
     if out is not None:
         saving.check_ending(out, None)
-    network, truths = inputs.read(truth, scoring.true_positions)
+    network, truths = inputs.read(truth, scoring.true_positions, doubts_unit=False)
 
     with compile_cache(not no_cache), progress("Comparing") as advance:
         surveys = {label: survey_for(network, it, **assumptions) for label, it in labels.items()}
+        tell_unit_doubt(surveys[names[0]].network)
         graphs = {label: survey.graph() for label, survey in surveys.items()}
         with warnings.catch_warnings():  # they are printed below, after the progress bar
             warnings.filterwarnings("ignore", "the reference", FGraphWarning)

@@ -16,6 +16,7 @@ from fgraph.workflows.cli.options import (
     Truth,
     backend,
     option,
+    tell_unit_doubt,
 )
 from fgraph.workflows.cli.output import print_json, tell
 from fgraph.workflows.cli.running import progress
@@ -49,15 +50,19 @@ def locate(
     assumptions, files = model.assumptions(), Files(out, report, plot)
     files.check(inputs.ranges, inputs.anchors, truth)
     chosen = backend(method, settings)
-    network, truths = inputs.read(truth, true_positions)
+    network, truths = inputs.read(truth, true_positions, doubts_unit=False)
     files.check_for(network)
     if "time" in network.rows:
         tell("note", "Times are not used: for nodes that move, run `fgraph track`.")
 
-    with compile_cache(not no_cache), progress("Locating") as advance:
-        location = locating.locate(
-            network, method=chosen, seed=seed, progress=advance, **assumptions
-        )
+    try:
+        with compile_cache(not no_cache), progress("Locating") as advance:
+            location = locating.locate(
+                network, method=chosen, seed=seed, progress=advance, **assumptions
+            )
+        network = solution_of(location).network
+    finally:  # a wrong unit may be why it failed
+        tell_unit_doubt(network)
     for note in solution_of(location).survey.notes:
         tell("note", note)
     files.write(location, truths, report_of)

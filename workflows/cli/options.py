@@ -80,10 +80,17 @@ class Inputs:
     ] = None
 
     def read(
-        self, truth: Path | None, read_truth: "Callable[[Path, Network], pd.DataFrame]"
+        self,
+        truth: Path | None,
+        read_truth: "Callable[[Path, Network], pd.DataFrame]",
+        doubts_unit: bool = True,
     ) -> "tuple[Network, pd.DataFrame | None]":
-        """The network and the true positions, after printing what reading them assumed."""
+        """The network and the true positions, after printing what reading them assumed.
+
+        A command whose model may explain odd ranges leaves that to `tell_unit_doubt`.
+        """
         from fgraph.models.files import read_anchors
+        from fgraph.models.files.scale import is_unit_doubt
         from fgraph.models.network import Network
 
         anchors: Any = self.anchors
@@ -103,11 +110,19 @@ class Inputs:
                 encoding=self.encoding,
             )
         for note in network.notes:
-            tell("note", note)
+            if doubts_unit or not is_unit_doubt(note):
+                tell("note", note)
         truths = None if truth is None else read_truth(truth, network)
         for note in () if truths is None else truths.attrs["notes"]:
             tell("note", note)
         return network, truths
+
+
+def tell_unit_doubt(network: "Network") -> None:
+    from fgraph.models.files.scale import is_unit_doubt
+
+    for note in filter(is_unit_doubt, network.notes):
+        tell("note", note)
 
 
 @dataclass(frozen=True)

@@ -63,7 +63,7 @@ class Location:
     @property
     def notes(self) -> tuple[str, ...]:
         """What reading and modelling the log assumed."""
-        return self.network.notes + self._solution.survey.notes
+        return self._solution.network.notes + self._solution.survey.notes
 
     @property
     def warnings(self) -> tuple[str, ...]:
