@@ -113,7 +113,7 @@ def _tails(group: Priors, levels: jax.Array) -> Float[Array, "priors events"]:
             logs = density + stretch - log_proposal
             return jnp.where((density <= level) & jnp.isfinite(logs), jnp.exp(logs), 0.0)
 
-        return jax.vmap(weight)(scores, log_proposals).mean(axis=0)
+        return jax.vmap(weight)(jnp.asarray(scores), jnp.asarray(log_proposals)).mean(axis=0)
 
     return jax.lax.map(of_row, (group, levels), batch_size=_ROWS_AT_ONCE)
 
