@@ -10,6 +10,7 @@ from fgraph.errors import name_some
 from fgraph.factors import Factors, Priors
 from fgraph.flat import FlatGraph
 from fgraph.inference.backend import Beliefs
+from fgraph.modes import have_modes
 from fgraph.moments import is_gaussian, is_uniform
 from fgraph.numerics.compiling import quick_jit
 from fgraph.numerics.gaussians import nonsingular, variances
@@ -33,7 +34,9 @@ def confined(graph: FlatGraph, beliefs: Beliefs, rng: np.random.Generator) -> Be
     gaussian = graph.free & ~beliefs.sampled
     if not gaussian.any() or not (walls or np.isfinite(low).any() or np.isfinite(high).any()):
         return beliefs
-    means, sd = beliefs.means, np.sqrt(variances(beliefs.covs))
+    angles, sd = graph.angles[:, None], np.sqrt(variances(beliefs.covs))
+    means = np.where(angles, (beliefs.means + np.pi) % (2 * np.pi) - np.pi, beliefs.means)
+    low, high = np.where(angles, -np.inf, low), np.where(angles, np.inf, high)
     leaks = ((means - low < _REACH * sd) | (high - means < _REACH * sd)).any(axis=1)
     walled = np.zeros_like(leaks)
     for owners in walls.values():
@@ -56,7 +59,7 @@ def confined(graph: FlatGraph, beliefs: Beliefs, rng: np.random.Generator) -> Be
         tables[:, rows] = values
         barred = np.zeros((len(leaks) + 1, count), bool)
         for index, owners in walls.items():
-            possible = np.asarray(_possible(graph.arrays.factors[index], tables))
+            possible = np.asarray(allowed_by(graph.arrays.factors[index], tables))
             np.logical_or.at(barred, owners, ~possible[:, : len(owners)].T)
         allowed = ~barred[rows].T
     weights = special.softmax(np.where(allowed, log_weights, -1e300), axis=0)
@@ -65,9 +68,13 @@ def confined(graph: FlatGraph, beliefs: Beliefs, rng: np.random.Generator) -> Be
     if cut.any():
         steps = (rng.permutation(count) + 0.5) / count
         chosen = np.transpose([np.searchsorted(each, steps) for each in weights.cumsum(0).T[cut]])
-        drawn = beliefs.with_draws(rows[cut], values[chosen, np.flatnonzero(cut)])
+        kept = values[chosen, np.flatnonzero(cut)]
+        drawn = beliefs.with_draws(rows[cut], kept)
         is_exact = beliefs.truncated and not walls
         beliefs = beliefs.replacing(draws=drawn.draws) if is_exact else drawn
+        parted = np.zeros_like(leaks)
+        parted[rows[cut]] = have_modes(kept, walled[rows[cut]])
+        beliefs = beliefs.flagging(Status.AMBIGUOUS, parted)
     behind = np.isin(np.arange(len(leaks)), rows[lost])
     return beliefs.flagging(
         Status.INCONSISTENT,
@@ -97,7 +104,7 @@ def with_impossible(graph: FlatGraph, beliefs: Beliefs) -> Beliefs:
     beliefs = beliefs.flagging(Status.INCONSISTENT, outside & graph.free, warning)
     for index, group in suspects:
         ends, flagged = np.array(graph.ends(index)), beliefs.flagged
-        broken = ~np.asarray(_possible(group, tables))[:, : ends.shape[1]].any(axis=0)
+        broken = ~np.asarray(allowed_by(group, tables))[:, : ends.shape[1]].any(axis=0)
         broken &= ~flagged[ends].any(axis=0) & graph.free[ends].any(axis=0)
         if not group.kind.is_potential:  # draws that are not joint need not fit together
             broken &= ~beliefs.sampled[ends].any(axis=0)
@@ -166,7 +173,7 @@ def _in_box(
 
 
 @quick_jit
-def _possible(group: Factors, tables: jax.Array) -> jax.Array:
+def allowed_by(group: Factors, tables: jax.Array) -> jax.Array:
     logs = jax.vmap(lambda table: jax.vmap(Factors.log_density)(group, group.gather(table)))
     return logs(tables) > -np.inf
 

@@ -41,6 +41,16 @@ def test_a_contradicted_sd_column_gives_way_to_the_learned_noise(method):
     assert any("sd column" in note for note in location.to_dict()["notes"])
 
 
+@pytest.mark.parametrize("anchor", ["A", "C", "E"])
+def test_a_wild_link_that_claims_to_be_the_surest_does_not_pin_its_node(anchor):
+    log = log_of([TAG] * 10).assign(std=0.03)
+    log.loc[log["b"] == anchor, "range"] += 2.5
+    log.loc[log["b"] == anchor, "std"] = 0.001
+    posterior = locate(log, ANCHORS, method="laplace").posterior
+    assert posterior.mean("t") == pytest.approx(TAG, abs=0.3)
+    assert posterior.credible_level("t", TAG) < 0.999
+
+
 def test_a_sound_sd_column_stands():
     location = locate(log_of().assign(std=0.03), ANCHORS, method="laplace")
     assert not (location.noise or location.notes or location.warnings)
@@ -93,6 +103,37 @@ def test_the_command_line_states_offset_and_scale(fgraph, tmp_path, options):
     result = json.loads(outcome.out)
     assert [result["nodes"][0][axis] for axis in "xy"] == pytest.approx(TAG, abs=0.1)
     assert not (result["set_aside"] or result["distrusted_links"] or "offset" in result["noise"])
+
+
+@pytest.mark.parametrize(
+    ("scale", "offset", "options", "doubted"),
+    [
+        (1, 500, [], False),
+        (1, 500, ["--offset", 500], False),
+        (1, 500, ["--offset", 1], True),
+        (0.3048, 0, ["--scale", 0.3048], False),
+        (0.3048, 0, [], True),
+    ],
+)
+def test_the_unit_is_doubted_unless_the_model_explains_the_ranges(
+    fgraph, tmp_path, scale, offset, options, doubted
+):
+    log = log_of()
+    log.assign(range=scale * log["range"] + offset).to_csv("ranges.csv", index=False)
+    pd.DataFrame(ANCHORS, ["x", "y"]).T.to_csv("anchors.csv", index_label="id")
+    options = [*options, "--method=laplace", "--json", "--report", "report.html"]
+    outcome = fgraph("locate", "ranges.csv", "--anchors", "anchors.csv", *options)
+    texts = outcome.err, outcome.out, (tmp_path / "report.html").read_text("utf-8")
+    assert [text.count("ranges seem too") for text in texts] == [doubted] * 3
+
+
+def test_the_local_frame_is_noted_once(fgraph):
+    log_of().to_csv("ranges.csv", index=False)
+    for name, points in (("anchors", ANCHORS), ("truth", {"t": TAG})):
+        degrees = pd.DataFrame(points, ["lon", "lat"]).T / [111_319.5, 110_574.3]
+        degrees.to_csv(f"{name}.csv", index_label="id")
+    files = "ranges.csv", "--anchors", "anchors.csv", "--truth", "truth.csv"
+    assert fgraph("locate", *files, "--method=laplace").err.count("became metres") == 1
 
 
 def test_a_node_that_moved_is_inconsistent_in_every_output(fgraph, tmp_path):
