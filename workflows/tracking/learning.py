@@ -12,7 +12,7 @@ from fgraph.workflows.tracking.smoothing import Linearized, Path, Smoothed, prev
 from fgraph.workflows.tracking.stated import Stated
 
 import os, json
-K = dict(slow0=.5, slowsd=1.5, bias0=.2, biassd=.15, wfloor=.1, mem=10., memsd=1.5, reach=.3, reachsd=1., cal=.15, agil=6., rough=30., shift=.8, lat=.15, latmax=3, flat=.5, pers=1., up=3., down=3., tot=0, pin=1, it=0, rs=0, far=3) | json.loads(os.environ.get("K", "{}"))
+K = dict(slow0=.5, slowsd=1.5, bias0=.2, biassd=.15, wfloor=.3, mem=10., memsd=1.5, reach=.3, reachsd=1., cal=.15, agil=6., rough=30., shift=.8, lat=.15, latmax=4, flat=.5, pers=1., up=3., down=3., tot=0, pin=1, it=0, least=0, dis=25., tie=1, rs=0, far=3) | json.loads(os.environ.get("K", "{}"))
 
 # Where no link repeats, a node is taken to need this many seconds for a typical link.
 _LEAST_CROSSING = 10.0
@@ -63,6 +63,7 @@ def first_guess(group: Group, rows: Rows, stated: Stated) -> Noise:
         pace=np.ones(group.unknown + 1),
         speed=np.float64(_SPEED_MARGIN * speed),
         longest=np.float64(0.0),
+        least=np.float64(0.0),
     )
     return with_longest(group, _as_stated(group, noise) if stated.knows_noise else noise)
 
@@ -93,6 +94,8 @@ def scored(group: Group, rows: Rows, path: Path, noise: Noise, guess: Noise, sta
         return noise, 0.0
     is_sound = (path.inlier > 0.5) & ~np.isnan(rows.value)
     model = Linearized(group, rows, path._replace(inlier=1.0 * is_sound, hedge=0 * path.hedge))
+
+    noise = noise._replace(least=np.float64(0))
 
     def changed(step: np.ndarray) -> Noise:
         ratios = dict(zip(names, np.exp(step), strict=True))
@@ -129,7 +132,7 @@ def scored(group: Group, rows: Rows, path: Path, noise: Noise, guess: Noise, sta
         step, damping = np.linalg.solve(information + damping * np.eye(len(step)), gradient), 2 * damping
     beyond_doubt = np.abs(step) - np.sqrt(np.diag(np.linalg.inv(information))) / 2
     noise = changed(step)
-    noise = noise._replace(white=np.maximum(noise.white, K['wfloor'] * noise.slow))
+    noise = noise._replace(white=np.maximum(noise.white, K['wfloor'] * noise.slow), least=np.float64(K['least']))
     return with_longest(group, noise), float(beyond_doubt.max())
 
 
@@ -190,7 +193,9 @@ def with_calibration(group: Group, noise: Noise, fit: Smoothed) -> Noise:
     own, now = slice(-2 - len(sd), -2), noise.calibration**2 + 1e-200
     variance = np.clip(fit.variances[-1, own], 1e-12 * now, now)
     precision, information = 1 / variance - 1 / now, (fit.local[-1, own] - mean) / variance
-    prior = core = (K["cal"] * sd) ** 2 + 1e-200
+    in_unit = [group.kind.parameters.get(name, (0, True))[1] for name in group.calibration]
+    precision, information = np.array([precision, information]) / np.where(in_unit, 1, K['dis'])
+    prior = core = (np.where(in_unit, 1.0, K["cal"]) * sd) ** 2 + 1e-200
     for _ in range(30):
         variance = 1 / (precision + 1 / prior)
         squares = (information * variance) ** 2 + variance
