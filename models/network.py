@@ -39,15 +39,17 @@ class Network(Log):
         unit: str | None = None,
         time_unit: str | None = None,
         encoding: str | None = None,
+        rate: float | None = None,
     ) -> "Network":
         """Read a ranges file and an anchors file, which only a DWM1001 log can do without.
 
         `columns` maps fgraph's column names to the ranges file's, and `unit` is its unit.
         `time_unit` is that of times whose header gives none, and `encoding` that of files which
-        are not Unicode. These two also hold for true positions that score a result.
+        are not Unicode. These two also hold for true positions that score a result. `rate`, in
+        lines a second, gives times to a log without them.
         """
         shared: dict[str, Any] = {"time_unit": time_unit, "encoding": encoding}
-        rows = read_measurements(ranges, columns=columns, unit=unit, **shared)
+        rows = read_measurements(ranges, columns=columns, unit=unit, rate=rate, **shared)
         return replace(_assemble(rows, anchors, encoding=encoding), **shared)
 
     @staticmethod

@@ -40,7 +40,7 @@ def read_delimited(
         notes.append(f"The lines above the header in row {header.row} were skipped.")
     first_row = header.row + 1
     next_line = body[:_SMALL_BYTES].partition(b"\n")[0]
-    if cells := _with_units(header, next_line.decode(errors="ignore"), schema):
+    if cells := with_units(header, next_line.decode(errors="ignore"), schema):
         header, body = replace(header, cells=cells), body[len(next_line) + 1 :]
         notes.append(f"Row {first_row} was read as the units of the columns.")
         first_row += 1
@@ -72,7 +72,7 @@ def _split_lines(data: bytes, count: int) -> list[bytes]:
     return parts + [b""] * (count + 1 - len(parts))
 
 
-def _with_units(header: Header, line: str, schema: Schema) -> list[str] | None:
+def with_units(header: Header, line: str, schema: Schema) -> list[str] | None:
     """The headers joined with `line`, if that is a row of units."""
     found = schema.candidates(header.cells)
     cells = dict(enumerate(split_line(line, header.separator)))
@@ -152,10 +152,7 @@ def _tidy(
     width, header_cells = len(header.cells), split_line(header.line, header.separator)
     for row, cells in _records(body, header, first_row, name):
         first = cells[0].strip()
-        is_comment = first.startswith(("#", "```")) and (
-            len(cells) == 1 or (first[:2] in ("#", "# ") and not _has_number(cells, width))
-        )
-        if is_comment or (
+        if is_comment(cells, width) or (
             [first] == header_cells[:1] and [cell.strip() for cell in cells[:width]] == header_cells
         ):
             skipped += 1
@@ -167,6 +164,13 @@ def _tidy(
     if skipped:
         notes.append(f"Comments and repeats of the header were skipped ({skipped:,} in all).")
     return tidied.getvalue().encode(), np.array(rows, np.int64)
+
+
+def is_comment(cells: list[str], width: int) -> bool:
+    first = cells[0].strip()
+    return first.startswith(("#", "```")) and (
+        len(cells) == 1 or (first[:2] in ("#", "# ") and not _has_number(cells, width))
+    )
 
 
 def _has_number(cells: list[str], width: int) -> bool:

@@ -8,8 +8,8 @@ from fgraph.errors import InputError
 from fgraph.models.files.headers import Schema
 
 SEPARATORS = ",;\t| "
-_LINES_SEARCHED = 200
-_BYTES_SEARCHED = 1_000_000
+LINES_SEARCHED = 200
+BYTES_SEARCHED = 1_000_000
 
 
 @dataclass(frozen=True)
@@ -21,8 +21,8 @@ class Header:
 
 
 def first_lines(data: bytes) -> list[str]:
-    head = data[:_BYTES_SEARCHED].decode(errors="ignore")
-    return head.split("\n", _LINES_SEARCHED)[:_LINES_SEARCHED]
+    head = data[:BYTES_SEARCHED].decode(errors="ignore")
+    return head.split("\n", LINES_SEARCHED)[:LINES_SEARCHED]
 
 
 def split_line(line: str, separator: str) -> list[str]:

@@ -4,6 +4,7 @@ import io
 import re
 from collections import Counter, defaultdict
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -33,6 +34,17 @@ _LONGEST_PREFIX = 80
 _Reading = tuple[str, str, str, str, str]  # id, x, y, z, range
 
 
+class LogLine(NamedTuple):
+    row: int
+    stamp: str
+    readings: list[_Reading]
+
+    @property
+    def has_count(self) -> bool:
+        """Whether its stamp is a plain number."""
+        return bool(_COUNT.fullmatch(self.stamp))
+
+
 def is_log(lines: list[str]) -> bool:
     rests = (_split_stamp(line)[1] for line in lines)
     return any(_readings(rest) or _POSITION_LINE.fullmatch(rest) for rest in rests)
@@ -44,28 +56,20 @@ def read_log(data: bytes, schema: Schema, name: str) -> Table:
         lacking = "columns to state" if schema.stated else schema.kind
         raise InputError(f"{name} is a DWM1001 log, which has no {lacking}")
     lines, is_stamped, skipped = _lines_with_ranges(data, name)
-    rows, stamps, ids, ranges = [], [], [], []
     places: dict[str, Counter[tuple[float, ...]]] = defaultdict(Counter)
-    for row, stamp, readings in lines:
-        for anchor, *place, distance in readings:
-            rows.append(row)
-            stamps.append(stamp or None)
-            ids.append(anchor)
-            ranges.append(float(distance))
+    for *_, readings in lines:
+        for anchor, *place, _ in readings:
             places[anchor][tuple(map(float, place))] += 1
     notes = [f"Prompts and broken lines were skipped ({skipped:,} in all)."] if skipped else []
-    anchors = _stated_anchors(places, name)
+    anchors = stated_anchors(places, name)
     if schema.kind == "anchors":
         if isinstance(anchors, str):
             raise InputError(f"{name}: {anchors}")
         columns = [anchors[key] for key in ("id", "x", "y", "z")]
         return Table(name, ["id", "x (m)", "y (m)", "z (m)"], columns, np.arange(len(anchors)))
-    lacking = "no tag id" if is_stamped else "no tag id and no times"
-    notes.append(f"A DWM1001 log has {lacking}: all ranges are from {_TAG!r}.")
-    columns = [pd.Series([_TAG] * len(ids)), pd.Series(ids), pd.Series(ranges)]
-    table = Table(name, ["a", "b", "range (m)"], columns, np.array(rows, np.int64), notes)
+    table = ranges_table(lines, is_stamped, name, notes)
     if is_stamped:
-        _add_times(table, pd.Series(stamps, dtype=object))
+        _drop_unreadable_times(table)
     if isinstance(anchors, str):
         notes.append(f"The log's anchors were left out: {anchors}.")
     else:
@@ -73,24 +77,52 @@ def read_log(data: bytes, schema: Schema, name: str) -> Table:
     return table
 
 
-def _lines_with_ranges(
-    data: bytes, name: str
-) -> tuple[list[tuple[int, str, list[_Reading]]], bool, int]:
+def ranges_table(lines: list[LogLine], is_stamped: bool, name: str, notes: list[str]) -> Table:
+    lacking = "no tag id" if is_stamped else "no tag id and no times"
+    notes.append(f"A DWM1001 log has {lacking}: all ranges are from {_TAG!r}.")
+    counts = [len(line.readings) for line in lines]
+    ids = [reading[0] for line in lines for reading in line.readings]
+    ranges = [float(reading[-1]) for line in lines for reading in line.readings]
+    columns = {
+        "a": pd.Series([_TAG] * len(ids)),
+        "b": pd.Series(ids),
+        "range (m)": pd.Series(ranges),
+    }
+    if is_stamped:
+        stamps = np.array([line.stamp or None for line in lines], object)
+        columns["time"] = pd.Series(stamps.repeat(counts), dtype=object)
+    rows = np.array([line.row for line in lines], np.int64).repeat(counts)
+    return Table(name, list(columns), list(columns.values()), rows, notes, is_chronological=True)
+
+
+def read_line(row: int, text: str) -> LogLine:
+    stamp, rest = _split_stamp(text)
+    return LogLine(row, stamp, _readings(rest))
+
+
+def are_stamped(lines: list[LogLine]) -> bool:
+    return 2 * sum(bool(line.stamp) for line in lines) > len(lines)
+
+
+def no_ranges(name: str) -> InputError:
+    return InputError(
+        f"{name} is a DWM1001 log of `lep` or of a listener: its lines hold positions that "
+        "the modules worked out, and no ranges. Log `lec` or `les` on the tag itself"
+    )
+
+
+def _lines_with_ranges(data: bytes, name: str) -> tuple[list[LogLine], bool, int]:
     """Each with its row and its time; whether the log has times; how many lines were skipped."""
     lines, filled = [], 0
-    for row, line in enumerate(io.BytesIO(data), 1):
-        stamp, rest = _split_stamp(line.decode(errors="replace"))
-        filled += bool(line.strip())
-        if readings := _readings(rest):
-            lines.append((row, stamp, readings))
-    is_stamped = 2 * sum(bool(stamp) for _, stamp, _ in lines) > len(lines)
+    for row, text in enumerate(io.BytesIO(data), 1):
+        filled += bool(text.strip())
+        if (line := read_line(row, text.decode(errors="replace"))).readings:
+            lines.append(line)
+    is_stamped = are_stamped(lines)
     if not is_stamped:  # a number in front is then what is left of a reading that was cut
-        lines = [line for line in lines if not _COUNT.fullmatch(line[1])]
+        lines = [line for line in lines if not line.has_count]
     if not lines:
-        raise InputError(
-            f"{name} is a DWM1001 log of `lep` or of a listener: its lines hold positions that "
-            "the modules worked out, and no ranges. Log `lec` or `les` on the tag itself"
-        )
+        raise no_ranges(name)
     return lines, is_stamped, filled - len(lines)
 
 
@@ -106,18 +138,13 @@ def _split_stamp(line: str) -> tuple[str, str]:
     return "", line if prefix[1] is None else rest
 
 
-def _add_times(table: Table, stamps: pd.Series) -> None:
+def _drop_unreadable_times(table: Table) -> None:
     """Times that cannot be read are left out, as the ranges serve without them."""
-    table.is_chronological = True
     try:
-        read_times(
-            replace(table, headers=["time"], columns=[stamps], notes=[], attrs={}), {"time": 0}
-        )
+        read_times(replace(table, notes=[], attrs={}), {"time": len(table.columns) - 1})
     except InputError as error:
         table.notes.append(f"The times in front of the lines were left out: {error}.")
-    else:
-        table.headers.append("time")
-        table.columns.append(stamps)
+        del table.headers[-1], table.columns[-1]
 
 
 def _readings(line: str) -> list[_Reading]:
@@ -129,7 +156,7 @@ def _readings(line: str) -> list[_Reading]:
     return readings if len({reading[0] for reading in readings}) == len(readings) else []
 
 
-def _stated_anchors(places: dict[str, Counter[tuple[float, ...]]], name: str) -> pd.DataFrame | str:
+def stated_anchors(places: dict[str, Counter[tuple[float, ...]]], name: str) -> pd.DataFrame | str:
     """The anchors, or the reason why the log does not give them."""
     records = []
     for anchor, counts in places.items():

@@ -82,7 +82,10 @@ def _header_unit(table: Table, column: int, stated: str | None) -> str | None:
 def _by_row(table: Table, values: Floats, unit_column: int, stated: str | None) -> Floats:
     codes, texts = table.distinct(unit_column)
     units = [known_unit(text) if text else stated for text in texts]
-    if not set(units[:-1]) & set(METRES_PER):  # a "unit" is also a piece of hardware
+    # A "unit" is also a piece of hardware.
+    if not table.settle("has units", lambda: bool(set(units[:-1]) & set(METRES_PER))):
+        if table.stream and not any(texts):
+            table.stream.wants_more = True
         table.notes.append(f"The column {table.headers[unit_column]!r} holds no units of length.")
         return scaled(values, METRES_PER[stated or "m"])
     allowed = METRES_PER if stated is None else [stated]

@@ -49,6 +49,21 @@ def without_noise(text: str, *, undecoded_too: bool = False) -> tuple[str, list[
     return "\n".join(lines), sorted(at + 1 for at in noisy if at > header)
 
 
+def has_noise(line: str) -> bool:
+    """Whether one line, with no others to compare it to, has a control code or an odd byte."""
+    return bool(_CONTROL.search(line) or (not line.isascii() and _ODD.search(line)))
+
+
+def as_header(line: str) -> str:
+    """Without the noise of a power-up in front. Other odd bytes are Western letters, as in µs."""
+    line = _CONTROL.sub("", line)
+    if noise := _ODD.match(line):
+        line = line[noise.end() :]
+    return _ODD.sub(
+        lambda it: it[0].encode(errors="surrogateescape").decode("cp1252", "replace"), line
+    )
+
+
 def has_many_controls(sample: bytes) -> bool:
     """Whether they are all over it, as in a file that is not text, and not in a few bursts."""
     lines = [line for line in sample.split(b"\n") if line]

@@ -32,7 +32,7 @@ def read_numbers(table: Table, column: int, *, strict: bool = False) -> Floats:
         return cells.to_numpy(np.float64, na_value=np.nan, copy=True)
     codes, texts = table.distinct(column)
     texts = [text if text.isascii() else _plain_characters(text) for text in texts]
-    decimal = _decimal_mark(table, column, codes, texts)
+    decimal = table.settle(("decimal", column), lambda: _decimal_mark(table, column, codes, texts))
     values = np.array([_to_float(text, decimal) for text in texts])
     unreadable = is_unreadable(values, texts)[codes]
     if strict:
@@ -53,6 +53,9 @@ def report_unreadable(
     table: Table, column: int, values: Floats, unreadable: NDArray[np.bool_], what: str
 ) -> None:
     """A few unreadable cells are noted. Where they are most, the column is something else."""
+    if table.stream:
+        table.refuse(unreadable, column, f"is not a {what}")
+        return
     count = int(unreadable.sum())
     if count > np.count_nonzero(~np.isnan(values)):
         table.refuse(unreadable, column, f"is not a {what}, and nor is most of the column")
@@ -84,7 +87,7 @@ def _plain_characters(text: str) -> str:
 def _to_float(text: str, decimal: str) -> float:
     if "," in text or decimal == "," or not text.replace(".", "", 1).isdigit():
         if either := _EITHER_MARK.fullmatch(text):
-            text = text.replace(either[1], "." if either[1] == decimal else "")
+            text = text.replace(either[1], "." if either[1] in decimal else "")
         elif grouped := _GROUPED.fullmatch(text):
             text = text.replace(grouped[1], "")
         elif "_" in text:  # which Python alone takes for a group mark
@@ -108,6 +111,8 @@ def _marks_shown(texts: Iterable[str]) -> Counter[str]:
 
 def _decimal_mark(table: Table, column: int, codes: NDArray[np.intp], texts: list[str]) -> str:
     """The mark by which to read 1.234 and 1,234. Every other spelling speaks for itself."""
+    if table.stream and not re.search("[.,]", "".join(texts)):
+        return ".,"  # either may follow, and a program that streams does not mark thousands
     nearby = [
         str(cell).strip()
         for header, cells in zip(table.headers[:20], table.columns, strict=False)

@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fgraph.models.files.headers import Quantity, measurement_schema
+from fgraph.models.files.headers import Quantity, Schema, measurement_schema
 from fgraph.models.files.ids import read_ids
 from fgraph.models.files.lengths import read_values
 from fgraph.models.files.numbers import read_nlos
 from fgraph.models.files.pace import check_pace
 from fgraph.models.files.sources import Source, load_table
 from fgraph.models.files.table import Table
-from fgraph.models.files.times import read_times
+from fgraph.models.files.times import lines_a_second, rate_note, read_times
 from fgraph.models.files.units import length_unit, unit_of_time
 from fgraph.models.files.wide import has_matrix_form, read_wide
 
@@ -26,6 +26,7 @@ def read_ranges(
     unit: str | None = None,
     time_unit: str | None = None,
     encoding: str | None = None,
+    rate: float | None = None,
 ) -> pd.DataFrame:
     """Read measurements from a file or a DataFrame, one measurement a row.
 
@@ -36,6 +37,7 @@ def read_ranges(
         unit: The unit of lengths, such as "mm", where the headers do not give it.
         time_unit: The same for times that are plain numbers, such as "ms".
         encoding: That of a text file which is not Unicode, such as "cp1251".
+        rate: Lines a second, which gives times to a log without them.
 
     Returns:
         `a` and `b` (Categoricals of text that share their categories), a column for each
@@ -48,18 +50,35 @@ def read_ranges(
         InputError: Naming the place and the cause.
     """
     schema, unit = measurement_schema(quantities).stating(columns), length_unit(unit)
-    time_unit = unit_of_time(time_unit)
-    table = load_table(source, schema, encoding)
-    if schema.is_header(table.headers) and not has_matrix_form(table):
-        found = schema.locate(table.headers, table.name)
-        result = _read_long(table, found, quantities, unit, time_unit)
-    else:
-        result = read_wide(table, schema, quantities, unit, time_unit)
+    time_unit, rate = unit_of_time(time_unit), lines_a_second(rate)
+    table = load_table(source, schema, encoding, find_blank_rows=rate is not None)
+    result = read_columns(table, schema, quantities, unit, time_unit)
     if all(np.isnan(result[each.name]).all() for each in quantities if each.name in result):
         raise table.error("there is not one measured value")
     if table.attrs.pop("seconds_assumed", False):
         table.notes += check_pace(table.result(result))
+    if rate is not None:
+        table.notes.append(rate_note(rate, "time" in result))
+        if "time" not in result:
+            rows = result.pop("row")
+            lines = rows - np.searchsorted(table.blank_rows, rows)
+            result |= {"time": (lines - lines[0]) / rate, "row": rows}
+            table.attrs["time_is_date"] = False
     return table.result(result)
+
+
+def read_columns(
+    table: Table,
+    schema: Schema,
+    quantities: Sequence[Quantity],
+    unit: str | None,
+    time_unit: str | None,
+) -> dict[str, Any]:
+    """The columns of a ranges frame, from a table of any layout."""
+    if schema.is_header(table.headers) and not has_matrix_form(table):
+        found = schema.locate(table.headers, table.name)
+        return _read_long(table, found, quantities, unit, time_unit)
+    return read_wide(table, schema, quantities, unit, time_unit)
 
 
 def _read_long(
@@ -69,14 +88,16 @@ def _read_long(
     unit: str | None,
     time_unit: str | None,
 ) -> dict[str, Any]:
-    table.forget_empty(found, "sd", "time", "date")
-    for each in reversed(quantities):
-        if any(other.name in found for other in quantities if other != each):
-            table.forget_empty(found, each.name)
+    table.forget_empty(found, "time", "date")
+    if not table.stream:  # whose later rows may fill them
+        table.forget_empty(found, "sd")
+        for each in reversed(quantities):
+            if any(other.name in found for other in quantities if other != each):
+                table.forget_empty(found, each.name)
 
     result: dict[str, Any] = dict(zip("ab", read_ids(table, found["a"], found["b"]), strict=True))
     for name in "ab":
-        if len(table.rows) and result[name].isna().all():
+        if not table.stream and len(table.rows) and result[name].isna().all():
             raise table.error("there are no ids", found[name])
     for each in (each for each in quantities if each.name in found):
         names = [name for name in (each.name, "sd") if name in found and name not in result]

@@ -1,5 +1,6 @@
 """From whatever a caller passes to a Table."""
 
+import io
 import os
 from dataclasses import replace
 from pathlib import Path
@@ -14,20 +15,22 @@ from fgraph.models.files.dialect import SEPARATORS, first_lines, known_header, l
 from fgraph.models.files.dwm1001 import is_log, read_log
 from fgraph.models.files.headers import Schema
 from fgraph.models.files.table import Table
-from fgraph.models.files.text import plain_lines, read_bytes, text_encoding, to_utf8
+from fgraph.models.files.text import plain_lines, read_bytes, source_name, text_encoding, to_utf8
 from fgraph.models.files.workbook import is_workbook, sheet_as_csv
 
 Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame
 
 
-def load_table(source: Source, schema: Schema, encoding: str | None = None) -> Table:
+def load_table(
+    source: Source, schema: Schema, encoding: str | None = None, *, find_blank_rows: bool = False
+) -> Table:
     encoding = text_encoding(encoding)
     if isinstance(source, pd.DataFrame):
         return _from_frame(source, schema)
     if not isinstance(source, str | os.PathLike):
         kind = type(source).__name__
         raise InputError(f"the {schema.kind} must be a path or a pandas DataFrame, not {kind}")
-    name = str(Path(source))
+    name = source_name(Path(source))
     notes: list[str] = []
     data = read_bytes(Path(source))
     from_workbook = is_workbook(data)
@@ -36,8 +39,10 @@ def load_table(source: Source, schema: Schema, encoding: str | None = None) -> T
         data = sheet_as_csv(data, schema, name, notes)
     else:
         data = plain_lines(data, name, encoding, notes)
+    numbered = enumerate(io.BytesIO(data if find_blank_rows else b""), 1)
+    blank_rows = [row for row, line in numbered if line.isspace()]
     if is_log(lines := first_lines(data)) and not known_header(lines, schema, separators):
-        return read_log(data, schema, name)
+        return replace(read_log(data, schema, name), blank_rows=blank_rows)
     if not from_workbook:
         # A lost measurement costs little. A lost anchor would become a node to locate.
         data = to_utf8(data, name, encoding, notes, may_be_noisy=schema.kind == "ranges")
@@ -48,6 +53,7 @@ def load_table(source: Source, schema: Schema, encoding: str | None = None) -> T
         if not schema.is_header(table.headers):
             raise schema.incomplete(table.headers, name)
         raise InputError(f"{name} has a header but no rows of data")
+    table.blank_rows = blank_rows
     return replace(table, separator=None) if from_workbook else table
 
 

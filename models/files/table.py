@@ -1,14 +1,26 @@
 """A table as its source holds it, before its cells are given a meaning."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
 from fgraph.errors import InputError
+
+T = TypeVar("T")
+
+
+@dataclass
+class StreamState:
+    """What the tables that one stream is cut into share, so that the cuts change nothing."""
+
+    settled: dict[Hashable, Any] = field(default_factory=dict)
+    garbled: dict[int, str] = field(default_factory=dict)  # the reason for each row
+    first_fault: InputError | None = None
+    wants_more: bool = False  # further rows could overturn what was settled
 
 
 @dataclass
@@ -23,6 +35,15 @@ class Table:
     separator: str | None = None  # None for a DataFrame or a workbook
     attrs: dict[str, Any] = field(default_factory=dict)
     is_chronological: bool = False  # so that a clock that jumps back has passed midnight
+    blank_rows: list[int] = field(default_factory=list)  # only where they were asked for
+    stream: StreamState | None = None
+
+    def settle(self, question: Hashable, answer: Callable[[], T]) -> T:
+        """An answer that depends on all the rows. A stream keeps that of its first rows."""
+        settled = {} if self.stream is None else self.stream.settled
+        if question not in settled:
+            settled[question] = answer()
+        return cast(T, settled[question])
 
     def error(self, cause: str, column: int | None = None, index: int | None = None) -> InputError:
         """An error that names the source and, where given, a column and the row at `index`."""
@@ -36,10 +57,16 @@ class Table:
         return "an empty cell" if pd.isna(value) is True else repr(str(value)[:60])
 
     def refuse(self, wrong: NDArray[np.bool_], column: int, cause: str) -> None:
-        """Raise for the first of the `wrong` cells of a column, if there is one."""
-        if wrong.any():
-            index = int(wrong.argmax())
-            raise self.error(f"{self.cell(column, index)} {cause}", column, index)
+        """Raise for the first of the `wrong` cells of a column. A stream marks their rows."""
+        if not wrong.any():
+            return
+        index = int(wrong.argmax())
+        error = self.error(f"{self.cell(column, index)} {cause}", column, index)
+        if self.stream is None:
+            raise error
+        self.stream.first_fault = self.stream.first_fault or error
+        for row in self.rows[wrong].tolist():
+            self.stream.garbled.setdefault(row, f"unreadable {self.headers[column]}")
 
     def distinct(
         self, column: int, spell: Callable[[Any], str] = str
@@ -57,8 +84,14 @@ class Table:
     def forget_empty(self, found: dict[str, int], *names: str) -> None:
         """Take optional columns that nobody filled in out of `found`."""
         for name in names:
-            if name in found and len(self.rows) and self.columns[found[name]].isna().all():
+            if name in found and self._is_empty(found[name]):
                 self.notes.append(f"The column {self.headers[found.pop(name)]!r} is empty.")
+                if self.stream:
+                    self.stream.wants_more = True
+
+    def _is_empty(self, column: int) -> bool:
+        cells = self.columns[column]
+        return self.settle(("empty", column), lambda: bool(len(cells) and cells.isna().all()))
 
     def result(self, columns: dict[str, Any]) -> pd.DataFrame:
         """The frame that a reader returns."""

@@ -4,8 +4,10 @@ import codecs
 import gzip
 import io
 import re
+import sys
 import zlib
 from pathlib import Path
+from typing import BinaryIO
 
 from fgraph.errors import InputError
 from fgraph.models.files import limits, line_noise
@@ -27,27 +29,38 @@ _OTHER_FORMATS = {
     b"MATLAB 7.3": "a MATLAB file",
 }
 _SAMPLE_BYTES = 4096
+STANDARD_INPUT = "standard input"
 # Colours and cursor moves, window titles, and switches of the character set.
 _TERMINAL_CODE = re.compile(rb"\x1b(?:\[[0-?]*[ -/]*[@-~]|\][^\x07\x1b\n]*(?:\x07|\x1b\\)|\(B)")
 
 
+def source_name(path: Path) -> str:
+    return STANDARD_INPUT if str(path) == "-" else str(path)
+
+
 def read_bytes(path: Path) -> bytes:
-    """The content of a file or a pipe, unpacked if it is gzipped."""
+    """The content of a file, a pipe or standard input (`-`), unpacked if it is gzipped."""
+    name = source_name(path)
     try:
-        limits.check_limit(str(path), path.stat().st_size, limits.MAX_FILE_BYTES, "bytes")
-        with path.open("rb") as file:
-            data = file.read() if path.is_file() else _read_stream(file, str(path))
+        if str(path) == "-":
+            if sys.stdin is None:
+                raise InputError(f"cannot read {name}: it is closed")
+            data = _read_stream(sys.stdin.buffer, name)
+        else:
+            limits.check_limit(name, path.stat().st_size, limits.MAX_FILE_BYTES, "bytes")
+            with path.open("rb") as file:
+                data = file.read() if path.is_file() else _read_stream(file, name)
         if data.startswith(b"\x1f\x8b"):
-            return _read_stream(gzip.GzipFile(fileobj=io.BytesIO(data)), str(path))
+            return _read_stream(gzip.GzipFile(fileobj=io.BytesIO(data)), name)
     except InputError:
         raise
     except (OSError, ValueError, EOFError, zlib.error) as error:
         cause = getattr(error, "strerror", None) or error
-        raise InputError(f"cannot read {path}: {cause}") from error
+        raise InputError(f"cannot read {name}: {cause}") from error
     return data
 
 
-def _read_stream(stream: io.BufferedIOBase, name: str) -> bytes:
+def _read_stream(stream: BinaryIO | gzip.GzipFile, name: str) -> bytes:
     content = io.BytesIO()
     while block := stream.read(1 << 24):
         content.write(block)
@@ -70,22 +83,29 @@ def text_encoding(option: object) -> str | None:
 
 def plain_lines(data: bytes, name: str, encoding: str | None, notes: list[str]) -> bytes:
     """Without NULs and terminal codes, with line feeds, and in UTF-8 if the encoding is known."""
-    for signature, kind in _OTHER_FORMATS.items():
-        if data.startswith(signature):
-            raise InputError(f"{name} is {kind}; save it as CSV or as a plain .xlsx")
-    if wide := _wide_encoding(data):
+    refuse_other_formats(data, name)
+    if wide := wide_encoding(data):
         data = _recode(data, wide, name)
-    elif encoding and _is_utf8_instead(data, encoding):
+    elif encoding and is_utf8_instead(data, encoding):
         notes.append(f"{name} is UTF-8, so it was not read as {encoding}.")
     elif encoding:
         data = _recode(data, encoding, name, "surrogateescape")
     if b"\0" in data:  # padding from fixed-width exports and serial ports
         data = data.replace(b"\0", b"")
-    if b"\x1b" in data:
-        data = _TERMINAL_CODE.sub(b"", data)
+    data = without_terminal_codes(data)
     if b"\r" in data:
         data = data.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     return data.replace(codecs.BOM_UTF8, b"")  # joined files have marks in the middle too
+
+
+def refuse_other_formats(data: bytes, name: str) -> None:
+    for signature, kind in _OTHER_FORMATS.items():
+        if data.startswith(signature):
+            raise InputError(f"{name} is {kind}; save it as CSV or as a plain .xlsx")
+
+
+def without_terminal_codes(data: bytes) -> bytes:
+    return _TERMINAL_CODE.sub(b"", data) if b"\x1b" in data else data
 
 
 def to_utf8(
@@ -144,7 +164,7 @@ def _without_noise(data: bytes, *, undecoded_too: bool = False) -> tuple[bytes, 
     return text.encode(errors="surrogateescape"), rows
 
 
-def _is_utf8_instead(data: bytes, encoding: str) -> bool:
+def is_utf8_instead(data: bytes, encoding: str) -> bool:
     """One encoding is stated for several files, and some of those may be UTF-8 all the same.
 
     A few two-byte letters can be valid UTF-8 by chance, but then they are as many either way.
@@ -155,7 +175,7 @@ def _is_utf8_instead(data: bytes, encoding: str) -> bool:
     return has_longer_letters or len(data.decode(encoding, "replace")) > len(data.decode())
 
 
-def _wide_encoding(data: bytes) -> str | None:
+def wide_encoding(data: bytes) -> str | None:
     even, odd = data[0:_SAMPLE_BYTES:2].count(0), data[1:_SAMPLE_BYTES:2].count(0)
     for mark, encoding in _BYTE_ORDER_MARKS.items():
         # Line noise can look like a mark, but wide text has NULs in its separators and digits.

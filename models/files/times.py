@@ -3,10 +3,12 @@
 import re
 import warnings
 from collections.abc import Mapping
+from numbers import Real
 
 import numpy as np
 import pandas as pd
 
+from fgraph.errors import InputError
 from fgraph.models.files.headers import header_key, split_unit
 from fgraph.models.files.numbers import Floats, is_unreadable, read_numbers, report_unreadable
 from fgraph.models.files.table import Table
@@ -44,13 +46,37 @@ def read_times(table: Table, found: Mapping[str, int], unit: str | None = None) 
     if cells.dtype.kind == "M":
         table.attrs["time_is_date"] = True
         return _since_epoch(pd.DatetimeIndex(pd.to_datetime(cells, utc=True)))
+    form = table.settle("form of times", lambda: _form(cells))
+    if form == "dates":
+        return _read_dates(table, column)
+    if form == "clock":
+        return _read_clock(table, column, found.get("date") if "time" in found else None)
+    return _read_counts(table, column, unit)
+
+
+def lines_a_second(option: object) -> float | None:
+    """Check the `rate` that a caller states."""
+    if option is None:
+        return None
+    if not isinstance(option, Real) or not 1e-9 <= float(option) < np.inf:
+        raise InputError(f"the rate must be a positive number of lines a second, not {option!r}")
+    return float(option)
+
+
+def rate_note(rate: float, has_times: bool) -> str:
+    if has_times:
+        return "The rows have times of their own, so the stated rate was not used."
+    return f"Times count from the first row, at the stated {rate:g} lines a second."
+
+
+def _form(cells: pd.Series) -> str:
     if cells.dtype.kind not in "iuf":
         sample = [str(cell).strip() for cell in cells.dropna().iloc[:200]]
         if 2 * sum(map(_is_date, sample)) > len(sample):
-            return _read_dates(table, column)
+            return "dates"
         if 2 * sum(bool(_CLOCK.fullmatch(text)) for text in sample) > len(sample):
-            return _read_clock(table, column, found.get("date") if "time" in found else None)
-    return _read_counts(table, column, unit)
+            return "clock"
+    return "counts"
 
 
 def _read_counts(table: Table, column: int, stated: str | None) -> Floats:
@@ -62,7 +88,7 @@ def _read_counts(table: Table, column: int, stated: str | None) -> Floats:
     elif stated:
         unit = stated
     if unit in (None, "utc"):
-        unit = _unstated_unit(table, column, values)
+        unit = table.settle("unit of times", lambda: _unstated_unit(table, column, values))
     elif unit not in SECONDS_PER:
         choices = ", ".join(SECONDS_PER)
         raise table.error(f"{unit!r} is not a unit of time; use one of {choices}", column)
@@ -86,11 +112,12 @@ def _unstated_unit(table: Table, column: int, values: Floats) -> str:
             "cells as dates, or state --time-unit s or days",
             column,
         )
-    if len(steps := np.diff(np.unique(known[:100_000]))):
+    if len(steps := np.diff(np.unique(known[:100_000]))) or table.stream:
         table.attrs["seconds_assumed"] = True
+        apart = f", which puts its times {np.median(steps):,.3g} s apart" if len(steps) else ""
         table.notes.append(
-            f"{table.headers[column]!r} in {table.name} states no unit and was read as seconds, "
-            f"which puts its times {np.median(steps):,.3g} s apart. --time-unit states another."
+            f"{table.headers[column]!r} in {table.name} states no unit and was read as seconds"
+            f"{apart}. --time-unit states another."
         )
     return "s"
 
@@ -115,22 +142,36 @@ def _read_clock(table: Table, column: int, date_column: int | None) -> Floats:
         return _on_dates(table, date_column, seconds)
     if table.is_chronological:
         known = ~np.isnan(seconds)
-        seconds[known] += _DAY * np.cumsum(np.diff(seconds[known], prepend=0) < -_DAY / 2)
-    table.refuse(
-        np.diff(seconds, prepend=np.nan) < -12 * 3600,
-        column,
-        "seems to be past midnight; add a date to the times",
-    )
+        seconds[known] += _DAY * _midnights_passed(table, seconds[known])
+    else:
+        table.refuse(
+            np.diff(seconds, prepend=np.nan) < -_DAY / 2,
+            column,
+            "seems to be past midnight; add a date to the times",
+        )
     table.notes.append("Clock times were read as seconds since midnight.")
     return seconds
+
+
+def _midnights_passed(table: Table, clock: Floats) -> np.ndarray:
+    if table.stream is None or not len(clock):
+        return np.cumsum(np.diff(clock, prepend=0) < -_DAY / 2)
+    last, days = table.stream.settled.get("clock", (clock[0], 0))
+    steps = np.diff(clock, prepend=last)
+    # A late row may step back over midnight.
+    passed = days + np.cumsum(steps < -_DAY / 2) - np.cumsum(steps > _DAY / 2)
+    table.stream.settled["clock"] = clock[-1], passed[-1]
+    return np.asarray(passed)
 
 
 def _on_dates(table: Table, date_column: int, clock: Floats) -> Floats:
     """Clock times on their dates, which may be whole timestamps with a clock of their own."""
     stamps, own_clock = _read_dates(table, date_column), _wall_clock(table, date_column)
     lead = (clock - own_clock + _ZONE_STEP / 2) % _ZONE_STEP - _ZONE_STEP / 2
-    if np.any(own_clock > 0) and not np.any(np.abs(lead) >= 60):
+    if table.settle("twice", lambda: np.any(own_clock > 0) and not np.any(np.abs(lead) >= 60)):
         # The same instants twice, maybe in two zones. The one with more digits is used.
+        if table.stream:
+            return np.where((clock % 1 > 0) | (own_clock % 60 == 0), stamps + lead, stamps)
         is_finer = pd.Series(clock).nunique() > pd.Series(own_clock).nunique()
         return stamps + lead if is_finer or np.any(clock % 1 > 0) else stamps
     return stamps - own_clock + clock
@@ -164,7 +205,7 @@ def _distinct_dates(table: Table, column: int) -> tuple[np.ndarray, list[str], l
     """`Table.distinct`, and each text in a form that leaves the parser no choice."""
     codes, texts = table.distinct(column)
     dates = [_with_plain_offset(text) if _is_date(text) else "" for text in texts]
-    if any(map(_YEAR_LAST.match, dates)):
+    if table.stream or any(map(_YEAR_LAST.match, dates)):
         dates = _with_year_first(table, column, codes, dates)
     return codes, texts, dates
 
@@ -194,8 +235,13 @@ def _read_dates(table: Table, column: int) -> Floats:
 def _with_year_first(table: Table, column: int, codes: np.ndarray, dates: list[str]) -> list[str]:
     """Rewrite 31/01/2024 or 1/31/2024 as 2024-01-31, in the one order that fits the column."""
     matches = {at: match for at, text in enumerate(dates) if (match := _YEAR_LAST.match(text))}
-    day_first = any(int(match[1]) > 12 or match[2] == "." for match in matches.values())
-    month_first = any(int(match[3]) > 12 for match in matches.values())
+    day_first, month_first = table.settle(
+        ("order", column),
+        lambda: (
+            any(int(match[1]) > 12 or match[2] == "." for match in matches.values()),
+            any(int(match[3]) > 12 for match in matches.values()),
+        ),
+    )
     doubtful = [at for at, match in matches.items() if int(match[1]) != int(match[3])]
     if day_first == month_first:
         cause = "could have the day or the month first; write dates as 2024-01-31"

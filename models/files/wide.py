@@ -31,7 +31,7 @@ def read_wide(
 ) -> dict[str, Any]:
     """The columns of a ranges frame, from a table whose headers are ids."""
     is_matrix = has_matrix_form(table)
-    found = {"a": 0} if is_matrix else _row_labels(table, schema)
+    found = {"a": 0} if is_matrix else table.settle("labels", lambda: _row_labels(table, schema))
     anchors, quantity = _anchor_columns(table, set(found.values()), quantities, is_matrix)
     if len(anchors) < 2:
         raise schema.incomplete(table.headers, table.name)
@@ -59,7 +59,7 @@ def read_wide(
 
 def has_matrix_form(table: Table) -> bool:
     """Whether the first column repeats the headers beside it."""
-    if not 2 <= len(table.rows) == len(table.headers) - 1:
+    if table.stream or not 2 <= len(table.rows) == len(table.headers) - 1:
         return False
     labels = read_ids(table, 0)[0].categories
     return len(labels) == len(table.rows) and set(labels) == set(map(clean_id, table.headers[1:]))
@@ -72,6 +72,8 @@ def _row_labels(table: Table, schema: Schema) -> dict[str, int]:
         headers = ["" if at in lettered else text for at, text in enumerate(table.headers)]
     else:
         headers = table.headers
+        if table.stream and any(_may_be_values(table, at) for at in lettered):
+            table.stream.wants_more = True
     found = schema.locate(headers, table.name)
     if "a" not in found and table.headers[:1] == [""]:
         found["a"] = 0
@@ -83,6 +85,10 @@ def _row_labels(table: Table, schema: Schema) -> dict[str, int]:
 def _holds_fractions(table: Table, column: int) -> bool:
     cells = table.columns[column].iloc[:200]
     return any(re.fullmatch(r"-?\d+[.,]\d*[1-9]\d*", str(cell).strip()) for cell in cells)
+
+
+def _may_be_values(table: Table, column: int) -> bool:
+    return not any(re.search(r"[^-\d.,\s]", cell) for cell in table.columns[column].dropna())
 
 
 def _anchor_columns(

@@ -26,7 +26,10 @@ def register_kind(kind: K) -> K:
     return kind
 
 
+def known_quantities() -> list[files.Quantity]:
+    return [files.Quantity(each.name, each.spellings, each.unit) for each in KINDS.values()]
+
+
 def read_measurements(source: files.Source, **options: Any) -> pd.DataFrame:
     """`files.read_ranges`, for every kind that is known."""
-    quantities = [files.Quantity(each.name, each.spellings, each.unit) for each in KINDS.values()]
-    return files.read_ranges(source, quantities, **options)
+    return files.read_ranges(source, known_quantities(), **options)

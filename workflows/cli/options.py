@@ -52,7 +52,11 @@ class Inputs:
 
     ranges: Annotated[
         Path,
-        typer.Argument(metavar="RANGES", help="The measurements: columns a, b, and range or rss."),
+        typer.Argument(
+            metavar="RANGES",
+            help="The measurements: columns a, b, and range or rss. - is standard input.",
+            allow_dash=True,
+        ),
     ]
     anchors: Annotated[
         Path | None,
@@ -78,6 +82,14 @@ class Inputs:
     encoding: Annotated[
         str | None, option("Input", "Of files that are not Unicode, as cp1251.", metavar="NAME")
     ] = None
+    rate: Annotated[
+        float | None, option("Input", "Lines a second, for a log without times.", metavar="HZ")
+    ] = None
+
+    def reading(self) -> dict[str, Any]:
+        """How to read the ranges, as arguments for `Network.from_files` or `RowStream`."""
+        stated = {name: getattr(self, name) for name in ("unit", "time_unit", "encoding", "rate")}
+        return stated | {"columns": _pairs(self.columns, "--columns")}
 
     def read(
         self,
@@ -99,16 +111,8 @@ class Inputs:
             anchors = read_anchors(
                 anchors, columns=headers, unit=self.anchor_unit, encoding=self.encoding
             )
-        headers = _pairs(self.columns, "--columns")
         with progress("Reading"):
-            network = Network.from_files(
-                self.ranges,
-                anchors,
-                columns=headers,
-                unit=self.unit,
-                time_unit=self.time_unit,
-                encoding=self.encoding,
-            )
+            network = Network.from_files(self.ranges, anchors, **self.reading())
         for note in network.notes:
             if doubts_unit or not is_unit_doubt(note):
                 tell("note", note)

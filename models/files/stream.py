@@ -1,0 +1,143 @@
+"""Reading measurements from bytes as they arrive, with the readers of files."""
+
+import time
+from collections.abc import Callable, Mapping
+
+import numpy as np
+import pandas as pd
+
+from fgraph.errors import InputError
+from fgraph.models.files.dialect import BYTES_SEARCHED
+from fgraph.models.files.headers import measurement_schema
+from fgraph.models.files.ranges import read_columns
+from fgraph.models.files.stream_forms import BAD_BYTES, ShellLog
+from fgraph.models.files.stream_lines import Line, LineSplitter
+from fgraph.models.files.stream_start import Reading, Start, StartFinder
+from fgraph.models.files.text import STANDARD_INPUT, text_encoding
+from fgraph.models.files.times import lines_a_second, rate_note
+from fgraph.models.files.units import length_unit, unit_of_time
+from fgraph.models.kinds.registry import known_quantities
+
+_NOTES_KEPT = 100
+
+
+class RowStream:
+    """The rows of a log whose bytes come in any cuts. The options are those of `read_ranges`.
+
+    Frames have its columns, with `a` and `b` as plain text and always a `time`, which comes from
+    `rate` or else from `clock` if the lines have none. Each row has both ids, a time and a value.
+    `attrs` has `time_is_date`.
+
+    Attributes:
+        skipped: How many lines were garbled, by reason.
+        notes: What was assumed, each once. The list only grows.
+        anchors: Those that a DWM1001 log has stated so far; a new frame whenever they change.
+    """
+
+    def __init__(
+        self,
+        *,
+        columns: Mapping[str, str] | None = None,
+        unit: str | None = None,
+        time_unit: str | None = None,
+        encoding: str | None = None,
+        rate: float | None = None,
+        clock: Callable[[], float] = time.time,
+    ) -> None:
+        self.skipped: dict[str, int] = {}
+        self.notes: list[str] = []
+        self.anchors: pd.DataFrame | None = None
+        self._quantities = known_quantities()
+        self._schema = measurement_schema(self._quantities).stating(columns)
+        self._units = length_unit(unit), unit_of_time(time_unit)
+        self._rate, self._clock = lines_a_second(rate), clock
+        self._splitter = LineSplitter(text_encoding(encoding), STANDARD_INPUT)
+        self._stage: StartFinder | Reading = StartFinder(self._schema, self._read)
+        self._bytes_fed = 0
+
+    def feed(self, data: bytes) -> pd.DataFrame | None:
+        """The rows that `data` completes. Raises InputError only if the start cannot be read."""
+        self._bytes_fed += len(data)
+        frame = self._take(self._splitter.split(data, self._clock()), is_last=False)
+        if isinstance(self._stage, StartFinder) and self._bytes_fed > BYTES_SEARCHED:
+            raise InputError(f"{STANDARD_INPUT} has no row in its first {BYTES_SEARCHED:,} bytes")
+        return frame
+
+    def close(self) -> pd.DataFrame | None:
+        """The rows still held, such as a last line without its end."""
+        return self._take(self._splitter.split(b"", self._clock(), is_last=True), is_last=True)
+
+    def _take(self, lines: list[Line], is_last: bool) -> pd.DataFrame | None:
+        frames: list[pd.DataFrame | None] = []
+        if isinstance(self._stage, StartFinder):
+            start, lines = _find_start(self._stage, lines, is_last)
+            if start is None:
+                return None
+            self._stage = start.reading
+            frames.append(start.frame)
+        frames.append(self._read(self._stage, lines))
+        self.skipped.update(self._stage.skipped)
+        self.notes += self._stage.notes[len(self.notes) :]
+        if isinstance(self._stage.form, ShellLog):
+            self.anchors = self._stage.form.anchors
+        filled = [frame for frame in frames if frame is not None]
+        return pd.concat(filled, ignore_index=True) if len(filled) > 1 else next(iter(filled), None)
+
+    def _read(self, reading: Reading, lines: list[Line]) -> pd.DataFrame | None:
+        table = reading.form.table(lines, reading.skipped)
+        if BAD_BYTES in reading.skipped:
+            _note(
+                reading, "Lines with bad bytes are skipped. If those are letters, state --encoding."
+            )
+        if table is None:
+            return None
+        table.stream, garbled = reading.state, reading.state.garbled
+        garbled.clear()
+        read = read_columns(table, self._schema, self._quantities, *self._units)
+        columns = {name: np.asarray(values) for name, values in read.items()}
+        measured = [columns[each.name] for each in self._quantities if each.name in columns]
+        kept = ~np.isnan(measured).all(axis=0) & (read["a"].codes >= 0) & (read["b"].codes >= 0)
+        if "time" in columns:
+            kept &= ~np.isnan(columns["time"])
+        for row in set(table.rows.tolist()) - set(columns["row"][kept].tolist()):
+            garbled.setdefault(row, "no id, value or time")
+        if garbled:
+            reading.skipped.update(garbled.values())
+            kept &= ~np.isin(columns["row"], list(garbled))
+        _note(reading, *table.notes)
+        if not kept.any():
+            return None
+        columns = {name: values[kept] for name, values in columns.items()}
+        rows, is_date = columns.pop("row"), table.attrs.get("time_is_date", self._rate is None)
+        if self._rate is not None:
+            _note(reading, rate_note(self._rate, "time" in columns))
+        if "time" not in columns:
+            columns["time"] = self._times(reading, lines, rows)
+        frame = pd.DataFrame(columns | {"row": rows}, copy=False)
+        frame.attrs["time_is_date"] = is_date
+        return frame
+
+    def _times(self, reading: Reading, lines: list[Line], rows: np.ndarray) -> np.ndarray:
+        numbers, turns, arrivals = np.array([line[:3] for line in lines], float).T
+        places = np.searchsorted(numbers, rows)
+        if self._rate is None:
+            _note(reading, "The rows have no times, so each gets that of its arrival; see --rate.")
+            return np.asarray(arrivals[places])
+        first = reading.state.settled.setdefault("first turn", turns[places[0]])
+        return np.asarray((turns[places] - first) / self._rate)
+
+
+def _find_start(
+    finder: StartFinder, lines: list[Line], is_last: bool
+) -> tuple[Start | None, list[Line]]:
+    """Line by line, so that the form does not depend on the cuts. Also the lines left over."""
+    for count, line in enumerate(lines, 1):
+        if start := finder.add(line):
+            return start, lines[count:]
+    return finder.finish() if is_last else None, []
+
+
+def _note(reading: Reading, *notes: str) -> None:
+    for note in notes:
+        if note not in reading.notes and len(reading.notes) < _NOTES_KEPT:
+            reading.notes.append(note)
