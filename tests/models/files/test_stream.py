@@ -20,14 +20,14 @@ from tests.models.files.test_layouts import LEC, LES
 HEADER, ROW = b"time,tag,anchor,range\n", b"1.5,cart,A0,3.25\n"
 FILES = {
     "plain": "t,a,b,range,sd,nlos\n0,007,7,1.5,,0\n0.5,é,NA,2,0.1,yes\n1,007,7,1.234,0.2,",
-    "commas": "\ufeffHall 3\r\n\r\nt [ms];tag;anchor;dist\r\n0;x;A;5\r\n10;x;B;1,234\r\n20;x;A;2,5\r\n",
+    "commas": "\ufeffHall 3\r\n\r\nt [ms];tag;to;dist\r\n0;x;A;5\r\n10;x;B;1,234\r\n20;x;A;2,5\r\n",
     "held": "a\tb\trange\nx\tA\t1,234\nx\tB\t2,500\nx\tA\t2,5\nx\tB\t3,125\n",
     "units": "time|a|b|range\nms|||mm\n5|x|A|1200\n# paused\ntime|a|b|range\n9|x|B|1300\n",
     "unit column": "a,b,range,unit\nx,A,120,cm\nx,B,3,m\n",
     "spaces": "# t a b rssi\r1741083300250  x A -50\r 1741083300750 x  B -61.5 \r",
     "quotes": '"a","b","range"\r\r\n"x, y","A","1,5"\r\r\n"x, y",B,"2,25"\r\r\n',
     "wide": "time,A,B,C\n0.1,5.0,,6.41\n0.2,5.02,6.68,\n0.3,,6.35,8.25\n",
-    "dates": "time,a,b,range\n01/02/2024 10:00,x,A,1\n13/02/2024 10:00,x,A,2\n02/03/2024 9:00,x,B,3\n",
+    "dates": "t,a,b,range\n01/02/2024 10:00,x,A,1\n13/02/2024 10:00,x,A,2\n02/03/2024 9:00,x,B,3\n",
     "days": "date,time,a,b,range\n2025-03-04,23:59:59.5,x,A,1\n2025-03-05,00:00:01,x,A,2\n",
     "colours": "\x1b[32mtime,a,b,range\x1b[0m\n\0\x1b[1m10:15:00.4,x,A,1\x1b[m\n10:15:01,x,B,2\n",
     "les": f"dwm> les\r\n{LES}\r\n\r\n{LES[:15]}{LES}\r\ndwm> {LES}\r\n{LES}",
@@ -49,7 +49,7 @@ def streamed(data, shares=(), **options):
 
 
 def assert_same_rows(frame, file):
-    expected = file.astype({"a": str, "b": str})
+    expected = file.assign(a=file["a"].tolist(), b=file["b"].tolist())
     pd.testing.assert_frame_equal(frame, expected, check_exact=True, check_dtype=False)
 
 
