@@ -5,8 +5,10 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
+import pandas as pd
 
 from fgraph.diagnostics import Status
+from fgraph.inference.filtering.scans import taken
 from fgraph.models.motion import Motion
 from fgraph.numerics.compiling import quick_jit
 from fgraph.numerics.padding import padded
@@ -14,17 +16,20 @@ from fgraph.workflows.tracking.filter import DOUBTFUL, LOST, UNWELL, Trace
 from fgraph.workflows.tracking.group import Group
 from fgraph.workflows.tracking.joint import Rows
 from fgraph.workflows.tracking.noise import Noise
-from fgraph.workflows.tracking.learning import K
 from fgraph.workflows.tracking.search import mirrored
 
 OK, AMBIGUOUS, UNCONSTRAINED, INCONSISTENT = range(len(Status))
+# The unseen shift over the lasting errors that show: in any direction, and at most along the way.
+SHIFT, LATE_SHIFT = 0.8, 4.0
+# In seconds: how far the clock of a log may be from that of its user.
+_LATENESS = 0.15
 
 
 class Positions(NamedTuple):
     """A row for each node and time.
 
     Attributes:
-        node, status: places in the network's ids, and in `Status`.
+        node, status, row: places in the network's ids, in `Status`, and among the rows.
         best, other: the place that is followed, and the second one of an ambiguous node.
     """
 
@@ -36,6 +41,7 @@ class Positions(NamedTuple):
     other: np.ndarray
     velocity: np.ndarray
     status: np.ndarray
+    row: np.ndarray
 
 
 def positions(group: Group, rows: Rows, noise: Noise, trace: Trace) -> Positions:
@@ -59,7 +65,15 @@ def positions(group: Group, rows: Rows, noise: Noise, trace: Trace) -> Positions
     velocity = np.where((stage == LOST)[:, None], np.nan, velocity * moves[:, None])
     other = np.where(is_apart[:, None], other, np.nan)
     time = rows.time[at[0]]
-    return Positions(time, group.nodes[node], best + half, cov, best, other, velocity, status)
+    return Positions(
+        time, group.nodes[node], best + half, cov, best, other, velocity, status, at[0]
+    )
+
+
+def latest(found: Positions, moments: np.ndarray) -> Positions:
+    """Each node's last position at each of these moments."""
+    keys = pd.DataFrame({"node": found.node, "moment": moments})
+    return taken(found, ~keys.duplicated(keep="last").to_numpy())
 
 
 def _unseen(group: Group, noise: Noise, places: np.ndarray, velocity: np.ndarray) -> np.ndarray:
@@ -71,11 +85,11 @@ def _unseen(group: Group, noise: Noise, places: np.ndarray, velocity: np.ndarray
     """
     seen, (point, normal, _) = np.sqrt(noise.lasting) / group.gain, group.plane
     speed = np.linalg.norm(velocity, axis=1, keepdims=True)
-    late = velocity * np.minimum(K["lat"], K["latmax"] * seen / (speed + 1e-300))
+    late = velocity * np.minimum(_LATENESS, LATE_SHIFT * seen / (speed + 1e-300))
     height = np.abs((places - point) @ normal)
-    across = (np.sqrt(height**2 + 2 * group.scene.length * seen) - height)[:, None] * normal * K["flat"]
+    across = (np.sqrt(height**2 + 2 * group.scene.length * seen) - height)[:, None] * normal / 2
     shifts = np.stack([late, across], axis=2)
-    return (K["shift"] * seen) ** 2 * np.eye(group.dim) + shifts @ shifts.mT
+    return (SHIFT * seen) ** 2 * np.eye(group.dim) + shifts @ shifts.mT
 
 
 @partial(quick_jit, static_argnums=0)

@@ -31,7 +31,6 @@ class Standing(NamedTuple):
 
     Attributes:
         point, normal: the plane that mirrors a doubtful node into its second place.
-        side: of the anchors' plane, to which a doubtful node is held; else 0.
         restarts: how often its state has been set anew.
     """
 
@@ -39,7 +38,6 @@ class Standing(NamedTuple):
     health: Float[AnyArray, "*nodes"]
     point: Float[AnyArray, "*nodes dim"]
     normal: Float[AnyArray, "*nodes dim"]
-    side: Float[AnyArray, "*nodes"]
     restarts: Int[AnyArray, "*nodes"]
 
 
@@ -108,9 +106,12 @@ def _advanced(
     state, predicted = advanced(carry.state, step)
 
     covs, moves = model.position_covs(predicted.cov), site.moves[link.node]
-    is_usable, white = ~jnp.isnan(row.value), noise.variance(row.link, row.sd, row.nlos, link.is_held)
+    is_usable, white = (
+        ~jnp.isnan(row.value),
+        noise.variance(row.link, row.sd, row.nlos, link.is_held),
+    )
     value = jnp.nan_to_num(row.value) - noise.excess[row.nlos]
-    line = tangent(model, site, link, value, predicted.mean, covs, own.side)
+    line = tangent(model, site, link, value, row.age, predicted.mean, covs)
     ends = end_positions(link, model.states(predicted.mean)[:, :dim])
     limit = loosest(site, jnp.linalg.norm(ends[0] - ends[1]), white + noise.lasting, gain)
     is_loose = moves & (jnp.trace(covs, axis1=1, axis2=2) > limit) & (own.stage != LOST)
@@ -149,7 +150,11 @@ def _advanced(
     )
     local = updated.mean[link.columns]
     covs = model.position_covs(updated.cov[link.columns][:, link.columns])
-    return carry, Trace(predicted.mean, local, covs, own, jnp.where(counts, inlier, 1.0)), (moves & (due <= 0)).any()
+    return (
+        carry,
+        Trace(predicted.mean, local, covs, own, jnp.where(counts, inlier, 1.0)),
+        (moves & (due <= 0)).any(),
+    )
 
 
 def _placed(table: jax.Array, rows: jax.Array, values: jax.Array) -> jax.Array:

@@ -1,15 +1,18 @@
 """Fitting one group: follow it, then smooth it and learn its noise in turn."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
+from fgraph.inference.filtering.scans import taken
 from fgraph.workflows.tracking import learning
 from fgraph.workflows.tracking.filter import LOST, UNWELL, Standing, Trace
-from fgraph.workflows.tracking.following import Follower, taken
+from fgraph.workflows.tracking.following import Follower
 from fgraph.workflows.tracking.group import Group
 from fgraph.workflows.tracking.joint import Rows
+from fgraph.workflows.tracking.likelihood import scored
 from fgraph.workflows.tracking.noise import Noise
 from fgraph.workflows.tracking.smoothing import Linearized, Path, Smoothed, previous
 from fgraph.workflows.tracking.stated import Stated
@@ -20,52 +23,75 @@ _LEARNING_STEPS, _SMOOTHINGS = 4, 5
 STEPS = len(_LEARNED_FROM) + 1 + _SMOOTHINGS
 # The change, in the noise's logarithms and in the positions' sds, below which a fit has settled.
 _SETTLED_NOISE, _SETTLED_PATH = 0.1, 0.3
-# As a share of a typical link: how far a tangent is trusted.
-_REACH = 0.3
+# A tangent is taken anew if it is so many sds off, and moved by this share of a link at most.
+_OFF, _REACH = 3.0, 0.3
 # A path that moves this many sds further than its motion allows has jumped.
 _JUMP = 6.0
+# So many rows, with a median error of so many stated sds, contradict a stated noise.
+_ENOUGH_TO_OBJECT, _MOST_MISFIT = 50, 1.5
 
 
 @dataclass(frozen=True)
 class Fit:
     """Attributes:
-    trace: of the filter along time.
-    standing: each end's, from that filter or from one against time, whichever was surer.
+    trace: of the filter; or, if the fit is to be smoothed, its surer run, along time or against.
+    contradicted: whether the rows err far more than was stated.
     """
 
     group: Group
     rows: Rows
     noise: Noise
     trace: Trace
-    standing: Standing
     path: Path
     smoothed: Smoothed
     settled: bool
+    contradicted: bool = False
 
 
 def fit(group: Group, rows: Rows, stated: Stated, smooth: bool, tick: Callable[[], None]) -> Fit:
-    noise = guess = learning.first_guess(group, rows, stated)
+    guess = learning.first_guess(group, rows, stated)
+    found = _fitted(group, rows, guess, stated, smooth, tick)
+    variance = found.noise.variance(rows.link, rows.sd, rows.nlos) + found.smoothed.doubt
+    misfits = (np.abs(found.smoothed.error) / np.sqrt(variance))[~np.isnan(rows.value)]
+    if not stated.knows_noise or len(misfits) < _ENOUGH_TO_OBJECT:
+        return found
+    if np.median(misfits) < _MOST_MISFIT:
+        return found
+    # The user's word stands, though under it nearly every row would be an outlier.
+    credulous = guess._replace(outliers=guess.outliers._replace(share=np.float64(0.0)))
+    still = replace(stated, acceleration=stated.acceleration or 1.0)
+    return replace(_fitted(group, rows, credulous, still, smooth, lambda: None), contradicted=True)
+
+
+def _fitted(
+    group: Group, rows: Rows, guess: Noise, stated: Stated, smooth: bool, tick: Callable[[], None]
+) -> Fit:
+    noise = guess
     for count in _LEARNED_FROM:
         noise = learned(group, _sample(rows, count), noise, guess, stated)
         tick()
-    trace = surer = Follower(group, noise).feed(rows)
+    trace = Follower(group, noise).feed(rows)
     tick()
-    if smooth and stated.motion is None:
-        surer = _surer(group, trace, _against_time(group, rows, noise))
-    path = path_of(group, rows, noise, surer)
-    last = None
+    if smooth and stated.motion is None:  # a motion of the user's own may not run backward
+        trace = _surer(group, trace, _against_time(group, rows, noise))
+    path, last, moved = path_of(group, rows, noise, trace), None, np.inf
     for _ in range(_SMOOTHINGS if smooth else 1):
-        tick()
         smoothed = Linearized(group, rows, path).smoothed(noise)
-        path, moved = _along(group, path, smoothed), (np.inf if last is None else _moved(group, last, smoothed))
-        last = smoothed
-        path = learning.weighed(group, rows, path, noise, smoothed)
+        path = learning.weighed(group, rows, _along(group, path, smoothed), noise, smoothed)
         if not stated.knows_motion:
             path = learning.with_motion(group, rows, path, noise, smoothed)[0]
-        if moved < _SETTLED_PATH:
+        tick()
+        if last is not None and (moved := _moved(group, last, smoothed)) < _SETTLED_PATH:
             break
-    settled = not smooth or moved < 3 * _SETTLED_PATH
-    return Fit(group, rows, noise, trace, surer.standing, path, smoothed, settled)
+        last = smoothed
+    return Fit(group, rows, noise, trace, path, smoothed, not smooth or moved < 1)
+
+
+def smoothed_trace(group: Group, trace: Trace, smoothed: Smoothed) -> Trace:
+    """With the smoothed states, but for lost nodes: no tangent serves those."""
+    is_lost = trace.standing.stage == LOST
+    local = _with_states(group, smoothed.local, is_lost, trace.local)
+    return trace._replace(local=local, covs=_where(is_lost, trace.covs, smoothed.covs))
 
 
 def path_of(group: Group, rows: Rows, noise: Noise, trace: Trace) -> Path:
@@ -76,7 +102,9 @@ def path_of(group: Group, rows: Rows, noise: Noise, trace: Trace) -> Path:
     for node in range(group.movers):
         at = np.nonzero(nodes == node)
         if len(found := np.flatnonzero(standing.stage[at] != LOST)):
-            source = found[np.minimum(np.searchsorted(found, np.arange(len(at[0]))), len(found) - 1)]
+            source = found[
+                np.minimum(np.searchsorted(found, np.arange(len(at[0]))), len(found) - 1)
+            ]
             states[at], covs[at] = states[at][source], covs[at][source]
     local[:, : states[0].size] = states.reshape(len(local), -1)
 
@@ -89,17 +117,24 @@ def path_of(group: Group, rows: Rows, noise: Noise, trace: Trace) -> Path:
     has_start = np.isfinite(np.append(group.spread[: group.unknown], 0))[nodes]
     is_new = (is_first & ~has_start) | (moved > _JUMP**2 * allowed) | (elapsed > noise.longest)
     doubt = np.where(standing.stage == LOST, spread, 0).sum(axis=1)
-    return Path(local, covs, standing.side, is_new & moves, 1 + 0 * spread, trace.inlier, doubt * group.gain**2)
+    return Path(local, covs, is_new & moves, 1 + 0 * spread, trace.inlier, doubt * group.gain**2)
 
 
-def learned(group: Group, rows: Rows, noise: Noise, guess: Noise, stated: Stated) -> Noise:
+def learned(
+    group: Group,
+    rows: Rows,
+    noise: Noise,
+    guess: Noise,
+    stated: Stated,
+    steps: int = _LEARNING_STEPS,
+) -> Noise:
     """Follow the rows, and learn the noise along that path.
 
     The path stays where the filter predicted it. Tangents that depend on later rows would favour
     any calibration that shrinks the track, which then seems to accelerate less.
     """
     path = path_of(group, rows, noise, Follower(group, noise).feed(rows))
-    for iteration in range(_LEARNING_STEPS):
+    for _ in range(steps):
         smoothed = Linearized(group, rows, path).smoothed(noise)
         path = learning.weighed(group, rows, path, noise, smoothed)
         noise = learning.with_calibration(group, noise, smoothed)
@@ -108,8 +143,8 @@ def learned(group: Group, rows: Rows, noise: Noise, guess: Noise, stated: Stated
             noise = learning.with_links(rows, path, noise, smoothed)
         if not stated.knows_motion:
             noise = learning.with_motion(group, rows, path, noise, smoothed)[1]
-        noise, change = learning.scored(group, rows, path, noise, guess, stated)
-        if learning.K.get('v'): print(iteration, f'{change:.2f} w {noise.white[0]:.3f} sl {noise.slow:.3f} b {noise.bias:.3f} mem {noise.memory:.1f} re {noise.reach:.2f}', noise.acceleration.round(3), np.round(noise.outliers,2), smoothed.local[-1,-4:-2].round(3), noise.calibration.round(3))
+        noise, change = scored(group, rows, path, noise, guess, stated)
+        noise = learning.with_longest(group, noise)
         if change < _SETTLED_NOISE:
             break
     return noise
@@ -121,7 +156,7 @@ def _along(group: Group, path: Path, smoothed: Smoothed) -> Path:
     # A block of an exact anchor holds a copy of the first entry, which does no harm here.
     lengths = np.linalg.norm(group.model.states(step)[..., : group.dim], axis=2)
     sds = np.sqrt(np.abs(smoothed.covs.trace(0, 2, 3)))
-    is_far = (lengths > learning.K["far"] * sds).any(axis=1)
+    is_far = (lengths > _OFF * sds).any(axis=1)
     share = is_far / np.maximum(lengths.max(axis=1) / (_REACH * group.scene.length), 1)
     covs = np.where(is_far[:, None, None, None], smoothed.covs, path.covs)
     return path._replace(local=path.local + share[:, None] * step, covs=covs)
@@ -147,7 +182,8 @@ def _against_time(group: Group, rows: Rows, noise: Noise) -> Trace:
     trace = taken(follower.feed(taken(rows._replace(time=-rows.time), back)), back)
     size = group.motion.size
     is_rate = np.arange(group.model.blocks * size) % size >= group.dim
-    trace.expected[:, : len(is_rate)] *= np.where(is_rate, -1, 1)
+    for local in (trace.expected, trace.local):
+        local[:, : len(is_rate)] *= np.where(is_rate, -1, 1)
     return trace
 
 
@@ -156,11 +192,20 @@ def _surer(group: Group, one: Trace, other: Trace) -> Trace:
     ranks = [each.standing.stage + 1.5 * (each.standing.health < UNWELL) for each in (one, other)]
     better = ranks[1] < ranks[0]
 
-    def chosen(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-        return np.where(better.T, second.T, first.T).T
-
-    states = chosen(*(group.model.states(each.expected) for each in (one, other)))
-    local = np.hstack([states.reshape(len(states), -1), one.expected[:, states[0].size :]])
-    standing = Standing(*map(chosen, one.standing, other.standing))
+    expected = _with_states(group, one.expected, better, other.expected)
+    local = _with_states(group, one.local, better, other.local)
+    standing = Standing(*map(partial(_where, better), other.standing, one.standing))
     inlier = np.where(better.any(axis=1), other.inlier, np.maximum(one.inlier, other.inlier))
-    return Trace(local, local, chosen(one.covs, other.covs), standing, inlier)
+    return Trace(expected, local, _where(better, other.covs, one.covs), standing, inlier)
+
+
+def _with_states(
+    group: Group, local: np.ndarray, ends: np.ndarray, other: np.ndarray
+) -> np.ndarray:
+    """`local`, with the states of these ends taken from `other`."""
+    chosen = np.repeat(ends, group.motion.size, axis=1)
+    return np.where(np.pad(chosen, [(0, 0), (0, local.shape[1] - chosen.shape[1])]), other, local)
+
+
+def _where(ends: np.ndarray, chosen: np.ndarray, otherwise: np.ndarray) -> np.ndarray:
+    return np.where(ends.T, chosen.T, otherwise.T).T

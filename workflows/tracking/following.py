@@ -4,13 +4,11 @@ A search finds a node at its first rows and after a gap, and is repeated every s
 whether a second place fits too, and moves a node that the filter has left in a wrong one.
 """
 
-from typing import TypeVar
-
 import jax
 import numpy as np
 
 from fgraph.inference.filtering.kalman import Gaussian
-from fgraph.inference.filtering.scans import chunks
+from fgraph.inference.filtering.scans import chunks, joined, taken
 from fgraph.numerics.gaussians import squared_mahalanobis
 from fgraph.workflows.tracking.filter import (
     AILING,
@@ -27,8 +25,6 @@ from fgraph.workflows.tracking.joint import Rows, restarted
 from fgraph.workflows.tracking.noise import Noise
 from fgraph.workflows.tracking.search import WINDOW, Found, searched, window_of
 
-T = TypeVar("T")
-
 # The most rows between two searches for a node, by its stage.
 _INTERVALS = {FOUND: 128, DOUBTFUL: 64, LOST: 16}
 # Log odds of a second place: below the first it is dropped, above the second the node moves there.
@@ -44,28 +40,19 @@ _HELD = 0.9
 _WIDENING = 2.0
 
 
-def joined(parts: list[T]) -> T:
-    return jax.tree.map(lambda *each: np.concatenate(each), *parts)
-
-
-def taken(table: T, rows: slice | np.ndarray) -> T:
-    return jax.tree.map(lambda column: column[rows], table)
-
-
 class Follower:
     """`feed` it a group's rows in order of time. How they are cut into calls changes nothing.
 
     Attributes:
         noise: may be replaced between two calls.
-        is_credulous: take a node's best place, however badly it fits.
     """
 
-    def __init__(self, group: Group, noise: Noise, *, is_credulous: bool = False) -> None:
-        self.group, self.noise, self.is_credulous = group, noise, is_credulous
+    def __init__(self, group: Group, noise: Noise) -> None:
+        self.group, self.noise = group, noise
         moves, links = group.site.moves, len(group.site.links.node)
         zeros, vectors = np.zeros(len(moves)), np.zeros((len(moves), group.dim))
         counts = np.zeros(len(moves), int)
-        standing = Standing(LOST * moves, zeros + 1, vectors, vectors, zeros, counts)
+        standing = Standing(LOST * moves, zeros + 1, vectors, vectors, counts)
         unheard = zeros + np.nan, np.full(links, np.nan)
         blocked = np.full(links, noise.outliers.share)
         self._carry = Carry(group.prior(noise), standing, counts, *unheard, blocked)
@@ -82,7 +69,9 @@ class Follower:
         for chunk in chunks(rows):
             start, count = 0, min(left, len(chunk.time))
             while start < count:
-                found = filtered(group.model, *setting, self._carry, chunk, np.array([start, count]))
+                found = filtered(
+                    group.model, *setting, self._carry, chunk, np.array([start, count])
+                )
                 self._carry, traces, stop = jax.tree.map(np.array, found)
                 parts.append(self._checked(*taken((chunk, traces), slice(start, stop))))
                 start = int(stop)
@@ -113,7 +102,7 @@ class Follower:
             is_new = standing.restarts[node] == 0
             prior = group.start(node, self.noise, is_lost=not is_new)
             found = searched(group, self.noise, window, self.state, node, prior)
-            if len(found.modes.weight) and (found.fits or self.is_credulous):
+            if len(found.modes.weight) and (found.fits or not self.noise.outliers.share):
                 is_held = standing.stage[node] != LOST and self._is_near(node, found)
                 (self._review if is_held else self._find)(node, found)
         self._waits[node] = min(1.3 * self._waits[node], _INTERVALS[standing.stage[node]])
@@ -158,7 +147,10 @@ class Follower:
         is_open = is_flat and np.isinf(self.group.spread[node])
         if standing.stage[node] == DOUBTFUL or is_open:
             prior = _KEPT_ODDS * self._odds[node]
-        elif standing.health[node] < AILING or self._distance(node, found, rival, 0.0) < _WITHIN_REACH:
+        elif (
+            standing.health[node] < AILING
+            or self._distance(node, found, rival, 0.0) < _WITHIN_REACH
+        ):
             prior = 0.0
         else:
             prior = _UNREACHABLE
@@ -183,8 +175,6 @@ class Follower:
         self._odds[node] = max(odds, _UNREACHABLE)
         standing.stage[node] = DOUBTFUL if is_doubtful else FOUND
         standing.point[node], standing.normal[node] = point, normal
-        is_held = is_doubtful and normal is self.group.plane[1]
-        standing.side[node] = (standing.side[node] or np.copysign(1, height)) * is_held
 
     def _start_at(self, found: Found, mode: int) -> Gaussian:
         is_position = np.arange(self.group.motion.size) < self.group.dim
@@ -195,7 +185,6 @@ class Follower:
         state = restarted(self.state, self.group.entries(node), belief)
         self._carry = self._carry._replace(state=state)
         self._carry.standing.restarts[node] += 1
-        self._carry.standing.side[node] = 0.0
         if not keeps_pace:
             self._waits[node] = 1.0
 

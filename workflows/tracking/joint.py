@@ -43,7 +43,9 @@ class Model:
 
     def position_covs(self, cov: jax.Array) -> Float[Array, "blocks dim dim"]:
         size, dim = self.motion.size, self.motion.dim
-        return jnp.stack([cov[k : k + dim, k : k + dim] for k in range(0, self.blocks * size, size)])
+        return jnp.stack(
+            [cov[k : k + dim, k : k + dim] for k in range(0, self.blocks * size, size)]
+        )
 
     def residual(self, value: jax.Array, predicted: jax.Array) -> jax.Array:
         wrapping = getattr(self.function, "residual", None)
@@ -88,13 +90,17 @@ class Site(NamedTuple):
 
 
 class Rows(NamedTuple):
-    """`value` is NaN where a row only asks for a position. `sd` is relative to the usual one."""
+    """`value` is NaN where a row only asks for a position. `sd` is relative to the usual one.
+
+    A row that came late has the latest `time`, and was read `age` before it.
+    """
 
     time: Float[AnyArray, "*rows"]
     link: Int[AnyArray, "*rows"]
     value: Float[AnyArray, "*rows"]
     sd: Float[AnyArray, "*rows"]
     nlos: Int[AnyArray, "*rows"]
+    age: Float[AnyArray, "*rows"]
 
 
 class Tangent(NamedTuple):
@@ -151,23 +157,24 @@ def tangent(
     site: Site,
     link: Link,
     value: jax.Array,
+    age: jax.Array,
     local: Float[Array, " local"],
     covs: Float[Array, "blocks dim dim"],
-    sides: Float[Array, " blocks"],
 ) -> Tangent:
-    """Near `local`. A node is held to its side of the anchors' plane, unless that is 0."""
+    """Near `local`, of a value that was read `age` before it."""
     dim, states = model.motion.dim, model.states(local)
     covs = covs * (link.node < len(site.moves) - 1)[:, None, None]
     # In the plane a range has no slope across it, so the tangent is taken one sd off it.
     height = ((states[:, :dim] - site.point) * site.normal).sum(axis=1)
     sides = jnp.where(height < 0, -1.0, 1.0)
     across = (site.normal[:, None] * covs * site.normal).sum(axis=(1, 2))
-    lift = sides * jnp.sqrt(jnp.maximum(sides * height, 0) ** 2 + jnp.abs(across)) - height
+    lift = sides * jnp.sqrt(height**2 + jnp.abs(across)) - height
     states = states.at[:, :dim].add((lift * site.moves[link.node])[:, None] * site.normal)
     local = jnp.concatenate([states.ravel(), local[states.size :]])
 
     def reads(local: jax.Array) -> jax.Array:
-        ends = end_positions(link, model.states(local)[:, :dim])
+        then = jax.vmap(model.motion.function, (0, None))(model.states(local), -age)
+        ends = end_positions(link, then[:, :dim])
         errors = link.is_held * (local[-2] + local[-1])
         return predicted_value(model, link, ends, local[states.size : -2]) + errors
 

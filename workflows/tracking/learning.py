@@ -1,18 +1,14 @@
-"""Learning a group's noise: a first guess from its rows, and steps toward the most likely one."""
+"""Learning a group's noise: a first guess from its rows, and what a smoothed fit shows."""
 
 import numpy as np
-import pandas as pd
 from scipy import ndimage
 
 from fgraph.models.repeats import MAD_TO_SD
 from fgraph.workflows.tracking.group import Group
 from fgraph.workflows.tracking.joint import Rows
-from fgraph.workflows.tracking.noise import LEAST_TAIL, Noise, Outliers
-from fgraph.workflows.tracking.smoothing import Linearized, Path, Smoothed, previous
+from fgraph.workflows.tracking.noise import Noise, Outliers
+from fgraph.workflows.tracking.smoothing import Path, Smoothed, previous
 from fgraph.workflows.tracking.stated import Stated
-
-import os, json
-K = dict(slow0=.5, slowsd=1.5, bias0=.2, biassd=.15, wfloor=.3, mem=10., memsd=1.5, reach=.3, reachsd=1., cal=.15, agil=6., rough=30., shift=.8, lat=.15, latmax=4, flat=.5, pers=1., up=3., down=3., tot=0, pin=1, it=0, least=0, dis=25., tie=1, rs=0, far=3) | json.loads(os.environ.get("K", "{}"))
 
 # Where no link repeats, a node is taken to need this many seconds for a typical link.
 _LEAST_CROSSING = 10.0
@@ -23,7 +19,15 @@ _OUTLIER_SHARES, _MOST_PERSISTENCE = (0.002, 0.6), 0.9
 _UNCALIBRATED, _CALIBRATION_DEGREES = 2.5, 3.0
 # In degrees of freedom: the stretch that sets an agility, and the pull of that toward 1.
 _STRETCH, _STEADINESS = 6.0, 2.0
-_DIFFERENCE, _LONGEST_STEP = 1e-4, 1.2
+# Without a limit, a track would chase a burst of garbage.
+_MOST_AGILITY = 6.0
+# A link's own noise is pulled toward the usual one as by so many rows.
+_USUAL_ROWS = 30.0
+# A pure number such as a scale: its prior's core as a share of the kind's sd, and by how much the
+# rows overstate their precision about it.
+CORE, _OVERSTATED = 0.15, 25.0
+# A slow error forgets over about this share of a link's length, or this many crossings' time.
+REACH, _MEMORY = 0.2, 10.0
 
 
 def first_guess(group: Group, rows: Rows, stated: Stated) -> Noise:
@@ -54,8 +58,8 @@ def first_guess(group: Group, rows: Rows, stated: Stated) -> Noise:
         excess=np.zeros(2),
         roughness=np.ones(len(group.site.links.node)),
         slow=np.float64(2 * usual),
-        memory=np.float64(K["mem"] * length / speed),
-        reach=np.float64(K["reach"] * length),
+        memory=np.float64(_MEMORY * length / speed),
+        reach=np.float64(REACH * length),
         bias=np.float64(usual / 2),
         outliers=Outliers(*np.array([0.05, 0.5, group.kind.wild_error(group.scene) / 4, 0.0])),
         calibration=_UNCALIBRATED * np.array([sd for _, sd in group.calibration.values()]),
@@ -63,7 +67,6 @@ def first_guess(group: Group, rows: Rows, stated: Stated) -> Noise:
         pace=np.ones(group.unknown + 1),
         speed=np.float64(_SPEED_MARGIN * speed),
         longest=np.float64(0.0),
-        least=np.float64(0.0),
     )
     return with_longest(group, _as_stated(group, noise) if stated.knows_noise else noise)
 
@@ -81,59 +84,11 @@ def with_longest(group: Group, noise: Noise) -> Noise:
     """Doubles the time until the position's drift, or its speed, has crossed the site."""
     radius, time = group.scene.radius, 1e-3 * group.scene.radius / noise.speed
     scale = (noise.acceleration[0] * noise.pace.max()) ** 2
-    while noise.speed * time < 3 * radius and scale * group.motion.covariance(time)[0, 0] < radius**2:
+    while (
+        noise.speed * time < 3 * radius and scale * group.motion.covariance(time)[0, 0] < radius**2
+    ):
         time *= 1.2
     return noise._replace(longest=np.float64(time))
-
-
-def scored(group: Group, rows: Rows, path: Path, noise: Noise, guess: Noise, stated: Stated) -> tuple[Noise, float]:
-    """A step of Fisher scoring on the logarithms of the noise's sizes; and its largest change."""
-    names = [] if stated.knows_noise else ["white", "slow", "bias", "memory", "reach"]
-    names += [] if stated.knows_motion else ["level", "vertical"][: group.dim - 1]
-    if not names:
-        return noise, 0.0
-    is_sound = (path.inlier > 0.5) & ~np.isnan(rows.value)
-    model = Linearized(group, rows, path._replace(inlier=1.0 * is_sound, hedge=0 * path.hedge))
-
-    noise = noise._replace(least=np.float64(0))
-
-    def changed(step: np.ndarray) -> Noise:
-        ratios = dict(zip(names, np.exp(step), strict=True))
-        both = [ratios.pop(name, 1.0) for name in ("level", "vertical")]
-        sizes = {name: getattr(noise, name) * ratio for name, ratio in ratios.items()}
-        return noise._replace(acceleration=noise.acceleration * both, **sizes)
-
-    error, variance = model.innovations(noise)[:, is_sound]
-    nudges = _DIFFERENCE * np.eye(len(names))
-    others = np.array([model.innovations(changed(each))[:, is_sound] for each in nudges])
-    by_error = (others[:, 0] - error) / np.sqrt(variance) / _DIFFERENCE
-    by_variance = np.log(others[:, 1] / variance) / _DIFFERENCE
-    scores = np.clip(error / np.sqrt(variance), -4, 4)
-    gradient = by_variance @ (scores**2 - 1) / 2 - by_error @ scores
-    information = by_error @ by_error.T + by_variance @ by_variance.T / 2
-
-    # Each prior is on the logarithm of a ratio: of two sizes, or of one to its guess.
-    priors = [
-        ("white", None, noise.white[0] / guess.white[0], 1.0),
-        ("slow", "white", noise.slow / noise.white[0] / K["slow0"], K["slowsd"]),
-        ("bias", "slow", noise.bias / noise.slow / K["bias0"], K["biassd"]),
-        ("memory", None, noise.memory / guess.memory, K["memsd"]),
-        ("reach", None, noise.reach / guess.reach, K["reachsd"]),
-        ("level", None, noise.acceleration[0] / guess.acceleration[0], 2.0),
-        ("vertical", "level", 3 * noise.acceleration[1] / noise.acceleration[0], 1.5),
-    ]
-    for name, over, ratio, sd in priors:
-        row = np.array([(each == name) - (each == over) for each in names]) / sd
-        gradient -= row * np.log(ratio) / sd
-        information += np.outer(row, row)
-    step = np.linalg.solve(information, gradient)
-    damping = 0.1
-    while np.abs(step).max() > _LONGEST_STEP:
-        step, damping = np.linalg.solve(information + damping * np.eye(len(step)), gradient), 2 * damping
-    beyond_doubt = np.abs(step) - np.sqrt(np.diag(np.linalg.inv(information))) / 2
-    noise = changed(step)
-    noise = noise._replace(white=np.maximum(noise.white, K['wfloor'] * noise.slow), least=np.float64(K['least']))
-    return with_longest(group, noise), float(beyond_doubt.max())
 
 
 def weighed(group: Group, rows: Rows, path: Path, noise: Noise, fit: Smoothed) -> Path:
@@ -144,7 +99,9 @@ def weighed(group: Group, rows: Rows, path: Path, noise: Noise, fit: Smoothed) -
     beside = (stray[previous(rows.link)] + stray[later]) / 2
     now = noise.outliers.inlier(fit.error, white + fit.doubt, beside)
     # Damped, or two rows that contradict each other would leave and return together.
-    inlier = np.where(np.isnan(rows.value), 1.0, np.where(now < 0.01, now, (path.inlier + 3 * now) / 4))
+    inlier = np.where(
+        np.isnan(rows.value), 1.0, np.where(now < 0.01, now, (path.inlier + 3 * now) / 4)
+    )
     return path._replace(inlier=inlier, hedge=(1 - inlier) * fit.doubt)
 
 
@@ -159,7 +116,7 @@ def with_outliers(rows: Rows, path: Path, noise: Noise, fit: Smoothed) -> Noise:
         share,
         np.clip((stray @ (error > 0) + 1) / (stray.sum() + 2), 0.03, 0.97),
         np.exp(size / (stray.sum() + 1)),
-        K["pers"] * np.clip((pairs / (stray.sum() + 5) - share) / (1 - share), 0.0, _MOST_PERSISTENCE),
+        np.clip((pairs / (stray.sum() + 5) - share) / (1 - share), 0.0, _MOST_PERSISTENCE),
     )
     return noise._replace(outliers=outliers)
 
@@ -175,7 +132,11 @@ def with_links(rows: Rows, path: Path, noise: Noise, fit: Smoothed) -> Noise:
         usual = (seen.sum() + 1) / (count.sum() + 1)
         return np.sqrt((seen / usual * now**2 + pull) / (count + pull))
 
-    roughness, white, excess = ratios(rows.link, noise.roughness, K["rough"]), noise.white, noise.excess
+    roughness, white, excess = (
+        ratios(rows.link, noise.roughness, _USUAL_ROWS),
+        noise.white,
+        noise.excess,
+    )
     if rows.nlos.any() and not rows.nlos.all():  # or else the offset is the excess
         white = white * ratios(rows.nlos, np.ones(2), 5.0)
         excess = excess + [0, (weight * rows.nlos) @ fit.error / (weight @ rows.nlos + 1)]
@@ -183,9 +144,9 @@ def with_links(rows: Rows, path: Path, noise: Noise, fit: Smoothed) -> Noise:
 
 
 def with_calibration(group: Group, noise: Noise, fit: Smoothed) -> Noise:
-    """Each prior is narrow with heavy tails: it widens only for a value that the rows pin down.
+    """Each prior has heavy tails: it widens only for a value that the rows pin down.
 
-    A value that they leave vague would follow their lasting errors, and drag the track along.
+    A scale that they leave vague would follow their lasting errors, and drag the track along.
     """
     if not group.calibration:
         return noise
@@ -193,9 +154,10 @@ def with_calibration(group: Group, noise: Noise, fit: Smoothed) -> Noise:
     own, now = slice(-2 - len(sd), -2), noise.calibration**2 + 1e-200
     variance = np.clip(fit.variances[-1, own], 1e-12 * now, now)
     precision, information = 1 / variance - 1 / now, (fit.local[-1, own] - mean) / variance
-    in_unit = [group.kind.parameters.get(name, (0, True))[1] for name in group.calibration]
-    precision, information = np.array([precision, information]) / np.where(in_unit, 1, K['dis'])
-    prior = core = (np.where(in_unit, 1.0, K["cal"]) * sd) ** 2 + 1e-200
+    known = group.kind.parameters
+    in_unit = [name not in known or known[name].in_unit for name in group.calibration]
+    precision, information = np.array([precision, information]) / np.where(in_unit, 1, _OVERSTATED)
+    prior = core = (np.where(in_unit, 1.0, CORE) * sd) ** 2 + 1e-200
     for _ in range(30):
         variance = 1 / (precision + 1 / prior)
         squares = (information * variance) ** 2 + variance
@@ -203,7 +165,9 @@ def with_calibration(group: Group, noise: Noise, fit: Smoothed) -> Noise:
     return noise._replace(calibration=np.sqrt(prior) * (sd > 0))
 
 
-def with_motion(group: Group, rows: Rows, path: Path, noise: Noise, fit: Smoothed) -> tuple[Path, Noise]:
+def with_motion(
+    group: Group, rows: Rows, path: Path, noise: Noise, fit: Smoothed
+) -> tuple[Path, Noise]:
     """The step of Fellner and Schall for each node's pace, and over short stretches its agility."""
     nodes, pace, agility = group.site.links.node[rows.link], noise.pace.copy(), path.agility.copy()
     energy, freedom = (np.maximum(each, 0) * ~path.is_new for each in (fit.energy, fit.freedom))
@@ -219,7 +183,11 @@ def with_motion(group: Group, rows: Rows, path: Path, noise: Noise, fit: Smoothe
         local = (spent[high] - spent[low]) / ratio + _STEADINESS
         agility[at] = local / (reached[high] - reached[low] + _STEADINESS)
     # Without a limit, a track would chase a burst of garbage.
-    agility = np.clip(agility, 0 if K["agil"] > 1 else 1, K["agil"])
+    agility = np.minimum(agility, _MOST_AGILITY)
     rates = group.model.states(fit.local)[nodes < group.movers][:, group.dim :]
-    speed = max(_SPEED_MARGIN * np.sqrt(np.mean(rates**2)), noise.speed / 2) if rates.size else noise.speed
+    speed = (
+        max(_SPEED_MARGIN * np.sqrt(np.mean(rates**2)), noise.speed / 2)
+        if rates.size
+        else noise.speed
+    )
     return path._replace(agility=agility), noise._replace(pace=pace, speed=np.float64(speed))

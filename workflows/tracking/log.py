@@ -1,7 +1,7 @@
 """A log in order of time, split into the groups of nodes that have to be tracked together."""
 
 from collections.abc import Collection
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cache
 from typing import NamedTuple
 
@@ -11,7 +11,6 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from fgraph.errors import InputError, ModelError, name_some
-from fgraph.models.assumptions import Assumptions
 from fgraph.models.cleaning import faulty_rows
 from fgraph.models.earth import reduced_ranges, space_of
 from fgraph.models.kinds.registry import KINDS
@@ -69,8 +68,8 @@ def split(network: Network, stated: Stated) -> tuple[list[Part], dict[str, np.nd
 def _movers(network: Network, moving: Collection[str]) -> np.ndarray:
     if "time" not in network.rows:
         raise InputError(
-            "tracking needs a time column in the measurements; for nodes that stand still, "
-            "use locate"
+            "tracking needs a time column in the measurements, or their --rate; for nodes that "
+            "stand still, use locate"
         )
     if strangers := sorted(set(moving) - set(network.ids)):
         raise InputError(f"{name_some(strangers)} cannot move: there is no such node")
@@ -118,12 +117,18 @@ def part_of(network: Network, rows: pd.DataFrame, moves: np.ndarray, stated: Sta
     links = Links.plain(*np.divmod(pairs[order], len(nodes)), typical, len(listed))
     links = replace(links, offset=assumptions.offset or 0.0, scale=assumptions.scale or 1.0)
     kind = KINDS[network.kind]
+    if assumptions.states_reading and not kind.has_offset:
+        raise ModelError(f"offset and scale are for ranges, and this log holds {kind.name}")
+    if assumptions.sigma is not None:  # a stated noise leaves no room for more
+        assumptions = replace(assumptions, offset=links.offset, scale=links.scale)
     scene = scene_of(own, kind, links, assumptions)
     motion = stated.motion or _usual_motion(scene.dim)
     if motion.dim != scene.dim:
         raise ModelError(f"the motion is in {motion.dim}-D, and the positions in {scene.dim}-D")
     movers, rough = np.bincount(role, minlength=2)[:2].tolist()
-    usual_sd = stated_sds(rows).dropna().median() if assumptions.sigma is None else assumptions.sigma
+    usual_sd = (
+        stated_sds(rows).dropna().median() if assumptions.sigma is None else assumptions.sigma
+    )
     facts = network.sd[nodes], links, scene, kind, motion, assumptions, usual_sd
     group = Group(nodes, movers, rough, *facts)
     return Part(group, rows_of(group, rows, link, value), rows["row"].to_numpy())
@@ -132,7 +137,8 @@ def part_of(network: Network, rows: pd.DataFrame, moves: np.ndarray, stated: Sta
 def rows_of(group: Group, rows: pd.DataFrame, link: np.ndarray, value: np.ndarray) -> Rows:
     sd = np.nan_to_num(stated_sds(rows).to_numpy() / group.usual_sd, nan=1.0)
     nlos = (rows["nlos"] == 1).to_numpy(int) if "nlos" in rows else np.zeros(len(rows), int)
-    return Rows(rows["time"].to_numpy(float), link, value, sd, nlos)
+    age = rows["age"].to_numpy(float) if "age" in rows else np.zeros(len(rows))
+    return Rows(rows["time"].to_numpy(float), link, value, sd, nlos, age)
 
 
 def stated_sds(rows: pd.DataFrame) -> pd.Series:
@@ -145,7 +151,9 @@ def _usual_motion(dim: int) -> Motion:
     return constant_velocity(1.0, dim)
 
 
-def _on_the_map(own: Network, height: float | None, ends: np.ndarray, value: np.ndarray) -> np.ndarray:
+def _on_the_map(
+    own: Network, height: float | None, ends: np.ndarray, value: np.ndarray
+) -> np.ndarray:
     if own.local_frame is None or space_of(own, height) or own.kind != "range":
         return value
     (places, heights), (node, stays) = places_of(own, height or 0.0), _stays(ends)

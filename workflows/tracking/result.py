@@ -1,12 +1,13 @@
 """The result of `track`."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 from fgraph.models.files import json_values
 from fgraph.models.network import Source
 from fgraph.workflows.results import saving, words
 from fgraph.workflows.results.scoring import TrackScore, score_track
+from fgraph.workflows.tracking.fitting import Fit
 from fgraph.workflows.tracking.record import TrackRecord
 
 if TYPE_CHECKING:
@@ -25,6 +26,8 @@ class Track(TrackRecord):
         set_aside: for each reason, the numbers of the rows that were not used.
         warnings: reasons to doubt the result.
     """
+
+    _fits: tuple[Fit, ...] = field(default=())
 
     def score(self, truth: Source, *, after: float = 0.0) -> TrackScore:
         """Compare with true positions, leaving out the log's first `after` seconds."""

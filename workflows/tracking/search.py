@@ -83,7 +83,9 @@ def window_of(group: Group, noise: Noise, rows: Rows, traces: Trace, node: int) 
     second = mirrored(first, standing.point[at], standing.normal[at] * is_doubtful[..., None])
     blur = (traces.covs[at].trace(0, 2, 3) * is_other).sum(axis=1) / dim
     ends = np.stack([first, second], axis=1)
-    return Window(rows, now - rows.time, padded(count * 1.0, WINDOW, np.inf), is_own, ends, blur)
+    return Window(
+        rows, now - rows.time + rows.age, padded(count * 1.0, WINDOW, np.inf), is_own, ends, blur
+    )
 
 
 def searched(
@@ -112,7 +114,13 @@ def searched(
     modes, labels = modes_of(fits, dim, temperature)
     limit = loosest(group.site, reach, wall * group.gain**2, group.gain)
     is_tight = modes.cov[:, :dim, :dim].trace(0, 1, 2) < limit
-    return Found(modes, labels[0], is_tight, bool(fitting[best, real].mean() >= _FITTING), doubt[best] / group.gain**2)
+    return Found(
+        modes,
+        labels[0],
+        is_tight,
+        bool(fitting[best, real].mean() >= _FITTING),
+        doubt[best] / group.gain**2,
+    )
 
 
 @cache
@@ -173,6 +181,10 @@ def _fits(
         (error, (_, is_first)), slopes = expanded(found.mean, 1)
         doubt = (slopes[:, :, None] * calibration.cov * slopes[:, None]).sum(axis=(1, 2))
         explained = (found.squares < _FITTING_SDS**2) | (error**2 < _FITTING_SDS**2 * doubt)
-        return found._replace(cost=found.cost + _SECOND_PLACE * (~is_first).sum()), explained, doubt.mean()
+        return (
+            found._replace(cost=found.cost + _SECOND_PLACE * (~is_first).sum()),
+            explained,
+            doubt.mean(),
+        )
 
     return jax.vmap(fit)(starts, spreads)

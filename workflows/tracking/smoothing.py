@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float
 
 from fgraph.inference.filtering import smoother
 from fgraph.inference.filtering.kalman import Gaussian
-from fgraph.inference.filtering.scans import chunks, joined
+from fgraph.inference.filtering.scans import chunks, joined, taken
 from fgraph.inference.filtering.smoother import Predicted, Reading, Transition
 from fgraph.numerics.compiling import quick_jit
 from fgraph.numerics.shapes import AnyArray
@@ -30,7 +30,6 @@ class Path(NamedTuple):
 
     Attributes:
         local: the entries that it touches; see `joint`.
-        sides: see `Standing`.
         is_new: whether an end starts anew at it, untied from its last row.
         agility: how many times its usual process noise an end had just before.
         inlier: the probability that it is no outlier.
@@ -39,7 +38,6 @@ class Path(NamedTuple):
 
     local: Float[AnyArray, "*rows local"]
     covs: Float[AnyArray, "*rows blocks dim dim"]
-    sides: Float[AnyArray, "*rows blocks"]
     is_new: Bool[AnyArray, "*rows blocks"]
     agility: Float[AnyArray, "*rows blocks"]
     inlier: Float[AnyArray, "*rows"]
@@ -57,6 +55,7 @@ class Earlier(NamedTuple):
 class Smoothed(NamedTuple):
     """Attributes:
     variances: of the entries of `local`.
+    residual: the reading less what the track and the calibration expect.
     error, doubt: the reading less what all other rows predict, and the variance of that.
     energy, freedom: of each end's process noise; see `smoother.Smoothed`.
     """
@@ -64,6 +63,7 @@ class Smoothed(NamedTuple):
     local: Float[AnyArray, "rows local"]
     variances: Float[AnyArray, "rows local"]
     covs: Float[AnyArray, "rows blocks dim dim"]
+    residual: Float[AnyArray, " rows"]
     error: Float[AnyArray, " rows"]
     doubt: Float[AnyArray, " rows"]
     energy: Float[AnyArray, "rows blocks"]
@@ -95,7 +95,7 @@ class Linearized:
         for chunk in self._chunks:
             state, _, found = _forward(*setting, state, *chunk)
             parts.append(found)
-        return joined(parts, self._rows).T
+        return joined(parts)[: len(self._rows.time)].T
 
     def smoothed(self, noise: Noise, prior: Gaussian | None = None) -> Smoothed:
         state, kept, setting = prior or self._group.prior(noise), [], self._setting(noise)
@@ -110,7 +110,7 @@ class Linearized:
             record = record or _forward(*setting, start, *chunk)[1]
             adjoint, part = _backward(setting[0], adjoint, *record)
             parts.append(jax.device_get(part))
-        return joined(parts[::-1], self._rows)
+        return taken(joined(parts[::-1]), slice(len(self._rows.time)))
 
     def _setting(self, noise: Noise) -> tuple[Model, Site, Noise, Any]:
         group = self._group
@@ -143,7 +143,7 @@ def _forward(
             process_noise=jnp.where(is_new[:, None], renewal, step.process_noise),
         )
         value = jnp.nan_to_num(row.value) - noise.excess[row.nlos]
-        line = tangent(model, site, link, value, path.local, path.covs, path.sides)
+        line = tangent(model, site, link, value, row.age, path.local, path.covs)
         white = noise.variance(row.link, row.sd, row.nlos, link.is_held)
         # Limited, or a wide belief would discount the very rows that narrow it.
         variance = white + jnp.minimum(line.variance, 4 * white) + path.hedge
@@ -168,7 +168,9 @@ def _backward(
         error = reading.value - (reading.jacobian * found.mean).sum()
         drive = (model.states(each).sum(axis=1) for each in (found.energy, found.freedom))
         covs = model.position_covs(found.cov)
-        return Smoothed(found.mean, jnp.diag(found.cov), covs, error / left, doubt / left, *drive)
+        residual = error + (reading.jacobian * found.mean)[-2:].sum()
+        fits = residual, error / left, doubt / left
+        return Smoothed(found.mean, jnp.diag(found.cov), covs, *fits, *drive)
 
     adjoint, found = smoother.backward(adjoint, steps, readings, predictions)
     return adjoint, jax.vmap(digest)(found, readings)

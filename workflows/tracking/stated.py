@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Collection
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from numbers import Real
 from typing import Any
 
@@ -20,7 +20,6 @@ class Stated:
 
     @staticmethod
     def of(
-        kind_has_offset: bool,
         *,
         acceleration: float | None = None,
         motion: Motion | None = None,
@@ -39,11 +38,6 @@ class Stated:
             raise ModelError("a motion has its own process noise; leave the acceleration out")
         if assumptions.nlos_mean is not None and assumptions.sigma is None:
             raise ModelError("an NLOS mean needs sigma too; without both, the excess is learned")
-        if assumptions.states_reading and not kind_has_offset:
-            raise ModelError("offset and scale are for ranges, and this log holds another kind")
-        if assumptions.sigma is not None:  # a stated noise leaves no room for more
-            offset, scale = assumptions.offset or 0.0, assumptions.scale or 1.0
-            assumptions = replace(assumptions, offset=offset, scale=scale)
         moving = [moving] if isinstance(moving, str) else moving
         return Stated(assumptions, acceleration, motion, tuple(map(str, moving)))
 
