@@ -13,7 +13,7 @@ from scipy.cluster import vq
 
 from fgraph.diagnostics import Status
 from fgraph.errors import InferenceError
-from fgraph.inference.filtering.kalman import Gaussian, condition, predict
+from fgraph.inference.filtering.kalman import Gaussian, Moments, condition, propagate
 from fgraph.inference.filtering.mixtures import Mixture
 from fgraph.models.motion import Motion, noise_covariance
 from fgraph.modes import find_modes, may_have_modes
@@ -23,6 +23,7 @@ from fgraph.numerics.padding import padded
 
 # A mixture always has this many Gaussians, so that one compiled program serves all.
 PIECES = 12
+DRAWS = 1200
 _LEAST_DRAWS = 10
 # Modes are distinct places if none has more than this share of the whole variance.
 _DISTINCT = 0.25
@@ -40,9 +41,9 @@ def moments(belief: Mixture) -> tuple[Any, Any]:
     return mixture_moments(*belief) if is_mixed(belief) else (belief.mean[0], belief.cov[0])
 
 
-def sample(belief: Mixture, rng: np.random.Generator, count: int) -> np.ndarray:
-    pieces = rng.choice(len(belief.weight), count, p=belief.weight)
-    scores = rng.standard_normal((count, belief.mean.shape[1], 1))
+def sample(belief: Mixture, rng: np.random.Generator) -> np.ndarray:
+    pieces = rng.choice(len(belief.weight), DRAWS, p=belief.weight)
+    scores = rng.standard_normal((DRAWS, belief.mean.shape[1], 1))
     return belief.mean[pieces] + (square_root(belief.cov)[pieces] @ scores)[..., 0]
 
 
@@ -55,22 +56,27 @@ def normals(means: Any, covs: Any) -> dist.Distribution:
     return dist.MultivariateNormal(means, scale_tril=roots, validate_args=False)
 
 
-def predicted(beliefs: Sequence[Mixture], motion: Motion, dt: float) -> list[Mixture]:
-    """Each Gaussian after `dt`, by the cubature rule, which is exact for a linear motion."""
-    weights, means, covs = map(np.concatenate, zip(*beliefs, strict=True))
-    states, noise = Gaussian(padded(means), padded(covs)), noise_covariance(motion, dt)
-    means, covs = map(np.asarray, _predicted(motion.function, states, np.float64(dt), noise))
+def predicted(
+    beliefs: Sequence[Mixture], motion: Motion, dt: float
+) -> list[tuple[Mixture, np.ndarray]]:
+    """Each belief after `dt`, and the motion's Jacobian as regressed over its first Gaussian.
+
+    The cubature rule is exact for a linear motion.
+    """
+    weights, means, before = map(np.concatenate, zip(*beliefs, strict=True))
+    states, noise = Gaussian(padded(means), padded(before)), noise_covariance(motion, dt)
+    means, covs, cross = map(np.asarray, _moved(motion.function, states, np.float64(dt)))
     if not np.isfinite(means).all():
         raise InferenceError(f"the motion's function returns NaN or infinity for a step of {dt:g}")
     ends = np.cumsum([0] + [len(each.weight) for each in beliefs]).tolist()
-    return [Mixture(weights[k], means[k], covs[k]) for k in map(slice, ends, ends[1:])]
+    jacobians = np.linalg.solve(nonsingular(before[ends[:-1]]), cross[ends[:-1]]).mT
+    moved = (Mixture(weights[k], means[k], covs[k] + noise) for k in map(slice, ends, ends[1:]))
+    return list(zip(moved, jacobians, strict=True))
 
 
 @partial(quick_jit, static_argnums=0)
-def _predicted(function: Callable[..., Any], states: Gaussian, dt: Any, noise: Any) -> Gaussian:
-    return jax.vmap(lambda each: predict(each, lambda x: function(x, dt), noise, "cubature"))(
-        states
-    )
+def _moved(function: Callable[..., Any], states: Gaussian, dt: Any) -> Moments:
+    return jax.vmap(lambda each: propagate(each, lambda x: function(x, dt), "cubature"))(states)
 
 
 _conditioned = quick_jit(condition)

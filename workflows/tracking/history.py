@@ -12,10 +12,10 @@ import numpyro.distributions as dist
 
 from fgraph.errors import ModelError
 from fgraph.graph import FactorGraph
+from fgraph.inference.filtering.kalman import Gaussian
 from fgraph.models.motion import Motion, noise_covariance
 from fgraph.numerics.gaussians import square_root
 from fgraph.numerics.precision import in_float64
-from fgraph.posterior import Posterior
 from fgraph.workflows.tracking.observations import Observation
 
 EXACT_SLACK = 1e-3
@@ -64,17 +64,17 @@ class History:
     def record(
         self,
         time: float,
-        filtered: Posterior,
+        filtered: Mapping[str, Gaussian],
         constants: Mapping[str, np.ndarray],
         observations: Sequence[Observation],
     ) -> None:
-        for node in filtered.names:
+        for node, (mean, cov) in filtered.items():
             stay = self._current[node]
             if stay.times[-1:] != [time]:  # steps at one time share a state
                 stay.names.append(self._renamed(node))
                 stay.times.append(time)
-            stay.means[len(stay.times) - 1 :] = [filtered.mean(node)]
-            stay.sds[len(stay.times) - 1 :] = [np.sqrt(np.abs(np.diag(filtered.cov(node))))]
+            stay.means[len(stay.times) - 1 :] = [np.asarray(mean)]
+            stay.sds[len(stay.times) - 1 :] = [np.sqrt(np.abs(np.diag(cov)))]
         for name, value in constants.items():
             if self._constants.get(self._latest.get(name, "")) is not value:
                 self._constants[self._renamed(name)] = value

@@ -1,55 +1,49 @@
 """The online tracker: one small factor graph for each time step, on any backend."""
 
+import bisect
 import copy
-import dataclasses
 import math
-from collections import defaultdict
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import replace
 from numbers import Real
 from typing import Any
 
 import numpy as np
 from numpyro.distributions import Distribution
 
-from fgraph.diagnostics import FLAGS, Diagnostics, Status
+from fgraph.diagnostics import Diagnostics
 from fgraph.errors import ModelError, name_some
 from fgraph.graph import FactorGraph
 from fgraph.inference.backend import Backend
 from fgraph.inference.driver import infer
-from fgraph.inference.filtering.mixtures import Mixture
+from fgraph.inference.filtering.kalman import Gaussian
 from fgraph.inference.registry import resolve
-from fgraph.marginals import Draws
 from fgraph.measurement import LearnedNoise
 from fgraph.models.motion import Motion
 from fgraph.numerics.precision import finite_array, in_float64
 from fgraph.posterior import Posterior
 from fgraph.workflows.tracking import beliefs
 from fgraph.workflows.tracking.history import EXACT_SLACK, History
-from fgraph.workflows.tracking.observations import Observation
+from fgraph.workflows.tracking.nodes import Origin
+from fgraph.workflows.tracking.observations import Observation, touching
+from fgraph.workflows.tracking.updating import Updater
+from fgraph.workflows.tracking.window import Given, Step, smoothed, taken
 
-_DRAWS = 1200
-
-
-@dataclass(frozen=True)
-class _Node:
-    """`is_new` until its first step, which is the time that its prior is about."""
-
-    motion: Motion
-    belief: Mixture
-    status: Status = Status.OK
-    is_new: bool = True
+# A measurement may be late by this many steps, whatever the lag.
+_LATE_STEPS = 3
 
 
 class Tracker:
     """Beliefs about moving nodes. Declare a time's measurements with `observe`, then `step`.
 
     Each node's belief is predicted by its motion and becomes its prior in that time's graph.
-    Nodes' beliefs are kept apart from one step to the next, as in a distributed network.
 
     Args:
         motion: of every node that is not given its own.
-        method: a backend or its name. "auto" takes `plbp`, and `nbp` while a node is in doubt.
+        method: a backend or its name. "auto" keeps the found nodes' correlations, and takes `nbp`
+            while a node is in doubt. Any other keeps beliefs apart, as in a distributed network.
+        lag: how long a state waits for later measurements before `lagged` gives it, and how late
+            a step may be.
         keep_log: remember every step, for `graph` and `smooth`. Memory then grows with time.
     """
 
@@ -58,19 +52,30 @@ class Tracker:
         motion: Motion,
         method: str | Backend = "auto",
         *,
+        lag: float | None = None,
         keep_log: bool = False,
         seed: int = 0,
     ) -> None:
         if not isinstance(seed, int | np.integer):
             raise ModelError(f"the seed must be a whole number, not {seed!r}")
+        if lag is not None and not (isinstance(lag, Real) and 0 <= lag < math.inf):
+            raise ModelError(f"lag must be a time from 0 up, not {lag!r}")
         self._motion: Motion = _checked(motion)
-        self._backend: Backend | None = None if method == "auto" else resolve(method)
         self._rng: np.random.Generator = np.random.default_rng(int(seed) % 2**64)
-        self._history: History | None = History() if keep_log else None
-        self._nodes: dict[str, _Node] = {}
+        self._update: Updater = Updater(None if method == "auto" else resolve(method), self._rng)
+        self._lag: float | None = lag
+        self._nodes: dict[str, Origin] = {}
         self._constants: dict[str, np.ndarray] = {}
         self._pending: list[Observation] = []
-        self._time: float = -math.inf
+        # The constants that were given a value since the last step.
+        self._declared: set[str] = set()
+        self._window: list[Step] = []
+        # The log of the steps that have left the window.
+        self._past: list[tuple[Given, dict[str, Gaussian]]] | None = [] if keep_log else None
+        self._history: History | None = None
+        self._earliest: float = -math.inf
+        # The last step made the states after the first of these times, up to the second, final.
+        self._final: tuple[float, float] = (-math.inf, -math.inf)
 
     @in_float64
     def add(self, name: str, prior: Distribution, motion: Motion | None = None) -> None:
@@ -84,15 +89,15 @@ class Tracker:
                 f"shape ({motion.size},), not {shape}"
             )
         flat = alone.flatten()
-        self._nodes[name] = _Node(motion, beliefs.single(flat.prior_mean[0], flat.prior_cov[0]))
-        if self._history:
-            self._history.begin(name, motion, prior)
+        belief = beliefs.single(flat.prior_mean[0], flat.prior_cov[0])
+        self._nodes[name], self._history = Origin(motion, prior, belief), None
 
     def constant(self, name: str, value: Any) -> None:
         """Declare what is known exactly, such as an anchor's position. Call again if it moves."""
         if name in self._nodes:
             raise ModelError(f"{name!r} is tracked; remove it before making it a constant")
         self._constants[name] = finite_array(value, f"the value of constant {name!r}")
+        self._declared.add(name)
 
     def remove(self, name: str) -> None:
         """Forget a node or a constant."""
@@ -101,6 +106,7 @@ class Tracker:
             raise ModelError(f"{name!r} has measurements that wait; step before removing it")
         self._nodes.pop(name, None)
         self._constants.pop(name, None)
+        self._declared.discard(name)
 
     def observe(
         self,
@@ -130,23 +136,45 @@ class Tracker:
     def step(self, time: float) -> Posterior:
         """Advance to `time` and use the measurements. Returns every node's whole state.
 
+        A slightly late step is put in its place, and the result is about the latest time.
         If this fails, the step's measurements are dropped and the beliefs stay as they were.
         """
         pending, self._pending = self._pending, []
-        if not (isinstance(time, Real) and math.isfinite(time) and time >= self._time):
-            raise ModelError(f"time must be a number that never falls: {time!r} after {self._time}")
+        place = self._place(time)
         if not self._nodes:
             raise ModelError("there is nothing to track: add a node first")
-        nodes, verdict = self._predicted(float(time) - self._time), Diagnostics("prediction", True)
-        if sizes := self._measured_sizes(pending):
-            posterior = self._inferred(self._graph(nodes, sizes, pending), nodes)
-            nodes |= {name: self._updated(nodes[name], name, posterior) for name in sizes}
-            verdict = posterior.diagnostics
-        self._nodes, self._time = nodes, float(time)
-        result = self._posterior(verdict)
-        if self._history:
-            self._history.record(self._time, result, self._constants, pending)
-        return result
+        sound = [part for each in pending for part in each.only(~each.garbled())]
+        given = Given(float(time), dict(self._nodes), dict(self._constants), sound)
+        first, *again = self._inserted(given, place)
+        step, verdict = taken(self._window[place - 1] if place else None, first, self._update)
+        steps = [*self._window[:place], step]
+        for each in again:
+            steps.append(taken(steps[-1], each, self._update)[0])
+        self._keep(steps)
+        latest = steps[-1].filtered
+        verdict = _with_skipped(verdict, pending, sound, first.observations)
+        return latest.posterior([x for x in self._nodes if x in latest.each], verdict, self._rng)
+
+    def lagged(self, *, flush: bool = False) -> list[tuple[float, Posterior]]:
+        """The states that the last step made final, as (time, beliefs), oldest first.
+
+        A state is final once it is `lag` old, and is smoothed by all the steps so far.
+        `flush` gives the states that still wait instead, for the end of a stream.
+        """
+        if self._lag is None:
+            raise ModelError("this tracker has no lag; make it with lag=SECONDS")
+        after, until = (self._final[1], math.inf) if flush else self._final
+        steps = [step for step in self._window if step.time > after]
+        if not steps or steps[0].time > until:
+            return []
+        # Steps at one time share a state. Asking must not change the filter's random numbers.
+        states = {x.time: nodes for x, nodes in zip(steps, smoothed(steps), strict=True)}
+        verdict, rng = Diagnostics("fixed-lag", True), np.random.default_rng(0)
+        return [
+            (time, nodes.posterior(list(nodes.each), verdict, rng))
+            for time, nodes in states.items()
+            if time <= until
+        ]
 
     def graph(self, *, slack: float = EXACT_SLACK) -> FactorGraph:
         """The whole log as one graph. The state of "a" at `times("a")[k]` is the variable "a[k]".
@@ -172,101 +200,95 @@ class Tracker:
             return sampled_states(self._log(), backend, seed)
         return infer(self.graph(), backend, seed=seed)
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Measurements' functions seldom pickle, so a restored tracker takes no step again."""
+        if self._past is not None or not self._window:
+            return vars(self)
+        bare = [replace(x, given=replace(x.given, observations=[])) for x in self._window]
+        return vars(self) | {"_window": bare, "_earliest": bare[-1].time}
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Tracker":
+        twin = object.__new__(type(self))
+        vars(twin).update(copy.deepcopy(vars(self), memo))
+        return twin
+
     def _log(self) -> History:
-        if self._history is None:
+        if self._past is None:
             raise ModelError("this tracker has kept no log; make it with keep_log=True")
+        if self._history is None:
+            history, roster = History(), {}
+            for given, filtered in [*self._past, *map(_logged, self._window)]:
+                _begin(history, given.roster, roster)
+                history.record(given.time, filtered, given.constants, given.observations)
+                roster = given.roster
+            _begin(history, self._nodes, roster)
+            self._history = history
         return self._history
 
     def _require(self, names: Sequence[str]) -> None:
         if unknown := [x for x in names if x not in self._nodes and x not in self._constants]:
             raise ModelError(f"unknown node {name_some(unknown)}; use add or constant first")
 
-    def _predicted(self, dt: float) -> dict[str, _Node]:
-        nodes, alike = dict(self._nodes), defaultdict(list)
-        for name, node in self._nodes.items():
-            if node.is_new:
-                nodes[name] = dataclasses.replace(node, is_new=False)
-            elif dt > 0:
-                alike[id(node.motion)].append(name)
-        for names in alike.values():
-            motion = nodes[names[0]].motion
-            moved = beliefs.predicted([nodes[name].belief for name in names], motion, dt)
-            for name, belief in zip(names, moved, strict=True):
-                nodes[name] = _Node(motion, belief, nodes[name].status, is_new=False)
-        return nodes
-
-    def _measured_sizes(self, pending: list[Observation]) -> dict[str, int]:
-        """How much of each measured node's state is in the graph: as a rule only its position."""
-        sizes: dict[str, int] = {}
-        for observation in sorted(pending, key=lambda each: each.state):
-            for name in filter(self._nodes.__contains__, observation.names):
-                motion = self._nodes[name].motion
-                sizes[name] = motion.size if observation.state else motion.dim
-        return sizes
-
-    def _graph(
-        self, nodes: dict[str, _Node], sizes: dict[str, int], pending: list[Observation]
-    ) -> FactorGraph:
-        graph, alike = FactorGraph(), defaultdict(list)
-        for name, size in sizes.items():
-            if beliefs.is_mixed(nodes[name].belief):
-                graph.variable(name, beliefs.distribution(nodes[name].belief.head(size)))
-            else:
-                alike[size].append(name)
-        for size, names in alike.items():
-            means = np.array([nodes[name].belief.mean[0, :size] for name in names])
-            covs = np.array([nodes[name].belief.cov[0, :size, :size] for name in names])
-            graph.variables(names, beliefs.normals(means, covs))
-        for name in dict.fromkeys(name for each in pending for name in each.names):
-            if name not in nodes:
-                graph.constant(name, self._constants[name])
-        for each in pending:
-            each.declare(graph, str, lambda name: nodes[name].motion.dim if name in nodes else None)
-        return graph
-
-    def _inferred(self, graph: FactorGraph, nodes: dict[str, _Node]) -> Posterior:
-        seed, flat = int(self._rng.integers(2**62)), graph.flatten()
-        if self._backend is not None:
-            return infer(graph, self._backend, seed=seed)
-        if flat.is_linear or resolve("nbp").refusal(flat):
-            return infer(graph, "plbp", seed=seed)
-        if not any(beliefs.is_mixed(nodes[name].belief) for name in flat.names_of(flat.free)):
-            posterior = infer(graph, "plbp", seed=seed)
-            if not (posterior.diagnostics.ambiguous or posterior.diagnostics.unconstrained):
-                return posterior
-        return infer(graph, "nbp", seed=seed)
-
-    def _updated(self, node: _Node, name: str, posterior: Posterior) -> _Node:
-        status = posterior.status(name)
-        if posterior.draws is not None and (status != Status.OK or beliefs.is_mixed(node.belief)):
-            draws = posterior.sample(name, _DRAWS)
-            status = beliefs.status_of(draws)
-            belief = beliefs.given_draws(
-                node.belief, draws, None if status == Status.OK else self._rng
+    def _place(self, time: Any) -> int:
+        """Where in the window a step at this time belongs."""
+        times = [step.time for step in self._window] or [-math.inf]
+        by_steps = times[max(len(times) - 1 - _LATE_STEPS, 0)]
+        earliest = max(min(by_steps, times[-1] - (self._lag or 0.0)), times[0], self._earliest)
+        if not (isinstance(time, Real) and math.isfinite(time) and time >= earliest):
+            raise ModelError(
+                f"time must be a number that never falls by more than the lag or {_LATE_STEPS} "
+                f"steps, nor below the first step's: {time!r} after {times[-1]}"
             )
-        else:
-            belief = beliefs.given_moments(node.belief, posterior.mean(name), posterior.cov(name))
-        return _Node(node.motion, belief, status, is_new=False)
+        return bisect.bisect_right(times, float(time)) if self._window else 0
 
-    def _posterior(self, verdict: Diagnostics) -> Posterior:
-        names, nodes = list(self._nodes), list(self._nodes.values())
-        sizes = [node.motion.size for node in nodes]
-        mixed = [row for row, node in enumerate(nodes) if beliefs.is_mixed(node.belief)]
-        means, covs = np.zeros((len(nodes), max(sizes))), np.zeros((len(nodes), *[max(sizes)] * 2))
-        values = np.zeros((1, _DRAWS, len(mixed), max(sizes)))
-        for row, (node, size) in enumerate(zip(nodes, sizes, strict=True)):
-            means[row, :size], covs[row, :size, :size] = beliefs.moments(node.belief)
-        for column, row in enumerate(mixed):
-            values[0, :, column, : sizes[row]] = beliefs.sample(
-                nodes[row].belief, self._rng, _DRAWS
-            )
-        flagged: dict[str, Any] = {
-            status.value: tuple(name for name in names if self._nodes[name].status == status)
-            for status in FLAGS
-        }
-        draws = Draws(values, np.array(mixed), joint=False) if mixed else None
-        verdict = dataclasses.replace(verdict, **flagged)
-        return Posterior(names, [(size,) for size in sizes], means, covs, verdict, draws)
+    def _inserted(self, given: Given, place: int) -> list[Given]:
+        """The step as of its own time, and then the later ones, which have to be taken again."""
+        if not (later := [step.given for step in self._window[place:]]):
+            return [given]
+        then = self._window[place - 1].given
+        used = {name for each in (then, *later) for name in (*each.roster, *each.constants)}
+        added = {x: origin for x, origin in given.roster.items() if x not in used}
+        roster = then.roster | added
+        moved = {x: value for x, value in given.constants.items() if x in self._declared}
+        constants = given.constants | then.constants | moved
+        absent = {x for x, origin in given.roster.items() if roster.get(x) is not origin}
+        absent |= given.constants.keys() & roster.keys()
+        constants = {x: value for x, value in constants.items() if x not in roster}
+        late = Given(given.time, roster, constants, touching(given.observations, absent)[1])
+        return [late, *(replace(each, roster=each.roster | added) for each in later)]
+
+    def _keep(self, steps: list[Step]) -> None:
+        """Keep the steps that `lagged` or a late step may yet need."""
+        count = max(len(steps) - 1 - _LATE_STEPS, 0)
+        if self._lag is not None:
+            times = [step.time for step in steps]
+            self._final = self._final[1], times[-1] - self._lag
+            count = min(count, max(bisect.bisect_right(times, self._final[0]) - 1, 0))
+        if self._past is not None:
+            self._past += map(_logged, steps[:count])
+        self._window, self._history, self._declared = steps[count:], None, set()
+
+
+def _logged(step: Step) -> tuple[Given, dict[str, Gaussian]]:
+    return step.given, {name: step.filtered.joint([name]) for name in step.filtered.each}
+
+
+def _begin(history: History, roster: dict[str, Origin], before: dict[str, Origin]) -> None:
+    for name, origin in roster.items():
+        if before.get(name) is not origin:
+            history.begin(name, origin.motion, origin.prior)
+
+
+def _with_skipped(verdict: Diagnostics, *stages: list[Observation]) -> Diagnostics:
+    """`stages` are the measurements as declared, without the garbled, and as used."""
+    declared, sound, used = (sum(each.count for each in stage) for stage in stages)
+    reasons = {
+        "a NaN or an infinity": declared - sound,
+        "a time before their node was added": sound - used,
+    }
+    notes = (f"skipped {n:,} of {declared:,} measurements for {x}" for x, n in reasons.items() if n)
+    details = verdict.details | {"skipped": declared - used}
+    return replace(verdict, warnings=(*verdict.warnings, *notes), details=details)
 
 
 def _checked(motion: Any) -> Motion:

@@ -193,8 +193,8 @@ def test_mistakes_are_named_and_leave_the_beliefs_alone():
         hear(tracker, "b", (3, 4))
     with pytest.raises(ModelError, match="never falls"):
         tracker.step(0.5)
-    tracker.observe(distance, "a", "A", value=np.nan, noise=NOISE)
-    with pytest.raises(ModelError, match="not finite"):
+    tracker.observe(distance, "a", "A", value=[1.0, 2.0], noise=NOISE)
+    with pytest.raises(ModelError, match="needs shape"):
         tracker.step(9.0)
     with pytest.raises(ModelError, match="keep_log"):
         tracker.smooth()
