@@ -132,4 +132,4 @@ def _triangle(jacobian: np.ndarray, rows: Rows) -> np.ndarray:
     """The R of the rows stacked on a standard Gaussian prior, with their target as last column."""
     size = jacobian.shape[1]
     stacked = np.vstack([np.column_stack([jacobian, rows.target]), np.eye(size, size + 1)])
-    return np.linalg.qr(stacked, mode="r")
+    return np.asarray(np.linalg.qr(stacked, mode="r"))

@@ -98,10 +98,10 @@ class Nodes:
         mean, cov = np.zeros(size), np.zeros((size, size))
         for name, own in places.items():
             mean[own], cov[own[:, None], own] = beliefs.moments(self[name].belief)
-        for tie in self.ties:
-            if shared := [name for name in tie.places if name in places]:
-                here, there = (np.concatenate([x[n] for n in shared]) for x in (places, tie.places))
-                cov[here[:, None], here] = tie.cov[there[:, None], there]
+        for tie in {id(x): x for x in map(self.tie_of.get, names) if x}.values():
+            shared = [name for name in tie.places if name in places]
+            here, there = (np.concatenate([x[n] for n in shared]) for x in (places, tie.places))
+            cov[here[:, None], here] = tie.cov[there[:, None], there]
         return Gaussian(mean, cov)
 
     def noting(self, nodes: Mapping[str, Node]) -> "Nodes":

@@ -10,6 +10,9 @@ from fgraph.distributions import checked_parts, require_continuous
 from fgraph.graph import FactorGraph
 from fgraph.measurement import Measurement
 
+# Inference squares a value in sds, which must not overflow.
+_AS_GOOD_AS_INFINITE = 1e100
+
 
 @dataclass(frozen=True)
 class Observation:
@@ -37,7 +40,7 @@ class Observation:
         """For each measurement, whether its value or its data have a NaN or an infinity."""
         found = np.zeros(self.count, bool)
         for item in self._items() if self._is_regular else ():
-            broken = ~np.isfinite(np.asarray(item, float))
+            broken = ~(np.abs(np.asarray(item, float)) < _AS_GOOD_AS_INFINITE)
             has_rows = self._has_rows and broken.ndim
             found |= broken.reshape(self.count, -1).any(axis=1) if has_rows else broken.any()
         return found

@@ -204,7 +204,8 @@ class Tracker:
         """Measurements' functions seldom pickle, so a restored tracker takes no step again."""
         if self._past is not None or not self._window:
             return vars(self)
-        bare = [replace(x, given=replace(x.given, observations=[])) for x in self._window]
+        needed = self._window[-1:] if self._lag is None else self._window
+        bare = [replace(x, given=replace(x.given, observations=[])) for x in needed]
         return vars(self) | {"_window": bare, "_earliest": bare[-1].time}
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Tracker":
@@ -216,7 +217,8 @@ class Tracker:
         if self._past is None:
             raise ModelError("this tracker has kept no log; make it with keep_log=True")
         if self._history is None:
-            history, roster = History(), {}
+            history = History()
+            roster: dict[str, Origin] = {}
             for given, filtered in [*self._past, *map(_logged, self._window)]:
                 _begin(history, given.roster, roster)
                 history.record(given.time, filtered, given.constants, given.observations)
@@ -234,7 +236,7 @@ class Tracker:
         times = [step.time for step in self._window] or [-math.inf]
         by_steps = times[max(len(times) - 1 - _LATE_STEPS, 0)]
         earliest = max(min(by_steps, times[-1] - (self._lag or 0.0)), times[0], self._earliest)
-        if not (isinstance(time, Real) and math.isfinite(time) and time >= earliest):
+        if not (isinstance(time, Real) and math.isfinite(time) and float(time) >= earliest):
             raise ModelError(
                 f"time must be a number that never falls by more than the lag or {_LATE_STEPS} "
                 f"steps, nor below the first step's: {time!r} after {times[-1]}"
