@@ -71,7 +71,7 @@ class SignalStrength(Kind):
         sizes = [draft.size(name, decibels, 0.7) for name, decibels in _USUAL_SIZES.items()]
         ends = draft.nodes[links.a], draft.nodes[links.b]
         gains = draft.by_device("gain")
-        lobes = [*draft.by_device("lobe", (2,)), *draft.by_device("two_lobes", (2,))]
+        lobes = draft.by_device("two_lobes", (2,))
         data = [links.sd, links.relative_sd]
         return prediction, LearnedNoise(_shadowing, *sizes, *ends, *gains, *lobes, data=data)
 
@@ -100,14 +100,11 @@ def _power(links: Links, positions: np.ndarray) -> float:
 def _shadowing(sigma: Any, device_sd: Any, pattern_sd: Any, *own: Any) -> dist.Distribution:
     """A device's gain varies with direction, by its antenna and by the walls around it.
 
-    A pattern of one lobe looks like a shift of the device, so the data hardly show it. Walls cut
-    a pattern in steps, whose harmonics fall as 1/k: one lobe is twice the size of the two lobes
-    that the data do show, and that keeps the positions' uncertainty honest.
+    The pattern has two lobes. One of a single lobe looks like a shift of the device, which
+    `locate` allows for with every kind of measurement.
     """
-    a, b, gain_a, gain_b, lobe_a, lobe_b, two_a, two_b, sd, relative = own
-    x, y = b[0] - a[0], b[1] - a[1]
-    length = jnp.sqrt(x**2 + y**2 + 1e-100)
-    x, y, one, two = x / length, y / length, lobe_a - lobe_b, two_a + two_b
-    pattern = 2 * (one[0] * x + one[1] * y) + two[0] * (x**2 - y**2) + two[1] * 2 * x * y
+    a, b, gain_a, gain_b, lobes_a, lobes_b, sd, relative = own
+    x, y, lobes = b[0] - a[0], b[1] - a[1], lobes_a + lobes_b
+    pattern = (lobes[0] * (x**2 - y**2) + lobes[1] * 2 * x * y) / (x**2 + y**2 + 1e-100)
     gain = device_sd * (gain_a + gain_b) + pattern_sd * pattern
     return dist.StudentT(_SHADOWING_DEGREES, gain, jnp.sqrt((relative * sigma) ** 2 + sd**2))

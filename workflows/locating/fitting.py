@@ -17,6 +17,7 @@ from fgraph.models.network import Network
 from fgraph.models.survey import Survey
 from fgraph.workflows.locating.calibrating import calibrated, excusing_outliers
 from fgraph.workflows.locating.residuals import Noise, learned_noise, link_fit, sampled_layouts
+from fgraph.workflows.locating.shifts import shift_sd, shifted
 from fgraph.workflows.locating.solution import Solution
 
 
@@ -56,6 +57,8 @@ def _solved(
     if is_strained and (eased := excusing_outliers(survey, verdicts)):
         posterior = infer(eased.graph(), backend, seed=seed, progress=progress)
     noise = _estimated(survey, given) | learned_noise(posterior)
+    if not survey.knows_noise:
+        posterior = shifted(posterior, survey, shift_sd(survey, verdicts, noise), seed)
     return Solution(given, posterior, verdicts, noise, notes)
 
 

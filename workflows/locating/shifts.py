@@ -1,0 +1,62 @@
+"""The part of a node's errors that looks exactly like a shift of the node.
+
+The links place a node where its antenna and the walls nearby make it seem to be. No residual
+shows how far that is from where it is, so sampling the shift would only return its prior, slowly.
+It is added to the draws afterwards.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from fgraph.models.survey import Survey
+from fgraph.posterior import Posterior
+from fgraph.workflows.locating.residuals import LinkFit, Noise
+
+# A shift's sd on each axis, as a share of the lasting error of the node's links.
+_SHARE = 0.5
+
+
+def shift_sd(survey: Survey, fit: LinkFit, noise: Noise) -> Float[np.ndarray, " nodes"]:
+    """For each node, from the median of its links' lasting errors, as lengths."""
+    links = survey.links
+    # A device's errors last. A link's own may be white noise, unless repeats show that it stays.
+    own = np.where(links.count > 1, np.maximum(fit.sd**2 - links.sd**2, 0.0), 0.0)
+    lasting = np.sqrt(own + fit.bias_sd**2 / 2)  # one end's half of the devices' variance
+    known = survey.scene.guess | {name: value for name, (value, _) in noise.items()}
+    low, high = (survey.kind.lengths(fit.predicted + it, known) for it in (-lasting, lasting))
+    lengths = pd.Series(np.tile(np.abs(high - low) / 2, 2))
+    medians = lengths.groupby(np.concatenate([links.a, links.b])).median()
+    return _SHARE * medians.reindex(range(len(survey.network.ids)), fill_value=0.0).to_numpy()
+
+
+def shifted(
+    posterior: Posterior, survey: Survey, sd: Float[np.ndarray, " nodes"], seed: int
+) -> Posterior:
+    """With each node's belief widened by a Gaussian shift of this sd on each axis."""
+    network, dim = survey.network, survey.scene.dim
+    rows = pd.Index(posterior.names, dtype=object).get_indexer(pd.Index(network.ids, dtype=object))
+    rows, sd, given_sd = rows[rows >= 0], sd[rows >= 0], network.sd[rows >= 0]
+    means, covs, draws = posterior.means.copy(), posterior.covs.copy(), posterior.draws
+    # A shift weakens only what the links tell, so no node ends less sure than it was given.
+    told = np.maximum(1 - np.einsum("nii->n", covs[rows, :dim, :dim]) / dim / given_sd**2, 0.0)
+    sd = sd * told / np.sqrt(1 + told * (sd / given_sd) ** 2)
+    covs[rows, :dim, :dim] += sd[:, None, None] ** 2 * np.eye(dim)
+    if draws is not None:
+        sampled = np.isin(rows, draws.rows)
+        rows, sd, given_sd = rows[sampled], sd[sampled], given_sd[sampled]
+        values, columns = draws.values.copy(), np.searchsorted(draws.rows, rows)
+        seeming = values[:, :, columns, :dim]
+        steps = np.random.default_rng(int(seed) % 2**64).standard_normal(seeming.shape)
+        places = seeming + sd[:, None] * (steps - steps.mean(axis=(0, 1)))
+        if (area := survey.assumptions.area) is not None:
+            outside = ((places[..., :2] < area[:2]) | (places[..., :2] > area[2:])).any(axis=-1)
+            places = np.where((outside & np.isinf(given_sd))[..., None], seeming, places)
+        values[:, :, columns, :dim] = places
+        means[rows, :dim] = places.mean(axis=(0, 1))
+        offsets = np.concatenate(places) - means[rows, :dim]
+        covs[rows, :dim, :dim] = np.einsum("dni,dnj->nij", offsets, offsets) / len(offsets)
+        draws = replace(draws, values=values)
+    return replace(posterior, means=means, covs=covs, draws=draws)
