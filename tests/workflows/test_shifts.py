@@ -78,4 +78,7 @@ def test_regions_hold_nodes_whose_antennas_shift_them():
     posterior = locate(log, ANCHORS).posterior
     levels = np.array(list(map(posterior.credible_level, names, places)))
     assert np.mean(levels < 0.95) >= 0.9
-    assert 0.35 < np.mean(levels < 0.5) < 0.65
+    # Eight links around a node leave a quarter of their variance on each axis.
+    assert posterior.cov(names)[:, [0, 1], [0, 1]].mean() == pytest.approx(
+        0.1**2 + 0.2**2 / 4, rel=0.2
+    )
