@@ -1,10 +1,10 @@
-"""The accuracy and honesty of `track` with no options, on a real log and on simulated ones."""
+"""The accuracy and honesty of `track` with no options, on simulated logs."""
 
 from typing import Any
 
 import pandas as pd
 
-from benchmarks.common import data_set, publish
+from benchmarks.common import publish
 from benchmarks.tracking_logs import HALL, simulated_log
 from fgraph.inference.comparison.scores import rmse
 from fgraph.workflows import track
@@ -31,20 +31,6 @@ CASES: dict[str, dict[str, Any]] = {
 
 
 def main() -> None:
-    network, truth = data_set("plaza_track")
-    rows = []
-    for label, smooth, after in (("Filtered", False, 10.0), ("Smoothed", True, 0.0)):
-        result = track(network, smooth=smooth)
-        score = result.score(truth, after=after)
-        rows.append(
-            {
-                "Output": label,
-                "RMSE (m)": f"{score.rmse:.2f}",
-                "Truths in 95% regions": f"{score.coverage:.0%}",
-                "Learned scale": f"{result.noise['scale'][0]:.3f}",
-            }
-        )
-    publish("tracking.md", "plaza", rows)
     publish("tracking.md", "simulated", [{"Log": x, **_figures(CASES[x])} for x in CASES])
 
 

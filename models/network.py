@@ -12,7 +12,7 @@ from fgraph.graph import FactorGraph
 from fgraph.models import files
 from fgraph.models.assumptions import Assumptions
 from fgraph.models.files import Source as Source
-from fgraph.models.kinds.registry import KINDS, read_measurements
+from fgraph.models.kinds.registry import kind_in, read_measurements
 from fgraph.models.log import Links, Log
 from fgraph.models.survey import Survey
 
@@ -155,6 +155,19 @@ def _anchor_table(positions: Mapping[Any, Any]) -> pd.DataFrame:
     return table
 
 
+def _read_anchors(source: Anchors, encoding: str | None = None) -> pd.DataFrame:
+    table = _anchor_table(source) if isinstance(source, Mapping) else source
+    return files.read_anchors(table, encoding=encoding)
+
+
+def anchors_from(source: Anchors) -> Network:
+    """A network that has no rows yet."""
+    anchors = _read_anchors(source)
+    positions, sd = anchors.filter(AXES).to_numpy(float), anchors["sd"].to_numpy(float)
+    notes, frame = tuple(anchors.attrs.get("notes", ())), anchors.attrs.get("local_frame")
+    return Network(anchors["id"].tolist(), positions, sd, pd.DataFrame(), "range", notes, frame)
+
+
 def _assemble(
     ranges: pd.DataFrame,
     source: Anchors | None,
@@ -167,9 +180,7 @@ def _assemble(
             reasons = "".join(f" {note}" for note in ranges.attrs.get("notes", ()))
             raise InputError(f"the anchors' positions are needed: give an anchors file.{reasons}")
     else:
-        anchors = files.read_anchors(
-            _anchor_table(source) if isinstance(source, Mapping) else source, encoding=encoding
-        )
+        anchors = _read_anchors(source, encoding)
     notes = [*ranges.attrs.get("notes", ()), *anchors.attrs.get("notes", ())]
     notes += files.check_consistency(ranges, anchors)
 
@@ -180,8 +191,7 @@ def _assemble(
     positions, sd = np.full((len(listed), len(axes)), np.nan), np.full(len(listed), np.inf)
     positions[: len(anchors)], sd[: len(anchors)] = anchors[axes], anchors["sd"]
 
-    # Signal strength comes with most other kinds, and says least.
-    kind = min((name for name in KINDS if name in ranges), key=lambda x: KINDS[x].is_relative)
+    kind = kind_in(ranges)
     columns = {end: places[ranges[end].cat.codes] for end in "ab"}
     columns["value"] = ranges[kind].to_numpy()
     given = (name for name in ("row", "sd", "nlos", "time") if name in ranges)

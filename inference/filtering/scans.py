@@ -1,4 +1,4 @@
-"""Tuples of arrays with a row each, and their chunks of one length, so one program serves any log."""
+"""Tuples of arrays with a row each. Chunks of one length let one program serve any log."""
 
 from collections.abc import Iterator
 from typing import TypeVar

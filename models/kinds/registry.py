@@ -4,7 +4,7 @@ from typing import Any, TypeVar
 
 import pandas as pd
 
-from fgraph.errors import ModelError
+from fgraph.errors import InputError, ModelError
 from fgraph.models import files
 from fgraph.models.kinds.kind import Kind
 from fgraph.models.kinds.range import Range
@@ -33,3 +33,10 @@ def known_quantities() -> list[files.Quantity]:
 def read_measurements(source: files.Source, **options: Any) -> pd.DataFrame:
     """`files.read_ranges`, for every kind that is known."""
     return files.read_ranges(source, known_quantities(), **options)
+
+
+def kind_in(rows: pd.DataFrame) -> str:
+    """The kind to use of those in a table. Signal strength comes with others, and says least."""
+    if not (present := [name for name in KINDS if name in rows]):
+        raise InputError(f"the rows need a column of measurements: {' or '.join(KINDS)}")
+    return min(present, key=lambda name: KINDS[name].is_relative)

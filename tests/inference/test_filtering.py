@@ -7,7 +7,7 @@ from scipy import stats
 
 from fgraph.inference.filtering import kalman, smoother
 from fgraph.inference.linear.rules import RULES
-from fgraph.models.motion import acceleration_noise, coast
+from fgraph.models.motion import acceleration_noise
 
 
 @pytest.fixture(autouse=True)
@@ -38,28 +38,36 @@ def test_every_rule_is_exact_on_a_linear_measurement(rule):
 
 
 def test_the_scans_equal_one_dense_gaussian():
-    """Two movers on a line and a constant, over more rows than a chunk holds."""
-    rng, count, size = np.random.default_rng(0), 260, 5
+    """Two movers on a line and a constant."""
+    rng, count, size = np.random.default_rng(0), 60, 5
     elapsed = rng.exponential(0.3, (count, 2)) * (rng.random((count, 2)) < 0.7)
-    driven, columns = np.tile(np.arange(4), (count, 1)), np.tile([0, 1, 4], (count, 1))
     jacobian, value = rng.normal(size=(count, 1, 3)), rng.normal(size=(count, 1))
-    noise = acceleration_noise(np.ones((count, 2)), elapsed)
-    rows = smoother.Rows(driven, np.tile(elapsed, 2), noise, columns, jacobian, value, value**0)
+    matrices, noises = np.tile(np.eye(size), (count, 1, 1)), np.zeros((count, size, size))
+    matrices[:, [0, 1], [2, 3]] = elapsed
+    noises[:, :4, :4] = acceleration_noise(np.ones((count, 2)), elapsed)
+    # The touched entries lie scattered in a larger state.
+    columns, places = np.array([4, 0, 6, 2, 3]), np.array([1, 5, 3, 4, 0, 5, 2])
+    tables = (np.tile(each, (count, 1)) for each in (columns, places))
+    steps = smoother.Transition(*tables, matrices, np.zeros((count, size)), noises)
+    rows = np.zeros((count, size))
+    rows[:, [0, 1, 4]] = jacobian[:, 0]
+    readings = smoother.Reading(rows, value[:, 0], np.ones(count))
     loading, loadings = np.eye(size, size + 4 * count), []
-    for row, steps in enumerate(elapsed):
+    for row, times in enumerate(elapsed):
         loading = loading.copy()
-        for node, dt in enumerate(steps):
+        for node, dt in enumerate(times):
             loading[node] += dt * loading[node + 2]
             root = np.sqrt(dt) * np.array([[dt / 2, dt / np.sqrt(12)], [1, 0]])
             loading[np.ix_([node, node + 2], size + 4 * row + 2 * node + np.arange(2))] = root
         loadings.append(loading[[0, 1, 4]])
     design = (jacobian @ np.array(loadings))[:, 0]
 
-    problem = kalman.Gaussian(np.zeros(size), np.eye(size)), rows, lambda x, dt: coast(x, dt[:2])
-    smoothed, filtered = smoother.smoothed(*problem).marginals, smoother.filtered(*problem)
-    for found, row, seen in ((smoothed, 3, count), (smoothed, 255, count), (filtered, 257, 258)):
+    _, predicted = smoother.forward(kalman.Gaussian(np.zeros(7), np.eye(7)), steps, readings)
+    end = kalman.Gaussian(np.zeros(7), np.zeros((7, 7)))
+    smoothed, read = smoother.backward(end, steps, readings, predicted)[1], [0, 1, 4]
+    for found, row, seen in ((smoothed, 3, count), (smoothed, 55, count), (predicted, 57, 57)):
         cross = loadings[row] @ design[:seen].T
         gain = np.linalg.solve(design[:seen] @ design[:seen].T + np.eye(seen), cross.T).T
-        np.testing.assert_allclose(found.mean[row], gain @ value[:seen, 0], atol=1e-6)
+        np.testing.assert_allclose(found.mean[row, read], gain @ value[:seen, 0], atol=1e-8)
         expected = loadings[row] @ loadings[row].T - gain @ cross.T
-        np.testing.assert_allclose(found.cov[row], expected, atol=1e-5)
+        np.testing.assert_allclose(found.cov[row][np.ix_(read, read)], expected, atol=1e-8)

@@ -91,6 +91,17 @@ class Inputs:
         stated = {name: getattr(self, name) for name in ("unit", "time_unit", "encoding", "rate")}
         return stated | {"columns": _pairs(self.columns, "--columns")}
 
+    def given_anchors(self) -> "pd.DataFrame | Path | None":
+        """The anchors file; read already, if options say how."""
+        from fgraph.models.files import read_anchors
+
+        if self.anchors is None or not (self.anchor_columns or self.anchor_unit or self.encoding):
+            return self.anchors
+        headers = _pairs(self.anchor_columns, "--anchor-columns")
+        return read_anchors(
+            self.anchors, columns=headers, unit=self.anchor_unit, encoding=self.encoding
+        )
+
     def read(
         self,
         truth: Path | None,
@@ -101,16 +112,10 @@ class Inputs:
 
         A command whose model may explain odd ranges leaves that to `tell_unit_doubt`.
         """
-        from fgraph.models.files import read_anchors
         from fgraph.models.files.scale import is_unit_doubt
         from fgraph.models.network import Network
 
-        anchors: Any = self.anchors
-        if anchors is not None and (self.anchor_columns or self.anchor_unit):
-            headers = _pairs(self.anchor_columns, "--anchor-columns")
-            anchors = read_anchors(
-                anchors, columns=headers, unit=self.anchor_unit, encoding=self.encoding
-            )
+        anchors = self.given_anchors()
         with progress("Reading"):
             network = Network.from_files(self.ranges, anchors, **self.reading())
         for note in network.notes:
@@ -130,8 +135,8 @@ def tell_unit_doubt(network: "Network") -> None:
 
 
 @dataclass(frozen=True)
-class Model:
-    """What the user states about the network."""
+class Readings:
+    """What the user states about the measurements, and about where the nodes are."""
 
     sigma: Annotated[
         float | None,
@@ -153,13 +158,6 @@ class Model:
     height: Annotated[
         float | None, option("Model", "The height of the nodes to locate.", metavar="Z")
     ] = None
-    radio_range: Annotated[
-        float | None, option("Model", "Makes links and missing links evidence.", metavar="R")
-    ] = None
-    detection: Annotated[
-        str | None,
-        option("Model", "How links end at the radio range: disc or gaussian.", metavar="KIND"),
-    ] = None
     channel: Annotated[
         str | None,
         option("Model", "For RSS: the dB at 1 m, and the path-loss exponent.", metavar="P,N"),
@@ -170,8 +168,6 @@ class Model:
         from fgraph.models.assumptions import Assumptions
 
         stated = {name: value for name, value in vars(self).items() if value is not None}
-        if self.detection is not None and self.radio_range is None:
-            raise InputError("--detection needs --radio-range")
         for name, form in (("area", "XMIN,YMIN,XMAX,YMAX"), ("channel", "POWER,EXPONENT")):
             if name in stated:
                 try:
@@ -180,6 +176,24 @@ class Model:
                     raise InputError(f"--{name} needs {form}, not {stated[name]!r}") from None
         Assumptions(**stated)
         return stated
+
+
+@dataclass(frozen=True)
+class Model(Readings):
+    """With what only a network that stands still can use."""
+
+    radio_range: Annotated[
+        float | None, option("Model", "Makes links and missing links evidence.", metavar="R")
+    ] = None
+    detection: Annotated[
+        str | None,
+        option("Model", "How links end at the radio range: disc or gaussian.", metavar="KIND"),
+    ] = None
+
+    def assumptions(self) -> dict[str, Any]:
+        if self.detection is not None and self.radio_range is None:
+            raise InputError("--detection needs --radio-range")
+        return super().assumptions()
 
 
 def backend(method: str, settings: str | None) -> "Backend":

@@ -1,45 +1,36 @@
 """`fgraph track`."""
 
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated
 
+from fgraph.errors import InputError
 from fgraph.workflows.cli.cache import compile_cache
-from fgraph.workflows.cli.options import AsJson, Inputs, NoCache, Report, Truth, option
+from fgraph.workflows.cli.options import AsJson, Inputs, NoCache, Readings, Report, Truth, option
 from fgraph.workflows.cli.output import print_json, print_table, say
 from fgraph.workflows.cli.running import progress
 
 
-@dataclass(frozen=True)
-class Model:
-    """What the user states about the log."""
-
-    sigma: Annotated[
-        float | None,
-        option("Model", "The noise's sd. Without it, noise and scale are learned.", metavar="S"),
-    ] = None
-    nlos_mean: Annotated[
-        float | None, option("Model", "The mean excess of rows marked nlos.", metavar="M")
-    ] = None
+def track(
+    inputs: Inputs,
+    model: Readings,
     acceleration: Annotated[
         float | None,
         option("Model", "The sd of a velocity's change in 1 s; else learned.", metavar="A"),
-    ] = None
-    height: Annotated[
-        float | None, option("Model", "The height of the moving nodes.", metavar="Z")
-    ] = None
-
-
-def track(
-    inputs: Inputs,
-    model: Model,
+    ] = None,
     moving: Annotated[
         list[str] | None,
         option("Model", "A node that moves, though the anchors give its start.", metavar="ID"),
     ] = None,
     smooth: Annotated[
-        bool, option("Run", "Let each position use the later ranges too.", "--smooth")
+        bool, option("Run", "Let each position use the later rows too.", "--smooth")
     ] = False,
+    live: Annotated[
+        bool, option("Run", "Print a JSON line for each position as the rows come.", "--live")
+    ] = False,
+    lag: Annotated[
+        float | None,
+        option("Run", "With --live: smooth with this much of the later rows.", metavar="SECONDS"),
+    ] = None,
     truth: Truth = None,
     out: Annotated[
         Path | None, option("Output", "Write the tracks: .csv, .geojson or .json.", metavar="FILE")
@@ -52,7 +43,20 @@ def track(
     seed: Annotated[int, option("Run", "Ignored: tracking draws nothing.", hidden=True)] = 0,
     no_cache: NoCache = False,
 ) -> None:
-    """Follow moving nodes through a log of ranges with times."""
+    """Follow moving nodes through a log of measurements with times."""
+    stated = model.assumptions() | {"acceleration": acceleration, "moving": moving or ()}
+    if live:
+        whole = {"smooth": smooth, "truth": truth, "out": out, "report": report, "plot": plot}
+        if given := [name for name, value in whole.items() if value]:
+            cure = "use --lag SECONDS" if given[0] == "smooth" else "it prints to standard output"
+            raise InputError(f"--{given[0]} needs a whole log, and --live has none: {cure}")
+        from fgraph.workflows.cli.live import follow
+
+        with compile_cache(not no_cache):
+            return follow(inputs, lag or 0.0, stated)
+    if lag is not None:
+        raise InputError("--lag needs --live; for a whole log, use --smooth")
+
     from fgraph.workflows.cli.files import Files
     from fgraph.workflows.results.scoring import true_track
     from fgraph.workflows.tracking import record, tracking
@@ -60,17 +64,17 @@ def track(
 
     files = Files(out, report, plot)
     files.check(inputs.ranges, inputs.anchors, truth)
-    network, truths = inputs.read(truth, true_track)
+    network, truths = inputs.read(
+        truth, true_track, doubts_unit=not {"offset", "scale"} & set(stated)
+    )
     files.check_for(network)
 
     with compile_cache(not no_cache), progress("Tracking") as advance:
-        result = tracking.track(
-            network, smooth=smooth, moving=moving or (), progress=advance, **vars(model)
-        )
+        result = tracking.track(network, smooth=smooth, progress=advance, **stated)
     files.write(result, truths, report_of)
     if as_json:
         print_json(result.to_dict(truths))
-        return
+        return None
     for cells in (record.last_position_cells(result), record.noise_cells(result)):
         print_table(cells, left=("id", "status"))
         say()

@@ -59,12 +59,13 @@ def positions(group: Group, rows: Rows, noise: Noise, trace: Trace) -> Positions
     half, across = (other - best) / 2, np.einsum("ni,nij,nj->n", normal, cov, normal)
     mirror = np.eye(dim) - 2 * normal[:, :, None] * normal[:, None]
     cov = (cov + mirror @ cov @ mirror) / 2 + half[:, :, None] * half[:, None]
-    is_apart = (half**2).sum(axis=1) > 2 * across
+    is_split = np.abs(normal @ group.plane[1]) < 1 - 1e-9  # by a search, and not by flat anchors
+    is_apart = (half**2).sum(axis=1) > 2 * across * ~is_split
     flags = [stage == LOST, health < UNWELL, is_apart]
     status = np.select(flags, [UNCONSTRAINED, INCONSISTENT, AMBIGUOUS], OK)
     velocity = np.where((stage == LOST)[:, None], np.nan, velocity * moves[:, None])
     other = np.where(is_apart[:, None], other, np.nan)
-    time = rows.time[at[0]]
+    time, (best, other) = rows.time[at[0]], np.array([best, other]) + group.origin
     return Positions(
         time, group.nodes[node], best + half, cov, best, other, velocity, status, at[0]
     )

@@ -72,7 +72,8 @@ class Trace(NamedTuple):
 def loosest(site: Site, length: Any, variance: Any, gain: Any) -> Any:
     """The most variance of a located position, for a link of that length and error."""
     longer = (site.length + length + abs(site.length - length)) / 2
-    return (_LOOSE * longer) ** 2 + _LOOSE_SDS**2 * variance / gain**2
+    noisy = _LOOSE_SDS**2 * variance / gain**2
+    return (_LOOSE * longer) ** 2 + 1 / (1 / noisy + 1 / longer**2)
 
 
 @partial(quick_jit, static_argnums=0)

@@ -134,10 +134,10 @@ def learned(
     any calibration that shrinks the track, which then seems to accelerate less.
     """
     path = path_of(group, rows, noise, Follower(group, noise).feed(rows))
+    noise = noise._replace(calibration=learning.open_calibration(group))
     for _ in range(steps):
         smoothed = Linearized(group, rows, path).smoothed(noise)
         path = learning.weighed(group, rows, path, noise, smoothed)
-        noise = learning.with_calibration(group, noise, smoothed)
         if not stated.knows_noise:
             noise = learning.with_outliers(rows, path, noise, smoothed)
             noise = learning.with_links(rows, path, noise, smoothed)
@@ -147,7 +147,7 @@ def learned(
         noise = learning.with_longest(group, noise)
         if change < _SETTLED_NOISE:
             break
-    return noise
+    return learning.with_calibration(group, noise, Linearized(group, rows, path).smoothed(noise))
 
 
 def _along(group: Group, path: Path, smoothed: Smoothed) -> Path:

@@ -32,8 +32,8 @@ _INTERVALS = {FOUND: 128, DOUBTFUL: 64, LOST: 16}
 _DISMISSED, _PREFERRED, _UNREACHABLE = -6.0, 3.0, -12.0
 # Searches share their links' lasting errors, so each keeps only this share of the last one's odds.
 _KEPT_ODDS = 0.5
-# In sds: how far the filter may be from its mode, and how near a place is within reach.
-_NEAR, _WITHIN_REACH = 4.0, 6.0
+# In sds: how far the filter may be from its mode.
+_NEAR = 4.0
 # A node is found once one or two tight modes hold this share.
 _HELD = 0.9
 # The filter reads the links' errors as if the search had not, so it starts from a wider belief.
@@ -147,13 +147,10 @@ class Follower:
         is_open = is_flat and np.isinf(self.group.spread[node])
         if standing.stage[node] == DOUBTFUL or is_open:
             prior = _KEPT_ODDS * self._odds[node]
-        elif (
-            standing.health[node] < AILING
-            or self._distance(node, found, rival, 0.0) < _WITHIN_REACH
-        ):
+        elif standing.health[node] < AILING:
             prior = 0.0
         else:
-            prior = _UNREACHABLE
+            prior = max(-(self._distance(node, found, rival, 0.0) ** 2) / 2, _UNREACHABLE)
         odds = prior + _log_odds(found, rival, own)
         if odds > _PREFERRED and found.is_tight[rival]:
             own, rival, odds = rival, own, -odds

@@ -31,6 +31,7 @@ class Group:
     spread: the sd of each node's given position; infinite where it has none.
     links: the most heard first. Their ends are places in `nodes`, as the scene's are.
     usual_sd: what the rows' own sds are relative to; NaN if they have none.
+    origin: from which the scene's positions count, so that a far-off site keeps its digits.
     """
 
     nodes: Int[np.ndarray, " nodes"]
@@ -43,6 +44,7 @@ class Group:
     motion: Motion
     assumptions: Assumptions
     usual_sd: float
+    origin: Float[np.ndarray, " dim"]
 
     @property
     def unknown(self) -> int:

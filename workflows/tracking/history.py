@@ -101,7 +101,7 @@ class History:
                 width = _VAGUE / (slack or EXACT_SLACK) * np.array(stay.sds[1:])
                 graph.variables(stay.names[1:], dist.Normal(means, width), start=means)
                 if slack is not None:
-                    _add_motion(graph, stay, slack)
+                    add_motion(graph, stay, slack)
         for name, value in self._constants.items():
             graph.constant(name, value)
         for observation, names in self._observations:
@@ -115,7 +115,7 @@ class History:
         return self._latest[name]
 
 
-def _add_motion(graph: FactorGraph, stay: Stay, slack: float) -> None:
+def add_motion(graph: FactorGraph, stay: Stay, slack: float) -> None:
     covs, size = stay.noises(), stay.motion.size
     sd = np.sqrt(np.einsum("nii->ni", covs))
     # An entry with no noise at all takes its slack from what is known of it, spread over the log.

@@ -15,17 +15,17 @@ _LEAST_CROSSING = 10.0
 # The sd of an unknown velocity, over a typical speed.
 _SPEED_MARGIN = 1.5
 _OUTLIER_SHARES, _MOST_PERSISTENCE = (0.002, 0.6), 0.9
-# The calibration starts this many times as wide as its prior, which has so many degrees of freedom.
-_UNCALIBRATED, _CALIBRATION_DEGREES = 2.5, 3.0
+# While the noise is learned, the calibration is this many times as wide as its prior.
+_UNCALIBRATED = 2.5
 # In degrees of freedom: the stretch that sets an agility, and the pull of that toward 1.
 _STRETCH, _STEADINESS = 6.0, 2.0
 # Without a limit, a track would chase a burst of garbage.
 _MOST_AGILITY = 6.0
 # A link's own noise is pulled toward the usual one as by so many rows.
 _USUAL_ROWS = 30.0
-# A pure number such as a scale: its prior's core as a share of the kind's sd, and by how much the
-# rows overstate their precision about it.
-CORE, _OVERSTATED = 0.15, 25.0
+# For a calibration in the readings' unit, and for a pure number such as a scale: the share of its
+# prior sd that it keeps, unless it is so many of its own sds off.
+_CORES, SURE = (0.3, 0.15), (3.0, 8.0)
 # A slow error forgets over about this share of a link's length, or this many crossings' time.
 REACH, _MEMORY = 0.2, 10.0
 
@@ -62,7 +62,7 @@ def first_guess(group: Group, rows: Rows, stated: Stated) -> Noise:
         reach=np.float64(REACH * length),
         bias=np.float64(usual / 2),
         outliers=Outliers(*np.array([0.05, 0.5, group.kind.wild_error(group.scene) / 4, 0.0])),
-        calibration=_UNCALIBRATED * np.array([sd for _, sd in group.calibration.values()]),
+        calibration=open_calibration(group),
         acceleration=np.full(2, float(acceleration)),
         pace=np.ones(group.unknown + 1),
         speed=np.float64(_SPEED_MARGIN * speed),
@@ -92,7 +92,7 @@ def with_longest(group: Group, noise: Noise) -> Noise:
 
 
 def weighed(group: Group, rows: Rows, path: Path, noise: Noise, fit: Smoothed) -> Path:
-    """With each row's chance of being an outlier, given the other rows and its link's neighbours."""
+    """With each row's chance of being sound, given the other rows and its link's neighbours."""
     white = noise.variance(rows.link, rows.sd, rows.nlos, group.site.links.is_held[rows.link])
     stray, count = 1 - path.inlier, len(rows.link)
     later = count - 1 - previous(rows.link[::-1])[::-1]
@@ -139,30 +139,27 @@ def with_links(rows: Rows, path: Path, noise: Noise, fit: Smoothed) -> Noise:
     )
     if rows.nlos.any() and not rows.nlos.all():  # or else the offset is the excess
         white = white * ratios(rows.nlos, np.ones(2), 5.0)
-        excess = excess + [0, (weight * rows.nlos) @ fit.error / (weight @ rows.nlos + 1)]
+        excess = excess + np.array([0, (weight * rows.nlos) @ fit.error / (weight @ rows.nlos + 1)])
     return noise._replace(roughness=roughness, white=white, excess=excess)
 
 
-def with_calibration(group: Group, noise: Noise, fit: Smoothed) -> Noise:
-    """Each prior has heavy tails: it widens only for a value that the rows pin down.
+def open_calibration(group: Group) -> np.ndarray:
+    return _UNCALIBRATED * np.array([sd for _, sd in group.calibration.values()])
 
-    A scale that they leave vague would follow their lasting errors, and drag the track along.
+
+def with_calibration(group: Group, noise: Noise, fit: Smoothed) -> Noise:
+    """From a fit under `open_calibration`: narrow priors, but for values that the rows pin down.
+
+    A vague one would follow the links' lasting errors, and drag the track along.
     """
-    if not group.calibration:
-        return noise
-    mean, sd = np.transpose(list(group.calibration.values()))
-    own, now = slice(-2 - len(sd), -2), noise.calibration**2 + 1e-200
-    variance = np.clip(fit.variances[-1, own], 1e-12 * now, now)
-    precision, information = 1 / variance - 1 / now, (fit.local[-1, own] - mean) / variance
-    known = group.kind.parameters
-    in_unit = [name not in known or known[name].in_unit for name in group.calibration]
-    precision, information = np.array([precision, information]) / np.where(in_unit, 1, _OVERSTATED)
-    prior = core = (np.where(in_unit, 1.0, CORE) * sd) ** 2 + 1e-200
-    for _ in range(30):
-        variance = 1 / (precision + 1 / prior)
-        squares = (information * variance) ** 2 + variance
-        prior = (_CALIBRATION_DEGREES * core + squares) / (_CALIBRATION_DEGREES + 1)
-    return noise._replace(calibration=np.sqrt(prior) * (sd > 0))
+    known, sds = group.kind.parameters, []
+    for place, (name, (mean, sd)) in enumerate(
+        group.calibration.items(), -2 - len(group.calibration)
+    ):
+        is_pure, off = name in known and not known[name].in_unit, fit.local[-1, place] - mean
+        is_sure = off**2 > SURE[is_pure] ** 2 * fit.variances[-1, place]
+        sds.append(np.hypot(_CORES[is_pure] * sd, off * is_sure) * (sd > 0))
+    return noise._replace(calibration=np.array(sds))
 
 
 def with_motion(

@@ -122,6 +122,8 @@ def part_of(network: Network, rows: pd.DataFrame, moves: np.ndarray, stated: Sta
     if assumptions.sigma is not None:  # a stated noise leaves no room for more
         assumptions = replace(assumptions, offset=links.offset, scale=links.scale)
     scene = scene_of(own, kind, links, assumptions)
+    origin = scene.centre
+    scene = replace(scene, positions=scene.positions - origin, centre=0 * origin)
     motion = stated.motion or _usual_motion(scene.dim)
     if motion.dim != scene.dim:
         raise ModelError(f"the motion is in {motion.dim}-D, and the positions in {scene.dim}-D")
@@ -129,7 +131,7 @@ def part_of(network: Network, rows: pd.DataFrame, moves: np.ndarray, stated: Sta
     usual_sd = (
         stated_sds(rows).dropna().median() if assumptions.sigma is None else assumptions.sigma
     )
-    facts = network.sd[nodes], links, scene, kind, motion, assumptions, usual_sd
+    facts = network.sd[nodes], links, scene, kind, motion, assumptions, usual_sd, origin
     group = Group(nodes, movers, rough, *facts)
     return Part(group, rows_of(group, rows, link, value), rows["row"].to_numpy())
 

@@ -7,7 +7,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
-from fgraph.diagnostics import Status
+from fgraph.diagnostics import FLAGS, Status
 from fgraph.workflows.results import plots
 from fgraph.workflows.results.plots import COLOURS
 from fgraph.workflows.results.regions import Ellipsoids, gaussian_radius
@@ -35,9 +35,10 @@ def plot_track(track: TrackRecord, score: TrackScore | None, ax: Axes | None) ->
         plots.draw_regions(ax, regions, colour, _OPACITY, lw=0.5)
         labels[name] = end = rows[["best_x", "best_y"]].to_numpy()[-1]
         ax.scatter(end[0], end[1], s=24, c=colour, zorder=5)
-    for status in (Status.AMBIGUOUS, Status.UNCONSTRAINED):
+    for status in FLAGS:
         if len(rows := table[table["status"] == status.value]):
-            ax.scatter(rows["best_x"], rows["best_y"], s=9, c=COLOURS[status], label=status.value)
+            both = (np.concatenate([rows[f"best_{k}"], rows[f"other_{k}"]]) for k in "xy")
+            ax.scatter(*both, s=6, c=COLOURS[status], lw=0, label=status.value)
     if score is not None:
         for number, (_, rows) in enumerate(score.nodes.groupby("id")):
             style: dict[str, Any] = {"c": COLOURS["truth"], "lw": 0.6, "ls": "dashed"}

@@ -24,7 +24,9 @@ class TrackRecord:
 
     def __repr__(self) -> str:
         nodes = words.counted(len(self.noise), "moving node")
-        ranges = words.counted(len(self.residuals), "range")
+        ranges = words.counted(
+            len(self.residuals), "range" if self.network.kind == "range" else "row"
+        )
         verb = "Smoothed" if self.smoothed else "Filtered"
         return f"{verb} {nodes} from {ranges}: {words.status_counts(self.table['status'])}"
 

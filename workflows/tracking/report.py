@@ -5,6 +5,7 @@ import pandas as pd
 from markupsafe import Markup
 
 from fgraph.diagnostics import Status
+from fgraph.models.kinds.registry import KINDS
 from fgraph.workflows.results import words
 from fgraph.workflows.results.plots import COLOURS
 from fgraph.workflows.results.report import page
@@ -20,8 +21,9 @@ _MOST_POINTS = 10_000
 _MOST_REGIONS = 150
 _RESIDUAL_LIMIT = 15  # in sds of the noise
 _NOISE_KEY = (
-    "A range reads scale * distance + offset, with noise of sd sigma; a link's rows count as one "
-    "in every so many repeats. Acceleration is the sd of a velocity's change in one second."
+    "A range reads scale * distance + offset. Its error is white noise of sd sigma, its link's own "
+    "offset, and a slow part that so many repeats share. Acceleration is the sd of a velocity's "
+    "change in one second."
 )
 
 
@@ -92,13 +94,13 @@ def _over_time(track: TrackRecord, shown: pd.DataFrame, score: TrackScore | None
     spread.legend(frameon=False, markerscale=4)
 
     dots = track.residuals.iloc[:: len(track.residuals) // _MOST_POINTS + 1]
-    limit = _RESIDUAL_LIMIT * track.noise["sigma"].max()
+    limit = _RESIDUAL_LIMIT * np.hypot(track.noise["sigma"], track.noise["slow_sd"]).max()
     colours = np.where(dots["outlier"], COLOURS["distrusted"], COLOURS[Status.OK])
     errors = dots["residual"].clip(-limit, limit)
     fit.scatter(dots["time"] - start, errors, s=3, c=colours, lw=0, rasterized=True)
-    fit.set(xlabel=label, ylabel="residual (m)")
+    fit.set(xlabel=label, ylabel=f"residual ({KINDS[track.network.kind].unit})")
     caption = (
-        "Left: each position's root-mean-square distance from its mean. Right: each range less "
+        "Left: each position's root-mean-square distance from its mean. Right: each row less "
         "what the smoothed track expects. Outliers are red; the largest are drawn at the edge."
     )
     return page.chart(figure, caption)

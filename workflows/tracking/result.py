@@ -3,11 +3,13 @@
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
+from fgraph.graph import FactorGraph
 from fgraph.models.files import json_values
 from fgraph.models.network import Source
 from fgraph.workflows.results import saving, words
 from fgraph.workflows.results.scoring import TrackScore, score_track
 from fgraph.workflows.tracking.fitting import Fit
+from fgraph.workflows.tracking.log_graph import log_graph
 from fgraph.workflows.tracking.record import TrackRecord
 
 if TYPE_CHECKING:
@@ -19,10 +21,10 @@ class Track(TrackRecord):
     """Where the nodes were over time.
 
     Attributes:
-        table: a row for each node that is not exact and each time at which it has a range: mean,
-            covariance, status, velocity and heaviest mode.
+        table: a row for each node that is not exact and each time at which it has a row: mean,
+            covariance, status, velocity, and both places of an ambiguous node.
         noise: what was learned, a row for each moving node.
-        residuals: a row for each range that was used, against the smoothed track.
+        residuals: a row for each measurement that was used, against the smoothed track.
         set_aside: for each reason, the numbers of the rows that were not used.
         warnings: reasons to doubt the result.
     """
@@ -32,6 +34,13 @@ class Track(TrackRecord):
     def score(self, truth: Source, *, after: float = 0.0) -> TrackScore:
         """Compare with true positions, leaving out the log's first `after` seconds."""
         return score_track(self.table, truth, self.network, after)
+
+    def graph(self) -> FactorGraph:
+        """The whole log under the learned noise, for `infer` and `compare`.
+
+        The state of "a" at its k-th row of `table` is the variable "a[k]". Outliers are left out.
+        """
+        return log_graph(self._fits, self.network.ids)
 
     def plot(self, truth: Source | None = None, *, ax: "Axes | None" = None) -> "Axes":
         """Draw the anchors, the tracks and some of their 95% regions from above."""

@@ -103,7 +103,7 @@ def searched(
     spreads = np.where(np.arange(_STARTS) < 2, 0.0, reach)
     box = np.full((2, group.motion.size), np.inf) * [[-1], [1]]
     if group.assumptions.area is not None:
-        box[:, :2] = np.reshape(group.assumptions.area, (2, 2))
+        box[:, :2] = np.reshape(group.assumptions.area, (2, 2)) - group.origin[:2]
     wall = (noise.white[0] ** 2 + noise.lasting) / group.gain**2
     calibration = Gaussian(state.mean[group.shared], state.cov[group.shared, group.shared])
     setting = group.site, noise, node, window, calibration, prior, box, wall
@@ -114,6 +114,7 @@ def searched(
     modes, labels = modes_of(fits, dim, temperature)
     limit = loosest(group.site, reach, wall * group.gain**2, group.gain)
     is_tight = modes.cov[:, :dim, :dim].trace(0, 1, 2) < limit
+    is_tight &= len(np.unique(window.rows.link)) >= dim or prior.cov[0] < limit
     return Found(
         modes,
         labels[0],

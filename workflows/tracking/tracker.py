@@ -20,10 +20,12 @@ from fgraph.inference.filtering.kalman import Gaussian
 from fgraph.inference.registry import resolve
 from fgraph.measurement import LearnedNoise
 from fgraph.models.motion import Motion
+from fgraph.models.network import Anchors
 from fgraph.numerics.precision import finite_array, in_float64
 from fgraph.posterior import Posterior
 from fgraph.workflows.tracking import beliefs
 from fgraph.workflows.tracking.history import EXACT_SLACK, History
+from fgraph.workflows.tracking.live import LiveTracker
 from fgraph.workflows.tracking.nodes import Origin
 from fgraph.workflows.tracking.observations import Observation, touching
 from fgraph.workflows.tracking.updating import Updater
@@ -76,6 +78,17 @@ class Tracker:
         self._earliest: float = -math.inf
         # The last step made the states after the first of these times, up to the second, final.
         self._final: tuple[float, float] = (-math.inf, -math.inf)
+
+    @staticmethod
+    def live(anchors: Anchors, *, lag: float = 0.0, **stated: Any) -> LiveTracker:
+        """A tracker for a log's rows, with no priors or noises to declare: see its `feed`.
+
+        Args:
+            anchors: a file, a DataFrame, or a mapping from ids to positions.
+            lag: smooth each position with at least this many seconds of later rows.
+            stated: what `track` may be told, such as `height`, `area`, `sigma` or `motion`.
+        """
+        return LiveTracker(anchors, lag=lag, **stated)
 
     @in_float64
     def add(self, name: str, prior: Distribution, motion: Motion | None = None) -> None:

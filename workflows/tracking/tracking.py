@@ -46,6 +46,7 @@ def track(
     area: Sequence[float] | None = None,
     offset: float | None = None,
     scale: float | None = None,
+    channel: tuple[float, float] | None = None,
     motion: Motion | None = None,
 ) -> Track:
     """Follow the nodes that are not anchors through a log. No starting position is needed.
@@ -62,13 +63,20 @@ def track(
         progress: called with the number of steps done and the most that may run.
         area: (xmin, ymin, xmax, ymax), where the moving nodes are. It settles a mirror image.
         offset, scale: state that a range reads `scale * distance + offset`.
+        channel: for signal strengths, (power at distance 1, path-loss exponent).
         motion: of the moving nodes, in place of a constant velocity with a learned noise.
     """
     if isinstance(ranges, Network) and anchors is not None:
         raise ModelError("a Network holds its anchors already; do not give them again")
     noise = {"sigma": sigma, "nlos_mean": nlos_mean, "offset": offset, "scale": scale}
     stated = Stated.of(
-        acceleration=acceleration, motion=motion, moving=moving, height=height, area=area, **noise
+        acceleration=acceleration,
+        motion=motion,
+        moving=moving,
+        height=height,
+        area=area,
+        channel=channel,
+        **noise,
     )
     network = ranges if isinstance(ranges, Network) else Network.from_files(ranges, anchors)
     (parts, set_aside), steps = split(network, stated), itertools.count(1)

@@ -7,6 +7,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from benchmarks.tracking_logs import CEILING, SQUARE, simulated_log
+from benchmarks.tracking_real import YARDSTICKS, figures
+from fgraph.inference import infer
+from fgraph.models import random_walk
 from fgraph.workflows import track
 
 WALK = simulated_log(1, seconds=50)
@@ -61,7 +64,9 @@ def test_units_origin_and_order_do_not_matter(unit, pace, seed):
     moved = track(ranges.sample(frac=1, random_state=seed), anchors, smooth=True).table
     plain = track(WALK.ranges, WALK.anchors, smooth=True).table
     np.testing.assert_allclose((moved[["x", "y"]] - far) / unit, plain[["x", "y"]], atol=1e-4)
-    np.testing.assert_allclose(moved["cov_xx"] / unit**2, plain["cov_xx"], rtol=1e-3)
+    if pace > 1:  # the allowance for late time stamps is in seconds, and only adds
+        assert (moved["cov_xx"] / unit**2 < 1.001 * plain["cov_xx"]).all()
+    np.testing.assert_allclose(np.median(moved["cov_xx"] / unit**2 / plain["cov_xx"]), 1, atol=0.3)
 
 
 def test_a_node_that_hears_one_anchor_is_placed_by_its_neighbours():
@@ -86,6 +91,73 @@ def test_anchors_on_a_line_leave_a_mirror_image():
     assert set(result.table["status"]) == {"ambiguous"} and "mirror" in result.warnings[0]
     np.testing.assert_allclose(result.table["y"], 0, atol=1e-9)
     assert (result.table["best_y"].abs() - score.nodes["y"]).abs().median() < 0.5
+    np.testing.assert_allclose(result.table["other_y"], -result.table["best_y"], atol=1e-9)
+    drawn = np.vstack([each.get_offsets() for each in result.plot().collections])
+    assert drawn[:, 1].min() < -5 and drawn[:, 1].max() > 5
+
+
+@pytest.mark.parametrize("side", [1, -1])
+def test_an_area_settles_a_mirror_image(side):
+    log = simulated_log(0, layout=SQUARE[:2], seconds=40)
+    area = (0, min(0, 20 * side), 20, max(0, 20 * side))
+    log = log._replace(truth=log.truth.assign(y=side * log.truth["y"]))
+    _, score = scored(log, smooth=True, area=area)
+    assert (score.nodes["status"] == "ok").mean() > 0.9 and score.rmse < 0.5
+
+
+@pytest.mark.parametrize("smooth", [False, True])
+def test_a_burst_of_garbage_or_a_jump_is_right_or_not_ok(smooth):
+    later, ranges = simulated_log(5, seconds=30), WALK.ranges.copy()
+    ranges.loc[200:260, "range"] = np.random.default_rng(0).uniform(0, 40, 61)
+    end = ranges["time"].max()
+    ranges, truth = (
+        pd.concat([first, second.assign(time=second["time"] + end)], ignore_index=True)
+        for first, second in ((ranges, later.ranges), (WALK.truth, later.truth))
+    )
+    rows = track(ranges, WALK.anchors, smooth=smooth).score(truth).nodes
+    is_ok = rows["status"] == "ok"
+    assert not is_ok.loc[215:250].any() and is_ok.loc[300:490].all() and is_ok.loc[560:].all()
+    assert (rows["error"][is_ok] > 1.5).sum() <= 8
+
+
+def test_lasting_errors_are_learned_and_allowed_for():
+    log = simulated_log(4, rate=100, seconds=40, memory=0.95, bias=0.1)
+    result, score = scored(log, smooth=True)
+    assert result.noise["slow_sd"][0] > 2 * result.noise["sigma"][0]
+    assert score.coverage > 0.9 and score.rmse < 0.2
+
+
+def test_signal_strengths_and_a_motion_of_ones_own():
+    distances = WALK.ranges["range"]
+    noise = np.random.default_rng(0).normal(0, 1, len(distances))
+    log = WALK.ranges.assign(rss=-45 - 20 * np.log10(distances) + noise).drop(columns="range")
+    _, score = scored(WALK._replace(ranges=log), smooth=True, motion=random_walk(0.8))
+    assert score.rmse < 1.0 and score.coverage > 0.85
+
+
+def test_the_whole_log_is_a_graph_on_which_the_smoother_agrees():
+    result = track(WALK.ranges[:100], WALK.anchors, smooth=True, sigma=0.1, acceleration=0.4)
+    posterior, table = infer(result.graph(), "laplace"), result.table
+    names = [f"T0[{k}]" for k in range(100)]
+    np.testing.assert_allclose(posterior.mean(names)[:, :2], table[["x", "y"]], atol=0.02)
+    np.testing.assert_allclose(posterior.cov(names)[:, 0, 0], table["cov_xx"], rtol=0.1)
+
+
+def test_the_graph_has_the_learned_errors_too():
+    result = track(WALK.ranges[:100], WALK.anchors, smooth=True)
+    posterior = infer(result.graph(), "laplace")
+    assert {"noise.scale", "noise.bias[0]", "noise.slow[99]"} < set(posterior.names)
+    means = posterior.mean([f"T0[{k}]" for k in range(100)])
+    np.testing.assert_allclose(means[:, :2], result.table[["x", "y"]], atol=0.1)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", YARDSTICKS)
+def test_real_logs_are_accurate_and_honest(data, name):
+    for smooth in (False, True):
+        found = figures(name, smooth)
+        assert found.inside >= 0.85 and found.squares >= 0.15
+    assert found.level_rmse <= 1.1 * YARDSTICKS[name]
 
 
 def test_anchors_on_a_ceiling_need_a_height():
@@ -102,6 +174,7 @@ def test_a_sigma_that_the_log_contradicts_is_reported():
     result = track(WALK.ranges.eval("range = 1.07 * range"), WALK.anchors, sigma=0.1)
     assert "far more than sigma" in result.warnings[0]
     assert result.noise["scale"][0] == pytest.approx(1)
+    assert "ok" not in set(result.table["status"])
 
 
 def test_the_command_takes_dates_and_garbage_and_writes_everything(fgraph, tmp_path):
@@ -128,7 +201,10 @@ def test_the_command_takes_dates_and_garbage_and_writes_everything(fgraph, tmp_p
     ("ranges", "options", "cause"),
     [
         ("a,b,range\nt,A0,5", (), "needs a time column"),
-        ("time,a,b,rss\n0,t,A0,-50", (), "does not take rss"),
+        ("time,a,b,rss\n0,t,A0,-50", ("--offset", "1"), "are for ranges"),
+        ("time,a,b,range\n0,t,A0,5", ("--lag", "1"), "needs --live"),
+        ("time,a,b,range\n0,t,A0,5", ("--live", "--smooth"), "use --lag"),
+        ("time,a,b,range\n0,t,A0,5", ("--live", "--lag", "-1"), "lag must be"),
         ("time,a,b,range\n0,A0,A1,20", (), "nothing moves"),
         ("time,a,b,range\n0,t,A0,5", ("--acceleration", "0"), "acceleration must be"),
         ("time,a,b,range\n0,t,A0,5", ("--moving", "u"), "'u' cannot move"),

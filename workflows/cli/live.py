@@ -1,0 +1,68 @@
+"""`fgraph track --live`: rows in, and a JSON line out for each position."""
+
+import io
+import sys
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import nullcontext
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from fgraph.errors import InputError
+from fgraph.models.files.stream import RowStream
+from fgraph.workflows.cli.options import Inputs
+from fgraph.workflows.cli.output import tell
+from fgraph.workflows.results import words
+from fgraph.workflows.tracking.live import LiveTracker
+
+_BLOCK = 1 << 15
+
+
+def follow(inputs: Inputs, lag: float, stated: dict[str, Any]) -> None:
+    stream, anchors, told, announced = (
+        RowStream(**inputs.reading()),
+        inputs.given_anchors(),
+        0,
+        None,
+    )
+    tracker = None if anchors is None else LiveTracker(anchors, lag=lag, **stated)
+    for note in () if tracker is None else tracker.notes:
+        tell("note", note)
+    try:
+        for rows in _frames(stream, inputs.ranges):
+            for note in stream.notes[told:]:
+                tell("note", note)
+            told = len(stream.notes)
+            if anchors is None and stream.anchors is not announced:
+                announced = stream.anchors
+                tracker = tracker or LiveTracker(announced, lag=lag, **stated)
+                tracker.add_anchors(announced)
+            if tracker is None:
+                raise InputError("the anchors' positions are needed: give an anchors file")
+            _write(tracker.feed(rows))
+        if tracker is not None:
+            _write(tracker.close())
+    finally:
+        skipped = Counter(stream.skipped) + (Counter() if tracker is None else tracker.skipped)
+        if skipped:
+            counts = (f"{words.counted(count, 'row')} ({why})" for why, count in skipped.items())
+            tell("note", f"Skipped {', '.join(counts)}")
+
+
+def _frames(stream: RowStream, path: Path) -> Iterator[pd.DataFrame]:
+    """Whatever has arrived, without waiting for a whole block."""
+    with nullcontext(sys.stdin.buffer) if str(path) == "-" else path.open("rb") as source:
+        assert isinstance(source, io.BufferedIOBase)
+        while block := source.read1(_BLOCK):
+            if (rows := stream.feed(block)) is not None:
+                yield rows
+    if (rows := stream.close()) is not None:
+        yield rows
+
+
+def _write(positions: pd.DataFrame) -> None:
+    if len(positions):
+        sys.stdout.write(positions.to_json(orient="records", lines=True, double_precision=15))
+        sys.stdout.flush()

@@ -1,0 +1,202 @@
+"""Tracking rows as they arrive, with the engine of `track`."""
+
+import math
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import replace
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fgraph.errors import InputError, ModelError, name_some
+from fgraph.inference.filtering.scans import joined, taken
+from fgraph.models.kinds.registry import kind_in
+from fgraph.models.network import Anchors, anchors_from
+from fgraph.numerics.precision import in_float64
+from fgraph.workflows.tracking.estimates import Positions, latest
+from fgraph.workflows.tracking.log import Part, part_of
+from fgraph.workflows.tracking.stated import Stated
+from fgraph.workflows.tracking.strand import Arrival, Strand
+from fgraph.workflows.tracking.table import table_of
+
+# In seconds: a row may be this late, or as late as the lag. So many later ones in a row show
+# that the clock has been set back.
+_LATE, _CLOCK_RESET = 2.0, 8
+# Two moving nodes are joined only at this many rows between them, since a garbled id looks new.
+_PROOF = 3
+_MOST_STRANDS, _MOST_UNPROVEN = 512, 10_000
+# A smoother runs whenever this share of the lag has passed.
+_LAG_STEP = 0.5
+_HUGE = 1e100
+
+
+class LiveTracker:
+    """Strictly causal tracking of a log's rows, which learns their noise as it goes.
+
+    Make one with `Tracker.live`. How the rows are cut into calls of `feed` changes nothing.
+
+    Attributes:
+        skipped: for each reason, how many rows were not used.
+    """
+
+    def __init__(self, anchors: Anchors, *, lag: float = 0.0, **stated: Any) -> None:
+        if not (isinstance(lag, Real) and 0 <= lag < math.inf):
+            raise ModelError(f"lag must be a number of seconds from 0 up, not {lag!r}")
+        self.skipped: Counter[str] = Counter()
+        self._stated, self._lag, self._site = Stated.of(**stated), float(lag), anchors_from(anchors)
+        if strangers := sorted(set(self._stated.moving) - set(self._site.ids)):
+            raise InputError(f"{name_some(strangers)} cannot move: the anchors give no start")
+        self._places = {name: place for place, name in enumerate(self._site.ids)}
+        self._moves = [name in self._stated.moving for name in self._site.ids]
+        self._is_unknown = [
+            moves or sd > 0 for moves, sd in zip(self._moves, self._site.sd, strict=True)
+        ]
+        self._strands: dict[int, Strand] = {}
+        self._unproven: Counter[tuple[str, str]] = Counter()
+        self._lines, self._due, self._kind = 0, -math.inf, ""
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What reading the anchors assumed."""
+        return self._site.notes
+
+    @in_float64
+    def feed(self, rows: pd.DataFrame) -> pd.DataFrame:
+        """Take rows with the columns time, a, b and a kind's, such as range; maybe sd and nlos.
+
+        Returns the positions that they settle, with the columns of `Track.table`.
+        """
+        found: list[Positions | None] = []
+        for arrival in self._arrivals(rows):
+            strand = self._strand_of(arrival, found)
+            if (row := self._in_order(arrival, strand, found)) is None:
+                continue
+            if strand.take(row):
+                found.append(self._advanced(strand))
+            if self._lag and not self._due - 2 * self._lag < row.time < self._due:
+                found += self._told(row.time - self._lag)
+                self._due = row.time + _LAG_STEP * self._lag
+        return self._table([*found, *map(self._advanced, self._distinct())])
+
+    @in_float64
+    def close(self) -> pd.DataFrame:
+        """The positions that a lag still holds back."""
+        return self._table(self._told(math.inf) if self._lag else [])
+
+    def add_anchors(self, anchors: Anchors) -> None:
+        """Take the anchors that are new, as a device announces them."""
+        given = anchors_from(anchors)
+        for name, position, sd in zip(given.ids, given.positions, given.sd, strict=True):
+            if name not in self._places and len(position) == self._site.dim:
+                self._add(name, position, sd)
+
+    def _add(self, name: str, position: np.ndarray, sd: float) -> int:
+        site, self._places[name] = self._site, len(self._places)
+        positions, sds = np.vstack([site.positions, position]), np.append(site.sd, sd)
+        self._site = replace(site, ids=[*site.ids, name], positions=positions, sd=sds)
+        self._moves.append(math.isinf(sd))
+        self._is_unknown.append(sd > 0)
+        return self._places[name]
+
+    def _arrivals(self, rows: pd.DataFrame) -> Iterator[Arrival]:
+        if missing := [name for name in ("time", "a", "b") if name not in rows]:
+            raise InputError(f"live rows need the columns time, a and b; {missing[0]} is missing")
+        self._kind = self._kind or kind_in(rows)
+        names = "time", self._kind, "sd", "nlos", "row"
+        numbers = rows.reindex(columns=names).apply(pd.to_numeric, errors="coerce").to_numpy(float)
+        last = math.nan
+        for a, b, (time, value, sd, nlos, line) in zip(
+            rows["a"], rows["b"], numbers.tolist(), strict=True
+        ):
+            self._lines, last = self._lines + (line != last), line
+            if pd.isna(a) or pd.isna(b) or not abs(time) + abs(value) < _HUGE:
+                self.skipped["empty or impossible"] += 1
+            elif pair := self._pair(str(a), str(b)):
+                yield Arrival(time, *pair, value, sd, nlos, 0.0, self._lines)
+
+    def _pair(self, a: str, b: str) -> tuple[int, int] | None:
+        moving = [name not in self._places or self._moves[self._places[name]] for name in (a, b)]
+        if a == b or not any(moving):
+            self.skipped["from a node to itself" if a == b else "between anchors"] += 1
+            return None
+        if all(moving) and self._unproven[key := (min(a, b), max(a, b))] < _PROOF - 1:
+            if len(self._unproven) > _MOST_UNPROVEN:
+                self._unproven.clear()
+            self._unproven[key] += 1
+            self.skipped["first rows between two moving nodes"] += 1
+            return None
+        nowhere = np.full(self._site.dim, np.nan)
+        ends = [
+            self._places[x] if x in self._places else self._add(x, nowhere, np.inf) for x in (a, b)
+        ]
+        return min(ends), max(ends)
+
+    def _strand_of(self, row: Arrival, found: list[Positions | None]) -> Strand:
+        """The strand of the row's unknown ends; a new one, or two that it joins."""
+        ends = [end for end in (row.a, row.b) if self._is_unknown[end]]
+        own = list(dict.fromkeys(self._strands[end] for end in ends if end in self._strands))
+        if len(own) > 1:
+            found += [*map(self._advanced, own), *(self._rest(each) for each in own)]
+            own[0].absorb(own[1])
+            ends = list(own[0].movers)
+        elif not own and len(self._strands) >= _MOST_STRANDS:
+            self._retire(min(self._strands.values(), key=lambda each: each.time), found)
+        strand = own[0] if own else Strand(self._part_of, self._stated)
+        strand.movers.update(ends)
+        self._strands.update(dict.fromkeys(ends, strand))
+        return strand
+
+    def _in_order(
+        self, row: Arrival, strand: Strand, found: list[Positions | None]
+    ) -> Arrival | None:
+        """A late row counts at the strand's own time."""
+        late = strand.time - row.time
+        if late <= max(_LATE, self._lag):
+            strand.too_late = 0
+            return row._replace(time=strand.time, age=late) if late > 0 else row
+        strand.too_late += 1
+        self.skipped["too late"] += 1
+        if strand.too_late >= _CLOCK_RESET:
+            self._retire(strand, found)
+        return None
+
+    def _retire(self, strand: Strand, found: list[Positions | None]) -> None:
+        found += [self._advanced(strand), self._rest(strand)]
+        self._strands = {end: each for end, each in self._strands.items() if each is not strand}
+
+    def _part_of(self, rows: pd.DataFrame) -> Part:
+        site = replace(self._site, kind=self._kind)
+        return part_of(site, rows, np.array(self._moves), self._stated)
+
+    def _distinct(self) -> list[Strand]:
+        return list(dict.fromkeys(self._strands.values()))
+
+    def _advanced(self, strand: Strand) -> Positions | None:
+        """Its filtered positions, unless there is a lag."""
+        if not strand.pending:
+            return None
+        found = strand.advance()
+        if self._lag:
+            return None
+        strand.untold = 0
+        return latest(found, found.row)
+
+    def _rest(self, strand: Strand, until: float = math.inf) -> Positions | None:
+        found = strand.smoothed(until) if strand.untold else None
+        return None if found is None else latest(found, found.time)
+
+    def _told(self, until: float) -> list[Positions | None]:
+        found: list[Positions | None] = []
+        for strand in self._distinct():
+            found += [self._advanced(strand), self._rest(strand, until)]
+        return found
+
+    def _table(self, parts: list[Positions | None]) -> pd.DataFrame:
+        if not (found := [each for each in parts if each is not None]):
+            return pd.DataFrame()
+        every = joined(found)
+        if not self._lag:
+            every = taken(every, np.argsort(every.row, kind="stable"))
+        return table_of(every, self._site, self._stated.assumptions.height, np.array(self._moves))

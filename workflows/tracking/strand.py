@@ -1,0 +1,136 @@
+"""One group of a live log: its latest rows, its filter, and the noise that it has learned so far."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from fgraph.inference.filtering.kalman import Gaussian
+from fgraph.inference.filtering.scans import joined, taken
+from fgraph.workflows.tracking import learning
+from fgraph.workflows.tracking.estimates import Positions, positions
+from fgraph.workflows.tracking.filter import Trace
+from fgraph.workflows.tracking.fitting import learned, path_of, smoothed_trace
+from fgraph.workflows.tracking.following import Follower
+from fgraph.workflows.tracking.log import Part, rows_of
+from fgraph.workflows.tracking.noise import Noise
+from fgraph.workflows.tracking.smoothing import Linearized
+from fgraph.workflows.tracking.stated import Stated
+
+# The rows that are kept to learn from, and to filter again when the group changes.
+KEPT = 2048
+# The noise is learned from this many rows on: whenever their number has doubled, and at least so
+# often.
+_ENOUGH, _RELEARNED = 64, 16_384
+# A smoother's window starts this many rows before its first position, to settle.
+_RUN_UP = 128
+
+
+class Arrival(NamedTuple):
+    """A row as it came: `a` and `b` are places among the ids, and `row` counts all lines."""
+
+    time: float
+    a: int
+    b: int
+    value: float
+    sd: float
+    nlos: float
+    age: float
+    row: int
+
+
+class Strand:
+    """Rows wait in `pending` until `advance`. Whenever `take` says so, it must follow at once."""
+
+    def __init__(self, part_of: Callable[[pd.DataFrame], Part], stated: Stated) -> None:
+        self.pending: list[Arrival] = []
+        self.kept: list[Arrival] = []
+        self.movers: set[int] = set()
+        self.time, self.untold, self.too_late = -np.inf, 0, 0
+        self._part_of, self._stated = part_of, stated
+        self._links: dict[tuple[int, int], int] = {}
+        self._count, self._next_fit, self._is_stale = 0, 1, True
+        self._learned: Noise | None = None
+
+    def take(self, row: Arrival) -> bool:
+        """Whether this row changes the group or its noise."""
+        self.pending.append(row)
+        self.time, self._count = row.time, self._count + 1
+        self._is_stale |= (row.a, row.b) not in self._links
+        return self._is_stale or self._count >= self._next_fit
+
+    def absorb(self, other: "Strand") -> None:
+        self.kept = sorted(self.kept + other.kept, key=lambda row: row.time)
+        self.movers |= other.movers
+        self.time, self._is_stale = max(self.time, other.time), True
+        self._count, self._next_fit, self._learned = len(self.kept), 0, None
+
+    def advance(self) -> Positions:
+        """Filter the pending rows. The result's `row` is that of their arrivals."""
+        new, self.pending = self.pending, []
+        self.untold += len(new)
+        self.kept = [*self.kept[-max(KEPT, self.untold + _RUN_UP) :], *new]
+        is_due = self._count >= self._next_fit
+        if self._is_stale or (is_due and self._count <= KEPT):
+            self._rebuild(is_due)
+        else:
+            self._filter(new)
+            if is_due:
+                self._follower.noise = self._learn(self._follower.noise, steps=1)
+        if is_due:
+            self._next_fit = self._count + min(self._count, _RELEARNED)
+        return self._positions(slice(-len(new), None), taken(self._trace, slice(-len(new), None)))
+
+    def smoothed(self, until: float) -> Positions | None:
+        """The untold positions up to that time, given all rows so far."""
+        first = len(self._rows.time) - self.untold
+        if not (count := int(np.sum(self._rows.time[first:] <= until))):
+            return None
+        group, noise, start = self._follower.group, self._follower.noise, max(first - _RUN_UP, 0)
+        rows, trace = taken((self._rows, self._trace), slice(start, None))
+        # What the filter knows of the calibration and the anchors stands in for the earlier rows.
+        (mean, cov), prior = self._follower.state, group.prior(noise)
+        entries = np.arange(group.size)
+        is_known = (entries >= group.entries(group.movers).start) & (entries < group.shared.stop)
+        both = is_known[:, None] & is_known
+        prior = Gaussian(np.where(is_known, mean, prior.mean), np.where(both, cov, prior.cov))
+        path = path_of(group.without_starts(), rows, noise, trace)
+        trace = smoothed_trace(group, trace, Linearized(group, rows, path).smoothed(noise, prior))
+        self.untold -= count
+        told = taken(trace, slice(first - start, first - start + count))
+        return self._positions(slice(first, first + count), told)
+
+    def _positions(self, chosen: slice, trace: Trace) -> Positions:
+        found = positions(
+            self._follower.group, taken(self._rows, chosen), self._follower.noise, trace
+        )
+        return found._replace(row=np.array([row.row for row in self.kept[chosen]])[found.row])
+
+    def _filter(self, new: list[Arrival]) -> None:
+        frame, links = pd.DataFrame(new), np.array([self._links[row.a, row.b] for row in new])
+        rows = rows_of(self._follower.group, frame, links, frame["value"].to_numpy())
+        parts = [(self._rows, self._trace), (rows, self._follower.feed(rows))]
+        self._rows, self._trace = taken(joined(parts), slice(-len(self.kept), None))
+
+    def _rebuild(self, learns: bool) -> None:
+        """A new group from the kept rows, and a filter that has followed them."""
+        group, self._rows, _ = self._part_of(pd.DataFrame(self.kept))
+        if self._count > len(self.kept):  # the start is long past
+            group = group.without_starts()
+        pairs = map(tuple, np.sort(group.nodes[group.ends], axis=1).tolist())
+        self._links, self._is_stale = {pair: link for link, pair in enumerate(pairs)}, False
+        noise = self._guess = learning.first_guess(group, self._rows, self._stated)
+        if self._learned is not None:  # links and nodes have new numbers
+            noise = self._learned._replace(roughness=noise.roughness, pace=noise.pace)
+        self._follower = Follower(group, noise)
+        if learns and self._count >= _ENOUGH:
+            self._follower = Follower(group, self._learn(noise, steps=3))
+        self._trace = self._follower.feed(self._rows)
+
+    def _learn(self, noise: Noise, steps: int) -> Noise:
+        group, rows = self._follower.group, taken(self._rows, slice(-KEPT, None))
+        if self._count > KEPT:
+            group = group.without_starts()
+        self._learned = learned(group, rows, noise, self._guess, self._stated, steps)
+        return self._learned
