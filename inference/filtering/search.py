@@ -18,7 +18,7 @@ _STEPS = 24
 # The extra spread of a far start shrinks by this factor in each step (graduated non-convexity).
 _COOLING = 0.55
 # Fits share a mode within this squared Mahalanobis length.
-_SAME_MODE = 3.0**2
+_SAME_MODE = 2.0**2
 
 
 class Residuals(NamedTuple):

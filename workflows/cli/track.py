@@ -53,7 +53,8 @@ def track(
         from fgraph.workflows.cli.live import follow
 
         with compile_cache(not no_cache):
-            return follow(inputs, lag or 0.0, stated)
+            follow(inputs, lag or 0.0, stated)
+        return
     if lag is not None:
         raise InputError("--lag needs --live; for a whole log, use --smooth")
 
@@ -74,7 +75,7 @@ def track(
     files.write(result, truths, report_of)
     if as_json:
         print_json(result.to_dict(truths))
-        return None
+        return
     for cells in (record.last_position_cells(result), record.noise_cells(result)):
         print_table(cells, left=("id", "status"))
         say()

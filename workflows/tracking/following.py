@@ -27,6 +27,7 @@ from fgraph.workflows.tracking.search import WINDOW, Found, searched, window_of
 
 # The most rows between two searches for a node, by its stage.
 _INTERVALS = {FOUND: 128, DOUBTFUL: 64, LOST: 16}
+_SLOWING = 1.4
 # Log odds of a second place: below the first it is dropped, above the second the node moves there.
 # The third is the prior's, for a place that the node had no way to reach.
 _DISMISSED, _PREFERRED, _UNREACHABLE = -6.0, 3.0, -12.0
@@ -56,7 +57,7 @@ class Follower:
         unheard = zeros + np.nan, np.full(links, np.nan)
         blocked = np.full(links, noise.outliers.share)
         self._carry = Carry(group.prior(noise), standing, counts, *unheard, blocked)
-        self._odds, self._waits = zeros.copy(), zeros + 1
+        self._odds, self._waits, self._stages = zeros.copy(), zeros + 1, LOST * moves
         self._recent: tuple[Rows, Trace] | None = None
 
     @property
@@ -97,15 +98,18 @@ class Follower:
 
     def _search(self, node: int) -> None:
         assert self._recent is not None
-        group, standing = self.group, self._carry.standing
+        group, standing, before = self.group, self._carry.standing, self._stages[node]
+        restarts = standing.restarts[node]
         if window := window_of(group, self.noise, *self._recent, node):
-            is_new = standing.restarts[node] == 0
-            prior = group.start(node, self.noise, is_lost=not is_new)
+            prior = group.start(node, self.noise, is_lost=restarts > 0)
             found = searched(group, self.noise, window, self.state, node, prior)
             if len(found.modes.weight) and (found.fits or not self.noise.outliers.share):
                 is_held = standing.stage[node] != LOST and self._is_near(node, found)
                 (self._review if is_held else self._find)(node, found)
-        self._waits[node] = min(1.3 * self._waits[node], _INTERVALS[standing.stage[node]])
+        # After any news, searches come quickly, and then ever more seldom.
+        stage = self._stages[node] = standing.stage[node]
+        is_news = before != LOST if stage == LOST else standing.restarts[node] > restarts
+        self._waits[node] = 1 if is_news else min(_SLOWING * self._waits[node], _INTERVALS[stage])
         self._carry.due[node] = self._waits[node]
 
     def _belief(self, node: int) -> Gaussian:
@@ -127,7 +131,7 @@ class Follower:
         was_lost = standing.stage[node] == LOST
         if not (modes.weight[:2] @ found.is_tight[:2] > _HELD and found.is_tight[0]):
             if was_lost or standing.health[node] < AILING:
-                self._restart(node, modes.merged().gaussians, keeps_pace=was_lost)
+                self._restart(node, modes.merged().gaussians)
                 standing.stage[node] = LOST
             return
         odds = _log_odds(found, 1, 0) if len(modes.weight) > 1 else _UNREACHABLE
@@ -178,12 +182,10 @@ class Follower:
         cov = found.modes.cov[mode] + np.diag(found.doubt * is_position)
         return Gaussian(found.modes.mean[mode], _WIDENING * cov)
 
-    def _restart(self, node: int, belief: Gaussian, *, keeps_pace: bool = False) -> None:
+    def _restart(self, node: int, belief: Gaussian) -> None:
         state = restarted(self.state, self.group.entries(node), belief)
         self._carry = self._carry._replace(state=state)
         self._carry.standing.restarts[node] += 1
-        if not keeps_pace:
-            self._waits[node] = 1.0
 
 
 def _log_odds(found: Found, one: int, other: int) -> float:

@@ -1,4 +1,4 @@
-"""One group of a live log: its latest rows, its filter, and the noise that it has learned so far."""
+"""One group of a live log: its latest rows, its filter, and the noise that it has learned."""
 
 from collections.abc import Callable
 from typing import NamedTuple

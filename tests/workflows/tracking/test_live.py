@@ -1,4 +1,5 @@
 import io
+import itertools
 import json
 import subprocess
 import sys
@@ -17,7 +18,7 @@ WALK = simulated_log(1, seconds=30)
 
 def followed(ranges, cuts=(), anchors=WALK.anchors, **options):
     tracker, edges = Tracker.live(anchors, **options), [0, *cuts, len(ranges)]
-    parts = [tracker.feed(ranges.iloc[a:b]) for a, b in zip(edges, edges[1:], strict=False)]
+    parts = [tracker.feed(ranges.iloc[a:b]) for a, b in itertools.pairwise(edges)]
     return pd.concat([*parts, tracker.close()], ignore_index=True), tracker
 
 
