@@ -21,6 +21,8 @@ from fgraph.workflows.tracking.search import mirrored
 OK, AMBIGUOUS, UNCONSTRAINED, INCONSISTENT = range(len(Status))
 # The unseen shift over the lasting errors that show: in any direction, and at most along the way.
 SHIFT, LATE_SHIFT = 0.8, 4.0
+# Lasting errors below this share of the white noise cannot be told from none.
+_FAINT = 0.25
 # In seconds: how far the clock of a log may be from that of its user.
 _LATENESS = 0.15
 
@@ -84,7 +86,8 @@ def _unseen(group: Group, noise: Noise, places: np.ndarray, velocity: np.ndarray
     show. Time stamps that are late shift a node along its way. Near the anchors' plane, a small
     shift of every range is a large one in height.
     """
-    seen, (point, normal, _) = np.sqrt(noise.lasting) / group.gain, group.plane
+    seen = np.sqrt(max(noise.lasting - (_FAINT * noise.white[0]) ** 2, 0)) / group.gain
+    point, normal, _ = group.plane
     speed = np.linalg.norm(velocity, axis=1, keepdims=True)
     late = velocity * np.minimum(_LATENESS, LATE_SHIFT * seen / (speed + 1e-300))
     height = np.abs((places - point) @ normal)

@@ -190,7 +190,10 @@ def _against_time(group: Group, rows: Rows, noise: Noise) -> Trace:
 def _surer(group: Group, one: Trace, other: Trace) -> Trace:
     """`one`, but for the ends that had a better standing in `other`."""
     ranks = [each.standing.stage + 1.5 * (each.standing.health < UNWELL) for each in (one, other)]
-    better = ranks[1] < ranks[0]
+    gaps = group.model.states(one.local - other.local)[..., : group.dim]
+    differ = (gaps**2).sum(axis=2) > _OFF**2 * (one.covs + other.covs).trace(0, 2, 3)
+    is_healthier = differ & (other.standing.health > one.standing.health)
+    better = np.where(ranks[0] == ranks[1], is_healthier, ranks[1] < ranks[0])
 
     expected = _with_states(group, one.expected, better, other.expected)
     local = _with_states(group, one.local, better, other.local)

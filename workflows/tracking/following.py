@@ -37,6 +37,8 @@ _KEPT_ODDS = 0.5
 _NEAR = 4.0
 # A node is found once one or two tight modes hold this share.
 _HELD = 0.9
+# The health of a node that has just been found.
+_UNPROVEN = 0.7
 # The filter reads the links' errors as if the search had not, so it starts from a wider belief.
 _WIDENING = 2.0
 
@@ -139,7 +141,7 @@ class Follower:
         best = int(is_lower and odds > -0.01)
         self._restart(node, self._start_at(found, best))
         if was_lost:
-            standing.health[node] = 1.0
+            standing.health[node] = _UNPROVEN
         self._judge(node, found, best, 1 - best if len(modes.weight) > 1 else None, odds)
 
     def _review(self, node: int, found: Found) -> None:

@@ -73,7 +73,10 @@ class LiveTracker:
             strand = self._strand_of(arrival, found)
             if (row := self._in_order(arrival, strand, found)) is None:
                 continue
-            if strand.take(row):
+            if is_change := strand.is_changed_by(row):
+                found.append(self._advanced(strand))
+            strand.take(row)
+            if is_change:
                 found.append(self._advanced(strand))
             if self._lag and not self._due - 2 * self._lag < row.time < self._due:
                 found += self._told(row.time - self._lag)

@@ -41,7 +41,7 @@ class Arrival(NamedTuple):
 
 
 class Strand:
-    """Rows wait in `pending` until `advance`. Whenever `take` says so, it must follow at once."""
+    """Rows wait in `pending` until `advance`. `untold` counts those with no position given yet."""
 
     def __init__(self, part_of: Callable[[pd.DataFrame], Part], stated: Stated) -> None:
         self.pending: list[Arrival] = []
@@ -53,12 +53,15 @@ class Strand:
         self._count, self._next_fit, self._is_stale = 0, 1, True
         self._learned: Noise | None = None
 
-    def take(self, row: Arrival) -> bool:
-        """Whether this row changes the group or its noise."""
+    def is_changed_by(self, row: Arrival) -> bool:
+        """Whether the group or its noise changes at this row, which must then advance alone."""
+        is_new = self._is_stale or (row.a, row.b) not in self._links
+        return is_new or self._count + 1 >= self._next_fit
+
+    def take(self, row: Arrival) -> None:
         self.pending.append(row)
         self.time, self._count = row.time, self._count + 1
         self._is_stale |= (row.a, row.b) not in self._links
-        return self._is_stale or self._count >= self._next_fit
 
     def absorb(self, other: "Strand") -> None:
         self.kept = sorted(self.kept + other.kept, key=lambda row: row.time)

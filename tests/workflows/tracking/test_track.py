@@ -64,9 +64,7 @@ def test_units_origin_and_order_do_not_matter(unit, pace, seed):
     moved = track(ranges.sample(frac=1, random_state=seed), anchors, smooth=True).table
     plain = track(WALK.ranges, WALK.anchors, smooth=True).table
     np.testing.assert_allclose((moved[["x", "y"]] - far) / unit, plain[["x", "y"]], atol=1e-4)
-    if pace > 1:  # the allowance for late time stamps is in seconds, and only adds
-        assert (moved["cov_xx"] / unit**2 < 1.001 * plain["cov_xx"]).all()
-    np.testing.assert_allclose(np.median(moved["cov_xx"] / unit**2 / plain["cov_xx"]), 1, atol=0.3)
+    np.testing.assert_allclose(moved["cov_xx"] / unit**2, plain["cov_xx"], rtol=1e-3)
 
 
 def test_a_node_that_hears_one_anchor_is_placed_by_its_neighbours():
