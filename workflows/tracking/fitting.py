@@ -145,6 +145,8 @@ def learned(
             noise = learning.with_motion(group, rows, path, noise, smoothed)[1]
         noise, change = scored(group, rows, path, noise, guess, stated)
         noise = learning.with_longest(group, noise)
+        if not stated.knows_noise:
+            noise = learning.with_least_white(group, noise, smoothed)
         if change < _SETTLED_NOISE:
             break
     return learning.with_calibration(group, noise, Linearized(group, rows, path).smoothed(noise))

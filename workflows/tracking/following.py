@@ -28,6 +28,8 @@ from fgraph.workflows.tracking.search import WINDOW, Found, searched, window_of
 # The most rows between two searches for a node, by its stage.
 _INTERVALS = {FOUND: 128, DOUBTFUL: 64, LOST: 16}
 _SLOWING = 1.4
+# While searches come this often, the filter knows no more than they do.
+_YOUNG = 8
 # Log odds of a second place: below the first it is dropped, above the second the node moves there.
 # The third is the prior's, for a place that the node had no way to reach.
 _DISMISSED, _PREFERRED, _UNREACHABLE = -6.0, 3.0, -12.0
@@ -111,6 +113,7 @@ class Follower:
         # After any news, searches come quickly, and then ever more seldom.
         stage = self._stages[node] = standing.stage[node]
         is_news = before != LOST if stage == LOST else standing.restarts[node] > restarts
+        is_news |= stage == DOUBTFUL and before == FOUND
         self._waits[node] = 1 if is_news else min(_SLOWING * self._waits[node], _INTERVALS[stage])
         self._carry.due[node] = self._waits[node]
 
@@ -153,7 +156,7 @@ class Follower:
         is_open = is_flat and np.isinf(self.group.spread[node])
         if standing.stage[node] == DOUBTFUL or is_open:
             prior = _KEPT_ODDS * self._odds[node]
-        elif standing.health[node] < AILING:
+        elif standing.health[node] < AILING or self._waits[node] < _YOUNG:
             prior = 0.0
         else:
             prior = max(-(self._distance(node, found, rival, 0.0) ** 2) / 2, _UNREACHABLE)

@@ -143,6 +143,12 @@ def with_links(rows: Rows, path: Path, noise: Noise, fit: Smoothed) -> Noise:
     return noise._replace(roughness=roughness, white=white, excess=excess)
 
 
+def with_least_white(group: Group, noise: Noise, fit: Smoothed) -> Noise:
+    """Noise far below what the other rows predict leaves no trace, and is not therefore none."""
+    least = min(np.median(np.sqrt(fit.doubt)) / 4, group.kind.usual_error(group.scene))
+    return noise._replace(white=np.maximum(noise.white, least))
+
+
 def open_calibration(group: Group) -> np.ndarray:
     return _UNCALIBRATED * np.array([sd for _, sd in group.calibration.values()])
 
