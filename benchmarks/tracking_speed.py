@@ -1,9 +1,16 @@
 """How tracking time grows with the log, and what a step of the five-sensor scenario costs."""
 
+import subprocess
+import sys
+import tempfile
+import time
 from functools import partial
+from pathlib import Path
+
+import psutil
 
 from benchmarks.common import publish, seconds
-from benchmarks.tracking_logs import simulated_log
+from benchmarks.tracking_logs import HALL, simulated_log
 from benchmarks.tracking_meyer import PARTICLE_RUNS, SIGMA_POINTS, particle_methods, tracked
 from fgraph.models.papers.meyer import meyer_scenario
 from fgraph.workflows import track
@@ -38,6 +45,40 @@ def main() -> None:
             }
         )
     publish("tracking.md", "length", rows)
+    publish("tracking.md", "live", [live_run(count) for count in (100_000, 1_000_000)])
+
+
+def live_run(count: int) -> dict[str, str]:
+    """`fgraph track --live` as a whole process, on a tag in 3-D with six anchors."""
+    log = simulated_log(layout=HALL, rate=100, seconds=count / 100, outliers=0.05)
+    with tempfile.TemporaryDirectory() as name:
+        ranges, anchors = Path(name, "ranges.csv"), Path(name, "anchors.csv")
+        log.ranges.to_csv(ranges, index=False)
+        log.anchors.to_csv(anchors, index=False)
+        command = [
+            sys.executable,
+            "-m",
+            "fgraph",
+            "track",
+            "-",
+            "--live",
+            "--anchors",
+            str(anchors),
+        ]
+        began = time.perf_counter()
+        with ranges.open("rb") as rows:
+            process = subprocess.Popen(command, stdin=rows, stdout=subprocess.PIPE)
+            assert process.stdout is not None
+            watched, lines, peak = psutil.Process(process.pid), 0, 0
+            while block := process.stdout.read(1 << 20):
+                lines += block.count(b"\n")
+                peak = max(peak, watched.memory_info().rss)
+            process.wait()
+    return {
+        "Rows": f"{count:,}",
+        "Positions a second": f"{lines / (time.perf_counter() - began):,.0f}",
+        "Peak memory (MB)": f"{peak / 1e6:.0f}",
+    }
 
 
 if __name__ == "__main__":

@@ -92,10 +92,15 @@ def modes_of(fits: Fit, dim: int, temperature: float) -> tuple[Mixture, np.ndarr
 
     Costs are divided by `temperature`, and covariances multiplied.
     """
-    means, covs, costs = np.asarray(fits.mean), temperature * np.asarray(fits.cov), fits.cost
+    means, covs, costs = (
+        np.asarray(fits.mean),
+        temperature * np.asarray(fits.cov),
+        np.asarray(fits.cost),
+    )
     is_sound = np.isfinite(costs + covs.sum(axis=(1, 2)) + means.sum(axis=1))
     costs = np.where(is_sound, costs, np.inf) / temperature
-    labels, leaders = np.full(len(costs), -1), []
+    labels = np.full(len(costs), -1)
+    leaders: list[int] = []
     for fit in np.argsort(costs)[: np.isfinite(costs).sum()]:
         if labels[fit] < 0:
             gaps = means[:, :dim] - means[fit, :dim]

@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from fgraph.errors import FGraphError, InputError
-from fgraph.workflows.cli import specifications, track
-from fgraph.workflows.cli.options import Model, Seed, option
+from fgraph.workflows.cli import specifications
+from fgraph.workflows.cli.options import Model, Readings, Seed, option
 from fgraph.workflows.cli.output import say
 from fgraph.workflows.cli.running import check_outputs
 
@@ -83,10 +83,10 @@ def _drawn(scenario: str, seed: int, parameters: dict[str, Any]) -> "Scenario":
 
 def _next_command(drawn: "Scenario", paths: dict[str, Path]) -> list[str]:
     """The command that tells an estimator what the scenario does."""
-    command, model = ("track", track.Model) if "time" in drawn.ranges else ("locate", Model)
+    command, model = ("track", Readings) if "time" in drawn.ranges else ("locate", Model)
     words = ["fgraph", command, str(paths["ranges"])]
     words += ["--anchors", str(paths["anchors"]), "--truth", str(paths["truth"])]
-    for name in (each.name for each in fields(model)):
+    for name in [*(each.name for each in fields(model)), "acceleration"]:
         if (value := drawn.assumptions.get(name)) is not None:
             parts = value if isinstance(value, tuple | list) else [value]
             text = ",".join(it if isinstance(it, str) else f"{it:.12g}" for it in parts)

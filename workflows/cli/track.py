@@ -1,7 +1,7 @@
 """`fgraph track`."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from fgraph.errors import InputError
 from fgraph.workflows.cli.cache import compile_cache
@@ -44,7 +44,8 @@ def track(
     no_cache: NoCache = False,
 ) -> None:
     """Follow moving nodes through a log of measurements with times."""
-    stated = model.assumptions() | {"acceleration": acceleration, "moving": moving or ()}
+    stated: dict[str, Any] = model.assumptions()
+    stated |= {"acceleration": acceleration, "moving": moving or ()}
     if live:
         whole = {"smooth": smooth, "truth": truth, "out": out, "report": report, "plot": plot}
         if given := [name for name, value in whole.items() if value]:

@@ -15,6 +15,7 @@ from fgraph.workflows.tracking.filter import (
     DOUBTFUL,
     FOUND,
     LOST,
+    UNWELL,
     Carry,
     Standing,
     Trace,
@@ -104,6 +105,10 @@ class Follower:
         assert self._recent is not None
         group, standing, before = self.group, self._carry.standing, self._stages[node]
         restarts = standing.restarts[node]
+        if standing.health[node] < UNWELL:  # a wrong place may have bent the calibration
+            mean, sd = self.noise.calibration
+            state = restarted(self.state, group.shared, Gaussian(mean, np.diag(sd**2)))
+            self._carry = self._carry._replace(state=state)
         if window := window_of(group, self.noise, *self._recent, node):
             prior = group.start(node, self.noise, is_lost=restarts > 0)
             found = searched(group, self.noise, window, self.state, node, prior)

@@ -126,7 +126,7 @@ class Group:
         position = np.nan_to_num(self.scene.positions[self.ends])
         data = tuple(padded(np.broadcast_to(x, (count, *np.shape(x)[1:]))) for x in self._data)
         tables = np.maximum(columns, 0), places[:, :-1], node, block, position
-        links = Link(*map(padded, tables), data, padded(is_held))  # type: ignore[call-arg]
+        links = Link._make([*map(padded, tables), data, padded(is_held)])
         moves = np.arange(self.unknown + 1) < self.movers
         return Site(links, moves, self.scene.length, *self.plane[:2])
 
@@ -135,8 +135,7 @@ class Group:
         for node in range(self.unknown):
             belief = self.start(node, noise)
             mean[self.entries(node)], sd[self.entries(node)] = belief.mean, np.sqrt(belief.cov)
-        mean[self.shared] = [each[0] for each in self.calibration.values()]
-        sd[self.shared] = noise.calibration
+        mean[self.shared], sd[self.shared] = noise.calibration
         sd[self.shared.stop :] = np.repeat([noise.bias, noise.slow], self.held)
         return Gaussian(mean, np.diag(sd**2))
 

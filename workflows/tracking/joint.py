@@ -123,7 +123,7 @@ def transition(
 ) -> Transition:
     """From each end's last row, at which it was near `states`, and from the link's last row."""
     link, motion, dim = site.link(number), model.motion, model.motion.dim
-    matrices, drifts, covs, way = [], [], [], 0.0
+    matrices, drifts, covs, way = [], [], [], jnp.zeros(())
     for block, node in enumerate(link.node):
         state, moves = states[block], site.moves[node]
         dt, sd = jnp.minimum(elapsed[block], noise.longest) * moves, noise.process_sd(motion, node)

@@ -25,7 +25,7 @@ _MOST_AGILITY = 6.0
 _USUAL_ROWS = 30.0
 # For a calibration in the readings' unit, and for a pure number such as a scale: the share of its
 # prior sd that it keeps, unless it is so many of its own sds off.
-_CORES, SURE = (0.3, 0.15), (3.0, 8.0)
+_CORES, _SURE = (0.3, 0.15), (3.0, 8.0)
 # A slow error forgets over about this share of a link's length, or this many crossings' time.
 REACH, _MEMORY = 0.2, 10.0
 
@@ -150,7 +150,7 @@ def with_least_white(group: Group, noise: Noise, fit: Smoothed) -> Noise:
 
 
 def open_calibration(group: Group) -> np.ndarray:
-    return _UNCALIBRATED * np.array([sd for _, sd in group.calibration.values()])
+    return np.reshape(list(group.calibration.values()), (-1, 2)).T * [[1.0], [_UNCALIBRATED]]
 
 
 def with_calibration(group: Group, noise: Noise, fit: Smoothed) -> Noise:
@@ -158,14 +158,16 @@ def with_calibration(group: Group, noise: Noise, fit: Smoothed) -> Noise:
 
     A vague one would follow the links' lasting errors, and drag the track along.
     """
-    known, sds = group.kind.parameters, []
-    for place, (name, (mean, sd)) in enumerate(
-        group.calibration.items(), -2 - len(group.calibration)
-    ):
-        is_pure, off = name in known and not known[name].in_unit, fit.local[-1, place] - mean
-        is_sure = off**2 > SURE[is_pure] ** 2 * fit.variances[-1, place]
-        sds.append(np.hypot(_CORES[is_pure] * sd, off * is_sure) * (sd > 0))
-    return noise._replace(calibration=np.array(sds))
+    known, found = group.kind.parameters, open_calibration(group)
+    for place, (name, (mean, sd)) in enumerate(group.calibration.items(), -len(found.T)):
+        off, variance = fit.local[-1, place - 2] - mean, abs(fit.variances[-1, place - 2])
+        is_pure = name in known and not known[name].in_unit
+        prior = (_CORES[is_pure] * sd) ** 2 + off**2 * (off**2 > _SURE[is_pure] ** 2 * variance)
+        if sd and np.isfinite(off + variance):
+            share = prior / (prior + variance)
+            # The same rows will be read again, so they count as a quarter here.
+            found[:, place] = mean + share * off, min(2 * np.sqrt(share * variance), np.sqrt(prior))
+    return noise._replace(calibration=found)
 
 
 def with_motion(

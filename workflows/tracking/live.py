@@ -13,7 +13,7 @@ import pandas as pd
 from fgraph.errors import InputError, ModelError, name_some
 from fgraph.inference.filtering.scans import joined, taken
 from fgraph.models.kinds.registry import kind_in
-from fgraph.models.network import Anchors, anchors_from
+from fgraph.models.network import Anchors, Network, anchors_from
 from fgraph.numerics.precision import in_float64
 from fgraph.workflows.tracking.estimates import Positions, latest
 from fgraph.workflows.tracking.log import Part, part_of
@@ -45,17 +45,20 @@ class LiveTracker:
         if not (isinstance(lag, Real) and 0 <= lag < math.inf):
             raise ModelError(f"lag must be a number of seconds from 0 up, not {lag!r}")
         self.skipped: Counter[str] = Counter()
-        self._stated, self._lag, self._site = Stated.of(**stated), float(lag), anchors_from(anchors)
-        if strangers := sorted(set(self._stated.moving) - set(self._site.ids)):
+        self._stated: Stated = Stated.of(**stated)
+        self._lag: float = float(lag)
+        self._site: Network = anchors_from(anchors)
+        ids, moving = self._site.ids, self._stated.moving
+        if strangers := sorted(set(moving) - set(ids)):
             raise InputError(f"{name_some(strangers)} cannot move: the anchors give no start")
-        self._places = {name: place for place, name in enumerate(self._site.ids)}
-        self._moves = [name in self._stated.moving for name in self._site.ids]
-        self._is_unknown = [
-            moves or sd > 0 for moves, sd in zip(self._moves, self._site.sd, strict=True)
-        ]
+        self._places: dict[str, int] = {name: place for place, name in enumerate(ids)}
+        self._moves: list[bool] = [name in moving for name in ids]
+        self._is_unknown: list[bool] = ((self._site.sd > 0) | self._moves).tolist()
         self._strands: dict[int, Strand] = {}
         self._unproven: Counter[tuple[str, str]] = Counter()
-        self._lines, self._due, self._kind = 0, -math.inf, ""
+        self._lines: int = 0
+        self._due: float = -math.inf
+        self._kind: str = ""
 
     @property
     def notes(self) -> tuple[str, ...]:

@@ -33,8 +33,8 @@ def _add_group(graph: FactorGraph, fit: Fit, ids: list[str], has_others: bool) -
     prefix, ends = f"{ids[0]}.noise" if has_others else "noise", group.ends[rows.link]
     names = np.empty(ends.shape, dtype=object)
     for node, name in enumerate(ids):
-        at = np.nonzero(ends == node)
-        names[at] = _states(graph, fit, node, name, at[0]) if node < group.movers else name
+        own = np.nonzero(ends == node)
+        names[own] = _states(graph, fit, node, name, own[0]) if node < group.movers else name
         if node >= group.movers and name not in graph:
             place = group.scene.positions[node] + group.origin
             if node < group.unknown:
@@ -45,7 +45,7 @@ def _add_group(graph: FactorGraph, fit: Fit, ids: list[str], has_others: bool) -
         graph.variable(f"{prefix}.{name}", dist.Normal(mean, sd))
         if sd
         else graph.constant(f"{prefix}.{name}", mean)
-        for (name, (mean, _)), sd in zip(group.calibration.items(), noise.calibration, strict=True)
+        for name, mean, sd in zip(group.calibration, *noise.calibration, strict=True)
     ]
     errors = [] if group.assumptions.sigma else _link_errors(graph, fit, prefix)
 
@@ -111,7 +111,7 @@ def _link_errors(graph: FactorGraph, fit: Fit, prefix: str) -> list[VariableArra
         graph.observe(
             _renewal, *ends, value=0 * kept, noise=renewal, data=[kept], name="slow error"
         )
-    return [biases[rows.link], slow]
+    return [biases[np.asarray(rows.link)], slow]
 
 
 def _renewal(now: Any, before: Any, kept: Any) -> Any:

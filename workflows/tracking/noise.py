@@ -45,7 +45,7 @@ class Noise(NamedTuple):
         roughness: each link's white noise and slow error, over the usual.
         slow, memory, reach: the error that a link forgets in so much time, or distance moved.
         bias: of a link's constant error.
-        calibration: the prior sds of what all links share, such as a scale.
+        calibration: the means and sds of what all links share, such as a scale.
         acceleration: the factors on the motion's own process noise: level, and vertical.
         pace: each node's process noise over the usual.
         speed: of a velocity of which nothing is known.
@@ -60,7 +60,7 @@ class Noise(NamedTuple):
     reach: Any
     bias: Any
     outliers: Outliers
-    calibration: Float[AnyArray, " shared"]
+    calibration: Float[AnyArray, "2 shared"]
     acceleration: Float[AnyArray, " 2"]
     pace: Float[AnyArray, " nodes"]
     speed: Any

@@ -37,8 +37,8 @@ def plot_track(track: TrackRecord, score: TrackScore | None, ax: Axes | None) ->
         ax.scatter(end[0], end[1], s=24, c=colour, zorder=5)
     for status in FLAGS:
         if len(rows := table[table["status"] == status.value]):
-            both = (np.concatenate([rows[f"best_{k}"], rows[f"other_{k}"]]) for k in "xy")
-            ax.scatter(*both, s=6, c=COLOURS[status], lw=0, label=status.value)
+            x, y = (np.concatenate([rows[f"best_{k}"], rows[f"other_{k}"]]) for k in "xy")
+            ax.scatter(x, y, s=6, c=COLOURS[status], lw=0, label=status.value)
     if score is not None:
         for number, (_, rows) in enumerate(score.nodes.groupby("id")):
             style: dict[str, Any] = {"c": COLOURS["truth"], "lw": 0.6, "ls": "dashed"}

@@ -33,14 +33,14 @@ class Window(NamedTuple):
     """A node's latest rows.
 
     Attributes:
-        count: the rows of the same link among them; infinite for padding.
+        repeats: the rows of the same link among them; infinite for padding.
         is_own: which of each row's ends the node is.
         ends, blur: both places at which the other ends may have been, and their variance.
     """
 
     rows: Rows
     age: Float[np.ndarray, " rows"]
-    count: Float[np.ndarray, " rows"]
+    repeats: Float[np.ndarray, " rows"]
     is_own: Bool[np.ndarray, "rows ends"]
     ends: Float[np.ndarray, "rows 2 ends dim"]
     blur: Float[np.ndarray, " rows"]
@@ -98,7 +98,10 @@ def searched(
     starts = np.tile(prior.mean, (_STARTS, 1))
     starts[:, :dim] = others[-1 - np.arange(_STARTS) % len(others)] + reach * _directions(dim)
     starts[:2] = own
-    for part, point in ((starts[1, :dim], group.plane[0]), (starts[1, dim : 2 * dim], 0.0)):
+    for part, point in (
+        (starts[1, :dim], group.plane[0]),
+        (starts[1, dim : 2 * dim], np.zeros(dim)),
+    ):
         part[:] = mirrored(part, point, group.plane[1]) if len(part) == dim else part
     spreads = np.where(np.arange(_STARTS) < 2, 0.0, reach)
     box = np.full((2, group.motion.size), np.inf) * [[-1], [1]]
@@ -109,7 +112,7 @@ def searched(
     setting = group.site, noise, node, window, calibration, prior, box, wall
     fits, fitting, doubt = jax.device_get(_fits(group.model, *setting, starts, spreads))
 
-    best, real = np.argmin(np.nan_to_num(fits.cost, nan=np.inf)), np.isfinite(window.count)
+    best, real = np.argmin(np.nan_to_num(fits.cost, nan=np.inf)), np.isfinite(window.repeats)
     temperature = max(float(np.median(fits.squares[best, real])) / _MEDIAN_SQUARE, 1.0)
     modes, labels = modes_of(fits, dim, temperature)
     limit = loosest(group.site, reach, wall * group.gain**2, group.gain)
@@ -151,7 +154,7 @@ def _fits(
     blur = window.blur + (drift * noise.process_sd(motion, node) ** 2)[:, :dim].mean(axis=1)
 
     def error_of(state: jax.Array, shared: jax.Array, link: Any, row: Window) -> tuple[Any, Any]:
-        position, value = motion.function(state, -row.age)[:dim], row.rows.value
+        position, value = motion.function(state, -jnp.asarray(row.age))[:dim], row.rows.value
         errors, lengths = [], []
         for others in row.ends[: min(model.blocks, 2)]:
             ends = jnp.where(row.is_own[:, None], position, others)
@@ -169,7 +172,7 @@ def _fits(
         (error, (squares, _)), slopes = expanded(state, 0)
         gain = (slopes[:, :dim] ** 2).sum(axis=1)
         lasting = noise.lasting + gain * blur + 1e-300
-        weight = (white + lasting) / (white + window.count * lasting)
+        weight = (white + lasting) / (white + window.repeats * lasting)
         return Residuals(error, -slopes, white + lasting, weight, jnp.sqrt(gain / (squares + wall)))
 
     def walled(state: jax.Array) -> Gaussian:
