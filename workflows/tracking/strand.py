@@ -13,6 +13,8 @@ from fgraph.workflows.tracking.estimates import Positions, positions
 from fgraph.workflows.tracking.filter import Trace
 from fgraph.workflows.tracking.fitting import learned, path_of, smoothed_trace
 from fgraph.workflows.tracking.following import Follower
+from fgraph.workflows.tracking.group import Group
+from fgraph.workflows.tracking.joint import Rows
 from fgraph.workflows.tracking.log import Part, rows_of
 from fgraph.workflows.tracking.noise import Noise
 from fgraph.workflows.tracking.smoothing import Linearized
@@ -25,6 +27,8 @@ KEPT = 2048
 _ENOUGH, _RELEARNED = 64, 16_384
 # A smoother's window starts this many rows before its first position, to settle.
 _RUN_UP = 128
+# Fewer rows than this say too little about the calibration to narrow its prior.
+_CALIBRATING = 512
 
 
 class Arrival(NamedTuple):
@@ -52,6 +56,9 @@ class Strand:
         self._links: dict[tuple[int, int], int] = {}
         self._count, self._next_fit, self._is_stale = 0, 1, True
         self._learned: Noise | None = None
+        self._follower: Follower
+        self._rows: Rows
+        self._trace: Trace
 
     def is_changed_by(self, row: Arrival) -> bool:
         """Whether the group or its noise changes at this row, which must then advance alone."""
@@ -80,7 +87,7 @@ class Strand:
         else:
             self._filter(new)
             if is_due:
-                self._follower.noise = self._learn(self._follower.noise, steps=1)
+                self._follower.noise = self._learn(self._follower.group)
         if is_due:
             self._next_fit = self._count + min(self._count, _RELEARNED)
         return self._positions(slice(-len(new), None), taken(self._trace, slice(-len(new), None)))
@@ -123,17 +130,25 @@ class Strand:
             group = group.without_starts()
         pairs = map(tuple, np.sort(group.nodes[group.ends], axis=1).tolist())
         self._links, self._is_stale = {pair: link for link, pair in enumerate(pairs)}, False
-        noise = self._guess = learning.first_guess(group, self._rows, self._stated)
-        if self._learned is not None:  # links and nodes have new numbers
-            noise = self._learned._replace(roughness=noise.roughness, pace=noise.pace)
-        self._follower = Follower(group, noise)
         if learns and self._count >= _ENOUGH:
-            self._follower = Follower(group, self._learn(noise, steps=3))
+            noise = self._learn(group)
+        else:
+            noise = learning.first_guess(group, self._rows, self._stated)
+            noise = learning.ready_to_move(group, noise, self._stated)
+            if self._learned is not None:  # links and nodes have new numbers
+                noise = self._learned._replace(roughness=noise.roughness, pace=noise.pace)
+        self._follower = Follower(group, noise)
         self._trace = self._follower.feed(self._rows)
 
-    def _learn(self, noise: Noise, steps: int) -> Noise:
-        group, rows = self._follower.group, taken(self._rows, slice(-KEPT, None))
-        if self._count > KEPT:
-            group = group.without_starts()
-        self._learned = learned(group, rows, noise, self._guess, self._stated, steps)
-        return self._learned
+    def _learn(self, group: Group) -> Noise:
+        """Afresh, since a noise that suited the earlier rows may lose the node in these."""
+        rows, stated = taken(self._rows, slice(-KEPT, None)), self._stated
+        group = group.without_starts() if self._count > KEPT else group
+        noise = guess = learning.first_guess(group, rows, stated)
+        noise = learned(group, rows, learning.ready_to_move(group, noise, stated), guess, stated)
+        if is_still := learning.is_still(group, rows, noise):
+            noise = learning.ready_to_move(group, noise, stated)
+        if is_still or self._count < _CALIBRATING:
+            noise = noise._replace(calibration=guess.calibration)
+        self._learned = noise
+        return noise
