@@ -68,8 +68,10 @@ def _fitted(
 ) -> Fit:
     noise = guess
     for count in _LEARNED_FROM:
-        noise = learned(group, _sample(rows, count), noise, guess, stated)
+        noise = learned(group, sample := _sample(rows, count), noise, guess, stated)
         tick()
+    if learning.is_still(group, sample, noise) and not learning.is_still(group, rows, noise):
+        noise = learning.ready_to_move(group, noise, stated)
     trace = Follower(group, noise).feed(rows)
     tick()
     if smooth and stated.motion is None:  # a motion of the user's own may not run backward
@@ -120,14 +122,7 @@ def path_of(group: Group, rows: Rows, noise: Noise, trace: Trace) -> Path:
     return Path(local, covs, is_new & moves, 1 + 0 * spread, trace.inlier, doubt * group.gain**2)
 
 
-def learned(
-    group: Group,
-    rows: Rows,
-    noise: Noise,
-    guess: Noise,
-    stated: Stated,
-    steps: int = _LEARNING_STEPS,
-) -> Noise:
+def learned(group: Group, rows: Rows, noise: Noise, guess: Noise, stated: Stated) -> Noise:
     """Follow the rows, and learn the noise along that path.
 
     The path stays where the filter predicted it. Tangents that depend on later rows would favour
@@ -135,7 +130,7 @@ def learned(
     """
     path = path_of(group, rows, noise, Follower(group, noise).feed(rows))
     noise = noise._replace(calibration=learning.open_calibration(group))
-    for _ in range(steps):
+    for _ in range(_LEARNING_STEPS):
         smoothed = Linearized(group, rows, path).smoothed(noise)
         path = learning.weighed(group, rows, path, noise, smoothed)
         if not stated.knows_noise:

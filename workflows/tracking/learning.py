@@ -1,6 +1,7 @@
 """Learning a group's noise: a first guess from its rows, and what a smoothed fit shows."""
 
 import numpy as np
+import pandas as pd
 from scipy import ndimage
 
 from fgraph.models.repeats import MAD_TO_SD
@@ -19,6 +20,9 @@ _OUTLIER_SHARES, _MOST_PERSISTENCE = (0.002, 0.6), 0.9
 _UNCALIBRATED = 2.5
 # In degrees of freedom: the stretch that sets an agility, and the pull of that toward 1.
 _STRETCH, _STEADINESS = 6.0, 2.0
+# A node that has stood still may walk off: its speed in m/s, and its acceleration, level and
+# vertical. Both shrink on a site whose links are shorter than so many metres.
+_WALK, _WALKING, _ROOM = 1.0, np.array([0.5, 0.25]), 8.0
 # Without a limit, a track would chase a burst of garbage.
 _MOST_AGILITY = 6.0
 # A link's own noise is pulled toward the usual one as by so many rows.
@@ -69,6 +73,23 @@ def first_guess(group: Group, rows: Rows, stated: Stated) -> Noise:
         longest=np.float64(0.0),
     )
     return with_longest(group, _as_stated(group, noise) if stated.knows_noise else noise)
+
+
+def is_still(group: Group, rows: Rows, noise: Noise) -> bool:
+    """Such rows show neither how a node moves nor how its errors change with place."""
+    by_link = pd.Series(rows.value).groupby(rows.link)
+    changes = by_link.quantile(0.9) - by_link.quantile(0.1)
+    return not changes.median() > group.gain * noise.reach / 2 + 3 * noise.white[0]
+
+
+def ready_to_move(group: Group, noise: Noise, stated: Stated) -> Noise:
+    size = min(group.scene.length / _ROOM, 1.0)
+    noise = noise._replace(speed=np.maximum(noise.speed, size * _WALK))
+    if not stated.knows_motion:
+        noise = noise._replace(acceleration=np.maximum(noise.acceleration, size * _WALKING))
+    if not stated.knows_noise:
+        noise = noise._replace(slow=np.maximum(noise.slow, group.kind.usual_error(group.scene)))
+    return with_longest(group, noise)
 
 
 def _as_stated(group: Group, noise: Noise) -> Noise:
@@ -187,7 +208,6 @@ def with_motion(
         high = np.searchsorted(reached, reached[1:] + _STRETCH / 2, side="right") - 1
         local = (spent[high] - spent[low]) / ratio + _STEADINESS
         agility[at] = local / (reached[high] - reached[low] + _STEADINESS)
-    # Without a limit, a track would chase a burst of garbage.
     agility = np.minimum(agility, _MOST_AGILITY)
     rates = group.model.states(fit.local)[nodes < group.movers][:, group.dim :]
     speed = (
