@@ -144,8 +144,10 @@ class Strand:
         """Afresh, since a noise that suited the earlier rows may lose the node in these."""
         rows, stated = taken(self._rows, slice(-KEPT, None)), self._stated
         group = group.without_starts() if self._count > KEPT else group
-        noise = guess = learning.first_guess(group, rows, stated)
-        noise = learned(group, rows, learning.ready_to_move(group, noise, stated), guess, stated)
+        guess = learning.first_guess(group, rows, stated)
+        noise = learning.ready_to_move(group, guess, stated)
+        for _ in range(1 + (self._count > _CALIBRATING)):
+            noise = learned(group, rows, noise, guess, stated)
         if is_still := learning.is_still(group, rows, noise):
             noise = learning.ready_to_move(group, noise, stated)
         if is_still or self._count < _CALIBRATING:
