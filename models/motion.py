@@ -89,12 +89,9 @@ def noise_covariance(motion: Motion, dt: float) -> np.ndarray:
 
 
 def coast(state: jax.Array, dt: Any) -> jax.Array:
-    """Positions, then their velocities, after `dt`.
-
-    With a `dt` for each position, the state may have further entries, which stay.
-    """
-    axes = len(dt) if np.ndim(dt) else len(state) // 2
-    return jnp.concatenate([state[:axes] + dt * state[axes : 2 * axes], state[axes:]])
+    """Positions, then their velocities, after `dt`."""
+    axes = len(state) // 2
+    return jnp.concatenate([state[:axes] + dt * state[axes:], state[axes:]])
 
 
 def acceleration_noise(density: Any, dt: Any, *, stepwise: bool = False) -> Any:

@@ -1,1 +1,1 @@
-"""Recursive estimation: the Kalman filter, its smoother, and sums of Gaussians."""
+"""Recursive estimation: the Kalman filter, its smoother, and a search for modes."""

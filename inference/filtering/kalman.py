@@ -1,4 +1,4 @@
-"""The Kalman filter's two steps, on one Gaussian. Callers `vmap`, `scan` and compile them."""
+"""The Kalman filter's parts, on one Gaussian. Callers `vmap`, `scan` and compile them."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -63,14 +63,6 @@ def propagate(state: Gaussian, function: Function, rule: RuleName = "taylor") ->
     values = jax.vmap(function)(state.mean + offsets)
     mean, cov = mixture_moments(weights, values)
     return Moments(mean, cov, (offsets.T * weights) @ (values - mean))
-
-
-def predict(
-    state: Gaussian, motion: Function, noise: ArrayLike, rule: RuleName = "taylor"
-) -> Gaussian:
-    """The state after `motion`, and a process noise of that covariance."""
-    moved = propagate(state, motion, rule)
-    return Gaussian(moved.mean, moved.cov + noise)
 
 
 def update(state: Gaussian, innovation: Innovation, probability: ArrayLike = 1.0) -> Gaussian:
