@@ -146,6 +146,10 @@ class Kind(ABC):
         """A mask of the rows whose 0 stands for "no reply"."""
         return np.zeros(len(log.rows), bool)
 
+    def is_void(self, value: float) -> bool:
+        """Whether a value is taken for no reading, where no whole log can be asked."""
+        return False
+
     def shown_offset(self, log: Log, assumptions: Assumptions, unanswered: np.ndarray) -> float:
         """A large offset that the rows share, or 0 if they show none."""
         return 0.0

@@ -93,6 +93,9 @@ class Range(Kind):
         slack = max(_SLACK * _usual_range(a, b, value, _extent(log)), 3 * (assumptions.sigma or 0))
         return unanswered_zeros(log, rough_links(log, ~zeros), slack)
 
+    def is_void(self, value: float) -> bool:
+        return value <= 0 or value in _ERROR_CODES
+
     def shown_offset(self, log: Log, assumptions: Assumptions, unanswered: np.ndarray) -> float:
         blocked = log.rows["nlos"].to_numpy() == 1 if "nlos" in log.rows else False
         links, scale = rough_links(log, ~(unanswered | blocked)), assumptions.scale or 1.0

@@ -60,6 +60,9 @@ class SignalStrength(Kind):
         # As for ranges, one zero alone is left to the other repeats of its link.
         return zeros & (zeros.sum() > 1 and len(heard) > 0 and heard.max() < -_FADING)
 
+    def is_void(self, value: float) -> bool:
+        return value == 0 or not _WEAKEST <= value <= _STRONGEST
+
     def guess(
         self, links: Links, positions: np.ndarray, assumptions: Assumptions
     ) -> dict[str, float]:

@@ -12,7 +12,7 @@ import pandas as pd
 
 from fgraph.errors import InputError, ModelError, name_some
 from fgraph.inference.filtering.scans import joined, taken
-from fgraph.models.kinds.registry import kind_in
+from fgraph.models.kinds.registry import KINDS, kind_in
 from fgraph.models.network import Anchors, Network, anchors_from
 from fgraph.numerics.precision import in_float64
 from fgraph.workflows.tracking.estimates import Positions, latest
@@ -112,13 +112,15 @@ class LiveTracker:
         self._kind = self._kind or kind_in(rows)
         names = "time", self._kind, "sd", "nlos", "row"
         numbers = rows.reindex(columns=names).apply(pd.to_numeric, errors="coerce").to_numpy(float)
-        last = math.nan
+        last, is_void = math.nan, KINDS[self._kind].is_void
         for a, b, (time, value, sd, nlos, line) in zip(
             rows["a"], rows["b"], numbers.tolist(), strict=True
         ):
             self._lines, last = self._lines + (line != last), line
             if pd.isna(a) or pd.isna(b) or not abs(time) + abs(value) < _HUGE:
                 self.skipped["empty or impossible"] += 1
+            elif is_void(value):
+                self.skipped["no reply, or an error code"] += 1
             elif pair := self._pair(str(a), str(b)):
                 yield Arrival(time, *pair, value, sd, nlos, 0.0, self._lines)
 
