@@ -116,10 +116,21 @@ def path_of(group: Group, rows: Rows, noise: Noise, trace: Trace) -> Path:
     spread = covs.trace(0, 2, 3)
     allowed = spread + spread.ravel()[last] + (noise.speed * elapsed) ** 2
     is_first = last == np.arange(last.size).reshape(last.shape)
-    has_start = np.isfinite(np.append(group.spread[: group.unknown], 0))[nodes]
+    has_start = np.isfinite(group.spread[nodes * moves])
+    has_start &= ~is_off_start(group, nodes * moves, positions, spread)
     is_new = (is_first & ~has_start) | (moved > _JUMP**2 * allowed) | (elapsed > noise.longest)
     doubt = np.where(standing.stage == LOST, spread, 0).sum(axis=1)
     return Path(local, covs, is_new & moves, 1 + 0 * spread, trace.inlier, doubt * group.gain**2)
+
+
+def is_off_start(
+    group: Group, nodes: np.ndarray, positions: np.ndarray, variance: np.ndarray
+) -> np.ndarray:
+    """Whether these first positions, each of that total variance, rule out the given starts."""
+    squares = ((positions - group.scene.positions[nodes]) ** 2).sum(axis=-1)
+    # A start that is called exact is still no better than a usual reading.
+    usual = group.kind.usual_error(group.scene) / group.gain
+    return squares > _JUMP**2 * (variance + group.spread[nodes] ** 2 + usual**2)
 
 
 def learned(group: Group, rows: Rows, noise: Noise, guess: Noise, stated: Stated) -> Noise:

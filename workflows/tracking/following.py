@@ -110,7 +110,9 @@ class Follower:
             state = restarted(self.state, group.shared, Gaussian(mean, np.diag(sd**2)))
             self._carry = self._carry._replace(state=state)
         if window := window_of(group, self.noise, *self._recent, node):
-            prior = group.start(node, self.noise, is_lost=restarts > 0)
+            # A given start that has fitted none of so many rows is wrong, or left behind.
+            is_lost = restarts > 0 or np.isfinite(window.repeats).sum() >= _YOUNG
+            prior = group.start(node, self.noise, is_lost=is_lost)
             found = searched(group, self.noise, window, self.state, node, prior)
             if len(found.modes.weight) and (found.fits or not self.noise.outliers.share):
                 is_held = standing.stage[node] != LOST and self._is_near(node, found)

@@ -20,13 +20,14 @@ from fgraph.workflows.tracking.estimates import (
     latest,
     positions,
 )
-from fgraph.workflows.tracking.fitting import STEPS, Fit, fit, smoothed_trace
+from fgraph.workflows.tracking.fitting import STEPS, Fit, fit, is_off_start, smoothed_trace
+from fgraph.workflows.tracking.group import Group
 from fgraph.workflows.tracking.log import split
 from fgraph.workflows.tracking.result import Track
 from fgraph.workflows.tracking.stated import Stated
 from fgraph.workflows.tracking.table import table_of
 
-_MANY_OUTLIERS, _MANY_FLAGS = 0.3, 0.2
+_MANY_OUTLIERS, _MANY_FLAGS, _MANY_OUTSIDE = 0.3, 0.2, 0.05
 # As a share of a typical link: lasting errors this large are more than radios make.
 _ODD_ERRORS = 0.08
 
@@ -146,6 +147,23 @@ def _residual_table(fitted: Fit, numbers: np.ndarray, ids: np.ndarray) -> pd.Dat
     return pd.DataFrame(columns | fits)[~np.isnan(rows.value)]
 
 
+def _wrong_starts(fitted: Fit) -> np.ndarray:
+    group, smoothed = fitted.group, fitted.smoothed
+    nodes, movers = group.site.links.node[fitted.rows.link], np.arange(group.movers)
+    first = np.unravel_index([(nodes == node).argmax() for node in movers], nodes.shape)
+    places = group.model.states(smoothed.local)[first][:, : group.dim]
+    is_off = is_off_start(group, movers, places, smoothed.covs[first].trace(0, 1, 2))
+    return group.nodes[movers[is_off]]
+
+
+def _outside(group: Group, found: Positions) -> float:
+    """The share of the moving nodes' positions that are clearly beyond the area."""
+    own = taken(found, np.isin(found.node, group.nodes[: group.movers]))
+    places, area = own.best[:, :2], np.reshape(np.asarray(group.assumptions.area), (2, 2))
+    beyond = ((places - np.clip(places, *area)) ** 2).sum(axis=1)
+    return float(np.mean(beyond > own.cov[:, :2, :2].trace(0, 1, 2)))
+
+
 def _warnings(fitted: Fit, found: Positions, ids: np.ndarray) -> list[str]:
     group, noise, warnings = fitted.group, fitted.noise, []
     names = name_some(ids[group.nodes[: group.movers]].tolist())
@@ -176,6 +194,15 @@ def _warnings(fitted: Fit, found: Positions, ids: np.ndarray) -> list[str]:
         warnings.append(
             f"the links of {names} have lasting errors of {lasting:.2g} {group.kind.unit}. An "
             "anchor's position or a height may be wrong; give the anchors an sd"
+        )
+    if len(wrong := _wrong_starts(fitted)):
+        warnings.append(
+            f"the rows rule out the start that the anchors give {name_some(ids[wrong].tolist())}"
+        )
+    if group.assumptions.area is not None and (share := _outside(group, found)) > _MANY_OUTSIDE:
+        warnings.append(
+            f"{share:.0%} of the positions of {names} lie outside the area, which makes the "
+            "track worse. Widen it"
         )
     if not fitted.settled:
         warnings.append(f"the fit of {names} had not settled at its last iteration")

@@ -103,6 +103,22 @@ def test_an_area_settles_a_mirror_image(side):
     assert (score.nodes["status"] == "ok").mean() > 0.9 and score.rmse < 0.5
 
 
+def test_an_area_that_cuts_the_track_is_named():
+    cut = track(WALK.ranges, WALK.anchors, area=(0, 0, WALK.truth["x"].median(), 20))
+    assert any("outside the area" in each for each in cut.warnings)
+    assert not track(WALK.ranges, WALK.anchors, area=(0, 0, 20, 20)).warnings
+
+
+@pytest.mark.parametrize("smooth", [False, True])
+@pytest.mark.parametrize("off", [0.0, 9.0])
+def test_a_start_gives_way_to_rows_that_rule_it_out(smooth, off):
+    start = WALK.truth[["id", "x", "y"]].head(1)
+    anchors = pd.concat([WALK.anchors, start.assign(x=start["x"] + off)]).fillna(0.0)
+    result, score = scored(WALK._replace(anchors=anchors), smooth=smooth, moving=["T0"])
+    assert (score.nodes["status"] == "ok").mean() > 0.95 and score.rmse < 0.2
+    assert any("rule out the start" in each for each in result.warnings) == bool(off)
+
+
 @pytest.mark.parametrize("smooth", [False, True])
 def test_a_burst_of_garbage_or_a_jump_is_right_or_not_ok(smooth):
     later, ranges = simulated_log(5, seconds=30), WALK.ranges.copy()
