@@ -146,6 +146,8 @@ class Strand:
         group = group.without_starts() if self._count > KEPT else group
         guess = learning.first_guess(group, rows, stated)
         noise = learning.ready_to_move(group, guess, stated)
+        if noise.speed * np.median(np.diff(rows.time)) > noise.reach:
+            noise = guess  # rows so far apart would never find a walker, and so teach nothing
         for _ in range(1 + (self._count > _CALIBRATING)):
             noise = learned(group, rows, noise, guess, stated)
         if is_still := learning.is_still(group, rows, noise):

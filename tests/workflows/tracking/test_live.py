@@ -62,6 +62,19 @@ def test_late_rows_are_used_and_garbled_ones_are_counted(whole):
     assert rmse(table) < 1.3 * rmse(whole)
 
 
+@pytest.mark.parametrize("code", [0.0, -1.0, 65_535.0])
+def test_an_anchor_that_never_replies_does_not_draw_the_track(code):
+    silent = WALK.ranges["b"] == WALK.ranges["b"][0]
+    table, tracker = followed(WALK.ranges.assign(range=WALK.ranges["range"].mask(silent, code)))
+    assert sum(tracker.skipped.values()) == silent.sum() and rmse(table) < 0.3
+
+
+def test_a_slow_node_that_is_seldom_heard_is_found():
+    slowed = [each.assign(time=500 * each["time"]) for each in (WALK.ranges, WALK.truth)]
+    table = followed(slowed[0])[0][100:]
+    assert (table["status"] == "ok").mean() > 0.9 and rmse(table, slowed[1]) < 0.25
+
+
 def test_a_wild_time_stamp_does_not_end_the_track():
     ranges = WALK.ranges.copy()
     ranges.loc[100, "time"] = 9e4
