@@ -84,6 +84,12 @@ class Follower:
             left -= count
         return joined(parts)
 
+    def recalibrate(self) -> None:
+        """Start the calibration anew, from that of `noise`."""
+        mean, sd = self.noise.calibration
+        state = restarted(self.state, self.group.shared, Gaussian(mean, np.diag(sd**2)))
+        self._carry = self._carry._replace(state=state)
+
     def _checked(self, rows: Rows, traces: Trace) -> Trace:
         """Search for the nodes that are due, and put what that changes into the last trace."""
         group, new = self.group, (rows, traces)
@@ -106,9 +112,7 @@ class Follower:
         group, standing, before = self.group, self._carry.standing, self._stages[node]
         restarts = standing.restarts[node]
         if standing.health[node] < UNWELL:  # a wrong place may have bent the calibration
-            mean, sd = self.noise.calibration
-            state = restarted(self.state, group.shared, Gaussian(mean, np.diag(sd**2)))
-            self._carry = self._carry._replace(state=state)
+            self.recalibrate()
         if window := window_of(group, self.noise, *self._recent, node):
             # A given start that has fitted none of so many rows is wrong, or left behind.
             is_lost = restarts > 0 or np.isfinite(window.repeats).sum() >= _YOUNG

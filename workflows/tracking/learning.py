@@ -174,15 +174,30 @@ def open_calibration(group: Group) -> np.ndarray:
     return np.reshape(list(group.calibration.values()), (-1, 2)).T * [[1.0], [_UNCALIBRATED]]
 
 
+def reopened(group: Group, noise: Noise, *, is_still: bool) -> Noise:
+    """With a wide calibration around its present one. A still node's scale is held.
+
+    The filter expects that node to move, and would explain its stillness by an ever smaller scale.
+    """
+    is_held = np.array(_are_pure(group), bool) & is_still
+    sd = np.where(is_held, 0.0, open_calibration(group)[1])
+    return noise._replace(calibration=np.array([noise.calibration[0], sd]))
+
+
+def _are_pure(group: Group) -> list[bool]:
+    known = group.kind.parameters
+    return [name in known and not known[name].in_unit for name in group.calibration]
+
+
 def with_calibration(group: Group, noise: Noise, fit: Smoothed) -> Noise:
     """From a fit under `open_calibration`: narrow priors, but for values that the rows pin down.
 
     A vague one would follow the links' lasting errors, and drag the track along.
     """
-    known, found = group.kind.parameters, open_calibration(group)
-    for place, (name, (mean, sd)) in enumerate(group.calibration.items(), -len(found.T)):
+    found, pure = open_calibration(group), _are_pure(group)
+    for place, (mean, sd) in enumerate(group.calibration.values(), -len(found.T)):
         off, variance = fit.local[-1, place - 2] - mean, abs(fit.variances[-1, place - 2])
-        is_pure = name in known and not known[name].in_unit
+        is_pure = pure[place]
         prior = (_CORES[is_pure] * sd) ** 2 + off**2 * (off**2 > _SURE[is_pure] ** 2 * variance)
         if sd and np.isfinite(off + variance):
             share = prior / (prior + variance)

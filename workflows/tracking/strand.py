@@ -29,6 +29,8 @@ _ENOUGH, _RELEARNED = 64, 16_384
 _RUN_UP = 128
 # Fewer rows than this say too little about the calibration to narrow its prior.
 _CALIBRATING = 512
+# A still node is asked once in so many rows whether it has walked off.
+_WATCHED = 256
 
 
 class Arrival(NamedTuple):
@@ -56,6 +58,7 @@ class Strand:
         self._links: dict[tuple[int, int], int] = {}
         self._count, self._next_fit, self._is_stale = 0, 1, True
         self._learned: Noise | None = None
+        self._is_still = False
         self._follower: Follower
         self._rows: Rows
         self._trace: Trace
@@ -63,7 +66,8 @@ class Strand:
     def is_changed_by(self, row: Arrival) -> bool:
         """Whether the group or its noise changes at this row, which must then advance alone."""
         is_new = self._is_stale or (row.a, row.b) not in self._links
-        return is_new or self._count + 1 >= self._next_fit
+        is_watched = self._is_still and (self._count + 1) % _WATCHED == 0
+        return is_new or is_watched or self._count + 1 >= self._next_fit
 
     def take(self, row: Arrival) -> None:
         self.pending.append(row)
@@ -87,9 +91,13 @@ class Strand:
         else:
             self._filter(new)
             if is_due:
-                self._follower.noise = self._learn(self._follower.group)
+                was_still, self._follower.noise = self._is_still, self._learn(self._follower.group)
+                if was_still != self._is_still:
+                    self._follower.recalibrate()
         if is_due:
             self._next_fit = self._count + min(self._count, _RELEARNED)
+        elif self._is_still and self._count % _WATCHED == 0:
+            self._watch()
         return self._positions(slice(-len(new), None), taken(self._trace, slice(-len(new), None)))
 
     def smoothed(self, until: float) -> Positions | None:
@@ -140,6 +148,15 @@ class Strand:
         self._follower = Follower(group, noise)
         self._trace = self._follower.feed(self._rows)
 
+    def _watch(self) -> None:
+        """Once a still node moves, free its scale, and learn its noise soon."""
+        follower, rows = self._follower, taken(self._rows, slice(-KEPT, None))
+        if not learning.is_still(follower.group, rows, follower.noise):
+            noise = learning.reopened(follower.group, follower.noise, is_still=False)
+            self._is_still, self._learned, follower.noise = False, noise, noise
+            self._next_fit = min(self._next_fit, self._count + KEPT)
+            follower.recalibrate()
+
     def _learn(self, group: Group) -> Noise:
         """Afresh, since a noise that suited the earlier rows may lose the node in these."""
         rows, stated = taken(self._rows, slice(-KEPT, None)), self._stated
@@ -150,9 +167,12 @@ class Strand:
             noise = guess  # rows so far apart would never find a walker, and so teach nothing
         for _ in range(1 + (self._count > _CALIBRATING)):
             noise = learned(group, rows, noise, guess, stated)
-        if is_still := learning.is_still(group, rows, noise):
-            noise = learning.ready_to_move(group, noise, stated)
-        if is_still or self._count < _CALIBRATING:
+        self._is_still = learning.is_still(group, rows, noise)
+        if self._count < _CALIBRATING:
             noise = noise._replace(calibration=guess.calibration)
+        if self._is_still:  # such rows say nothing new of the calibration
+            noise = noise._replace(calibration=(self._learned or guess).calibration)
+            noise = learning.ready_to_move(group, noise, stated)
+            noise = learning.reopened(group, noise, is_still=True)
         self._learned = noise
         return noise
