@@ -49,7 +49,7 @@ class Fit:
 
 
 def fit(group: Group, rows: Rows, stated: Stated, smooth: bool, tick: Callable[[], None]) -> Fit:
-    guess = learning.first_guess(group, rows, stated)
+    guess = learning.first_guess(group, learning.lively(group, rows), stated)
     found = _fitted(group, rows, guess, stated, smooth, tick)
     variance = found.noise.variance(rows.link, rows.sd, rows.nlos) + found.smoothed.doubt
     misfits = (np.abs(found.smoothed.error) / np.sqrt(variance))[~np.isnan(rows.value)]
@@ -66,9 +66,9 @@ def fit(group: Group, rows: Rows, stated: Stated, smooth: bool, tick: Callable[[
 def _fitted(
     group: Group, rows: Rows, guess: Noise, stated: Stated, smooth: bool, tick: Callable[[], None]
 ) -> Fit:
-    noise = guess
+    noise, lively = guess, learning.lively(group, rows)
     for count in _LEARNED_FROM:
-        noise = learned(group, sample := _sample(rows, count), noise, guess, stated)
+        noise = learned(group, sample := _sample(lively, count), noise, guess, stated)
         tick()
     if learning.is_still(group, sample, noise) and not learning.is_still(group, rows, noise):
         noise = learning.ready_to_move(group, noise, stated)

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 from scipy import ndimage
 
+from fgraph.inference.filtering.scans import taken
 from fgraph.models.repeats import MAD_TO_SD
 from fgraph.workflows.tracking.group import Group
 from fgraph.workflows.tracking.joint import Rows
@@ -23,6 +24,9 @@ _STRETCH, _STEADINESS = 6.0, 2.0
 # A node that has stood still may walk off: its speed in m/s, and its acceleration, level and
 # vertical. Both shrink on a site whose links are shorter than so many metres.
 _WALK, _WALKING, _ROOM = 1.0, np.array([0.5, 0.25]), 8.0
+# A log is cut into so many spells, within these bounds on a spell's rows for each link. It is
+# mostly parked if less than this share of them moves.
+_SPELLS, _SPELL_REPEATS, _LONGEST_SPELL, _PARKED = 64, 16, 256, 0.25
 # Without a limit, a track would chase a burst of garbage.
 _MOST_AGILITY = 6.0
 # A link's own noise is pulled toward the usual one as by so many rows.
@@ -80,6 +84,21 @@ def is_still(group: Group, rows: Rows, noise: Noise) -> bool:
     by_link = pd.Series(rows.value).groupby(rows.link)
     changes = by_link.quantile(0.9) - by_link.quantile(0.1)
     return not changes.median() > group.gain * noise.reach / 2 + 3 * noise.white[0]
+
+
+def lively(group: Group, rows: Rows) -> Rows:
+    """The rows to learn from: all, or of a log that is mostly parked, the stretches that move.
+
+    The many still rows would show no acceleration, and the few walks would pass for errors.
+    """
+    length = max(len(rows.time) // _SPELLS, _SPELL_REPEATS * len(group.links))
+    spell = np.arange(len(rows.time)) // min(length, _LONGEST_SPELL * len(group.links))
+    values = pd.Series(rows.value).groupby([spell, rows.link])
+    steps = pd.Series(rows.value).groupby(rows.link).diff().abs().groupby([spell, rows.link])
+    changes = values.quantile(0.9) - values.quantile(0.1) - 4 * steps.median()
+    changes = changes.groupby(level=0).median().to_numpy()
+    moves = (changes > group.kind.usual_error(group.scene))[spell]
+    return taken(rows, moves) if 0 < moves.mean() < _PARKED else rows
 
 
 def ready_to_move(group: Group, noise: Noise, stated: Stated) -> Noise:

@@ -103,6 +103,20 @@ def test_an_area_settles_a_mirror_image(side):
     assert (score.nodes["status"] == "ok").mean() > 0.9 and score.rmse < 0.5
 
 
+@pytest.mark.parametrize("start", [0, 200])
+def test_a_short_walk_in_a_long_stay_is_followed(start):
+    time = np.arange(4000) / 10
+    walked = np.clip(time - start, 0, 25)
+    path = 10 + 7 * np.column_stack([np.cos(walked / 6), np.sin(walked / 4)])
+    heard = WALK.anchors.iloc[np.arange(len(time)) % 4]
+    lengths = np.linalg.norm(path - heard[["x", "y"]].to_numpy(), axis=1)
+    read = np.random.default_rng(0).normal(lengths, 0.1)
+    ranges = pd.DataFrame({"time": time, "a": "T0", "b": heard["id"].to_numpy(), "range": read})
+    table = track(ranges, WALK.anchors).table[10:]
+    assert (table["status"] == "ok").all()
+    assert np.linalg.norm(table[["x", "y"]] - path[10:], axis=1).max() < 0.6
+
+
 def test_an_area_that_cuts_the_track_is_named():
     cut = track(WALK.ranges, WALK.anchors, area=(0, 0, WALK.truth["x"].median(), 20))
     assert any("outside the area" in each for each in cut.warnings)
