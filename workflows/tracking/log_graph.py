@@ -22,6 +22,7 @@ _VAGUE = 100.0
 
 @in_float64
 def log_graph(fits: Sequence[Fit], ids: list[str]) -> FactorGraph:
+    """Every variable has a start, without which `mcmc` cannot undo the stiffness of the chains."""
     graph = FactorGraph()
     for fit in fits:
         _add_group(graph, fit, [ids[node] for node in fit.group.nodes], len(fits) > 1)
@@ -38,11 +39,11 @@ def _add_group(graph: FactorGraph, fit: Fit, ids: list[str], has_others: bool) -
         if node >= group.movers and name not in graph:
             place = group.scene.positions[node] + group.origin
             if node < group.unknown:
-                graph.variable(name, dist.Normal(place, group.spread[node]))
+                graph.variable(name, dist.Normal(place, group.spread[node]), start=place)
             else:
                 graph.constant(name, place)
     shared = [
-        graph.variable(f"{prefix}.{name}", dist.Normal(mean, sd))
+        graph.variable(f"{prefix}.{name}", dist.Normal(mean, sd), start=mean)
         if sd
         else graph.constant(f"{prefix}.{name}", mean)
         for name, mean, sd in zip(group.calibration, *noise.calibration, strict=True)
@@ -96,11 +97,12 @@ def _states(graph: FactorGraph, fit: Fit, node: int, name: str, rows: np.ndarray
 def _link_errors(graph: FactorGraph, fit: Fit, prefix: str) -> list[VariableArray]:
     """Each row's bias and slow error. The second is a Gauss-Markov chain along its link."""
     group, rows, noise = fit.group, fit.rows, fit.noise
-    biases = graph.variables(f"{prefix}.bias", dist.Normal(np.zeros(len(group.links)), noise.bias))
+    none = np.zeros(len(group.links))
+    biases = graph.variables(f"{prefix}.bias", dist.Normal(none, noise.bias), start=none)
     last, sd = previous(rows.link), noise.slow * noise.roughness[rows.link]
     later = np.flatnonzero(last < np.arange(len(last)))
     wide = np.where(last < np.arange(len(last)), _VAGUE, 1.0)
-    slow = graph.variables(f"{prefix}.slow", dist.Normal(0 * sd, wide * sd))
+    slow = graph.variables(f"{prefix}.slow", dist.Normal(0 * sd, wide * sd), start=0 * sd)
     places = group.model.states(fit.smoothed.local)[..., : group.dim]
     moves = group.site.moves[group.site.links.node[rows.link]]
     way = (np.linalg.norm(places - places[last], axis=2) * moves).sum(axis=1)

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from benchmarks.tracking_logs import CEILING, SQUARE, simulated_log
 from benchmarks.tracking_real import YARDSTICKS, figures
-from fgraph.inference import infer
+from fgraph.inference import MCMC, infer
 from fgraph.models import random_walk
 from fgraph.workflows import track
 
@@ -115,6 +115,13 @@ def test_a_short_walk_in_a_long_stay_is_followed(start):
     table = track(ranges, WALK.anchors).table[10:]
     assert (table["status"] == "ok").all()
     assert np.linalg.norm(table[["x", "y"]] - path[10:], axis=1).max() < 0.6
+
+
+@pytest.mark.slow
+def test_mcmc_mixes_on_a_log_with_a_learned_noise():
+    result = track(WALK.ranges[:12], WALK.anchors, smooth=True)
+    sampled = infer(result.graph(), MCMC(chains=2, warmup=200, draws=300))
+    np.testing.assert_allclose(sampled.mean("T0")[:, :2], result.table[["x", "y"]], atol=0.1)
 
 
 def test_an_area_that_cuts_the_track_is_named():
