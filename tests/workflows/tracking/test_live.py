@@ -62,6 +62,32 @@ def test_late_rows_are_used_and_garbled_ones_are_counted(whole):
     assert rmse(table) < 1.3 * rmse(whole)
 
 
+@pytest.mark.parametrize("code", [0.0, -1.0, 65_535.0])
+def test_an_anchor_that_never_replies_does_not_draw_the_track(code):
+    silent = WALK.ranges["b"] == WALK.ranges["b"][0]
+    table, tracker = followed(WALK.ranges.assign(range=WALK.ranges["range"].mask(silent, code)))
+    assert sum(tracker.skipped.values()) == silent.sum() and rmse(table) < 0.3
+
+
+def test_a_slow_node_that_is_seldom_heard_is_found():
+    slowed = [each.assign(time=500 * each["time"]) for each in (WALK.ranges, WALK.truth)]
+    table = followed(slowed[0])[0][100:]
+    assert (table["status"] == "ok").mean() > 0.9 and rmse(table, slowed[1]) < 0.25
+
+
+@pytest.mark.slow
+def test_a_still_node_does_not_drift_and_is_followed_once_it_walks():
+    time = np.arange(4000) / 10
+    walked = np.maximum(time - 300, 0)
+    path = 10 + 7 * np.column_stack([np.cos(walked / 6), np.sin(walked / 4)])
+    heard = WALK.anchors.iloc[np.arange(len(time)) % 4]
+    lengths = np.linalg.norm(path - heard[["x", "y"]].to_numpy(), axis=1)
+    read = np.random.default_rng(0).normal(1.02 * lengths, 0.1)
+    ranges = pd.DataFrame({"time": time, "a": "T0", "b": heard["id"].to_numpy(), "range": read})
+    off = np.linalg.norm(followed(ranges)[0][["x", "y"]] - path, axis=1)
+    assert max(off[2500:3000].mean(), off[3500:].mean()) < 0.35  # 2% of the longest link is 0.4
+
+
 def test_a_wild_time_stamp_does_not_end_the_track():
     ranges = WALK.ranges.copy()
     ranges.loc[100, "time"] = 9e4

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from benchmarks.tracking_logs import CEILING, SQUARE, simulated_log
 from benchmarks.tracking_real import YARDSTICKS, figures
-from fgraph.inference import infer
+from fgraph.inference import MCMC, infer
 from fgraph.models import random_walk
 from fgraph.workflows import track
 
@@ -101,6 +101,43 @@ def test_an_area_settles_a_mirror_image(side):
     log = log._replace(truth=log.truth.assign(y=side * log.truth["y"]))
     _, score = scored(log, smooth=True, area=area)
     assert (score.nodes["status"] == "ok").mean() > 0.9 and score.rmse < 0.5
+
+
+@pytest.mark.parametrize("start", [0, 200])
+def test_a_short_walk_in_a_long_stay_is_followed(start):
+    time = np.arange(4000) / 10
+    walked = np.clip(time - start, 0, 25)
+    path = 10 + 7 * np.column_stack([np.cos(walked / 6), np.sin(walked / 4)])
+    heard = WALK.anchors.iloc[np.arange(len(time)) % 4]
+    lengths = np.linalg.norm(path - heard[["x", "y"]].to_numpy(), axis=1)
+    read = np.random.default_rng(0).normal(lengths, 0.1)
+    ranges = pd.DataFrame({"time": time, "a": "T0", "b": heard["id"].to_numpy(), "range": read})
+    table = track(ranges, WALK.anchors).table[10:]
+    assert (table["status"] == "ok").all()
+    assert np.linalg.norm(table[["x", "y"]] - path[10:], axis=1).max() < 0.6
+
+
+@pytest.mark.slow
+def test_mcmc_mixes_on_a_log_with_a_learned_noise():
+    result = track(WALK.ranges[:12], WALK.anchors, smooth=True)
+    sampled = infer(result.graph(), MCMC(chains=2, warmup=200, draws=300))
+    np.testing.assert_allclose(sampled.mean("T0")[:, :2], result.table[["x", "y"]], atol=0.1)
+
+
+def test_an_area_that_cuts_the_track_is_named():
+    cut = track(WALK.ranges, WALK.anchors, area=(0, 0, WALK.truth["x"].median(), 20))
+    assert any("outside the area" in each for each in cut.warnings)
+    assert not track(WALK.ranges, WALK.anchors, area=(0, 0, 20, 20)).warnings
+
+
+@pytest.mark.parametrize("smooth", [False, True])
+@pytest.mark.parametrize("off", [0.0, 9.0])
+def test_a_start_gives_way_to_rows_that_rule_it_out(smooth, off):
+    start = WALK.truth[["id", "x", "y"]].head(1)
+    anchors = pd.concat([WALK.anchors, start.assign(x=start["x"] + off)]).fillna(0.0)
+    result, score = scored(WALK._replace(anchors=anchors), smooth=smooth, moving=["T0"])
+    assert (score.nodes["status"] == "ok").mean() > 0.95 and score.rmse < 0.2
+    assert any("rule out the start" in each for each in result.warnings) == bool(off)
 
 
 @pytest.mark.parametrize("smooth", [False, True])
