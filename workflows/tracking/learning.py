@@ -217,11 +217,13 @@ def with_calibration(group: Group, noise: Noise, fit: Smoothed) -> Noise:
     for place, (mean, sd) in enumerate(group.calibration.values(), -len(found.T)):
         off, variance = fit.local[-1, place - 2] - mean, abs(fit.variances[-1, place - 2])
         is_pure = pure[place]
-        prior = (_CORES[is_pure] * sd) ** 2 + off**2 * (off**2 > _SURE[is_pure] ** 2 * variance)
+        is_sure = off**2 > _SURE[is_pure] ** 2 * variance
+        prior = (_CORES[is_pure] * sd) ** 2 + off**2 * is_sure
         if sd and np.isfinite(off + variance):
             share = prior / (prior + variance)
-            # The same rows will be read again, so they count as a quarter here.
-            found[:, place] = mean + share * off, min(2 * np.sqrt(share * variance), np.sqrt(prior))
+            # The same rows will be read again, so those that leave it vague count as a quarter.
+            left = min(share * variance * (1 if is_sure else 4), prior)
+            found[:, place] = mean + share * off, np.sqrt(left)
     return noise._replace(calibration=found)
 
 
