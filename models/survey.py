@@ -58,7 +58,8 @@ class Survey(Generic[L]):
         links = merged_links(network, kind, assumptions, trusts_sd)
         links = _on_the_map(network, links, assumptions.height)
         scene = scene_of(network, kind, links, assumptions)
-        survey = Survey(network, assumptions, kind, links, scene, trusts_sd)
+        noted = _without_explained_doubt(network, links, assumptions)
+        survey = Survey(noted, assumptions, kind, links, scene, trusts_sd)
         if survey.rests_on_sd_column and overscattered(links, len(network.ids)).any():
             return survey.doubting_sd()
         return survey

@@ -55,7 +55,8 @@ def fit(group: Group, rows: Rows, stated: Stated, smooth: bool, tick: Callable[[
     misfits = (np.abs(found.smoothed.error) / np.sqrt(variance))[~np.isnan(rows.value)]
     if not stated.knows_noise or len(misfits) < _ENOUGH_TO_OBJECT:
         return found
-    if np.median(misfits) < _MOST_MISFIT:
+    is_mostly_well = np.mean(found.trace.standing.health.min(axis=1) < UNWELL) < 0.5
+    if np.median(misfits) < _MOST_MISFIT and is_mostly_well:
         return found
     # The user's word stands, though under it nearly every row would be an outlier.
     credulous = guess._replace(outliers=guess.outliers._replace(share=np.float64(0.0)))

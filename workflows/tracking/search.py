@@ -123,7 +123,7 @@ def searched(
         labels[0],
         is_tight,
         bool(fitting[best, real].mean() >= _FITTING),
-        doubt[best] / group.gain**2,
+        min(doubt[best] / group.gain**2, limit / (8 * dim)),
     )
 
 

@@ -199,6 +199,9 @@ def test_anchors_on_a_ceiling_need_a_height():
     log = simulated_log(0, layout=CEILING[:4], seconds=40)
     result, score = scored(log, smooth=True)
     assert set(result.table["status"]) == {"ambiguous"}
+    assert score.coverage > 0.9
+    # Under four such anchors, 5 cm of offset look like 40 cm of height.
+    result, score = scored(log, smooth=True, offset=0.0)
     assert (result.table["best_z"] - score.nodes["z"]).abs().median() < 0.3
     result, score = scored(log, smooth=True, height=1.1)
     assert set(result.table["status"]) == {"ok"} and score.rmse < 0.25
