@@ -218,7 +218,7 @@ def with_calibration(group: Group, noise: Noise, fit: Smoothed) -> Noise:
         off, variance = fit.local[-1, place - 2] - mean, abs(fit.variances[-1, place - 2])
         is_pure = pure[place]
         is_sure = off**2 > _SURE[is_pure] ** 2 * variance
-        core = _CORES[is_pure] if group.kind.has_offset else 1.0  # a channel has no nominal value
+        core = _CORES[is_pure] if group.kind.has_offset else 1.0  # others have no nominal value
         prior = (core * sd) ** 2 + off**2 * is_sure
         if sd and np.isfinite(off + variance):
             share = prior / (prior + variance)

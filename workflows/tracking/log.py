@@ -119,6 +119,11 @@ def part_of(network: Network, rows: pd.DataFrame, moves: np.ndarray, stated: Sta
     kind = KINDS[network.kind]
     if assumptions.states_reading and not kind.has_offset:
         raise ModelError(f"offset and scale are for ranges, and this log holds {kind.name}")
+    if kind.has_unknowns(assumptions):  # the exponent would trade against the track's size
+        raise InputError(
+            f"tracking does not take {kind.name} without its --channel POWER,EXPONENT. "
+            "`locate` learns that from nodes that stand still"
+        )
     if assumptions.sigma is not None:  # a stated noise leaves no room for more
         assumptions = replace(assumptions, offset=links.offset, scale=links.scale)
     scene = scene_of(own, kind, links, assumptions)

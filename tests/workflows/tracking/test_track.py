@@ -166,7 +166,9 @@ def test_signal_strengths_and_a_motion_of_ones_own():
     distances = WALK.ranges["range"]
     noise = np.random.default_rng(0).normal(0, 1, len(distances))
     log = WALK.ranges.assign(rss=-45 - 20 * np.log10(distances) + noise).drop(columns="range")
-    _, score = scored(WALK._replace(ranges=log), smooth=True, motion=random_walk(0.8))
+    _, score = scored(
+        WALK._replace(ranges=log), smooth=True, channel=(-45, 2), motion=random_walk(0.8)
+    )
     assert score.rmse < 1.0 and score.coverage > 0.85
 
 
@@ -239,6 +241,7 @@ def test_the_command_takes_dates_and_garbage_and_writes_everything(fgraph, tmp_p
     ("ranges", "options", "cause"),
     [
         ("a,b,range\nt,A0,5", (), "needs a time column"),
+        ("time,a,b,rss\n0,t,A0,-50", (), "does not take rss without its --channel"),
         ("time,a,b,rss\n0,t,A0,-50", ("--offset", "1"), "are for ranges"),
         ("time,a,b,range\n0,t,A0,5", ("--lag", "1"), "needs --live"),
         ("time,a,b,range\n0,t,A0,5", ("--live", "--smooth"), "use --lag"),
