@@ -101,7 +101,7 @@ def has_joint_draws(posterior: Marginals) -> bool:
 def _pointwise_fits(posterior: Marginals, flat: FlatGraph) -> bool:
     if posterior.draws is None or not has_joint_draws(posterior):
         return False
-    measured = (group for group in flat.arrays.factors if not group.kind.is_potential)
+    measured = (group for group in flat.arrays.factors if group.kind.is_observed)
     each_draw = sum(len(group.value) + group.value.size for group in measured)
     size = 8 * each_draw * math.prod(posterior.draws.values.shape[:2])
     if size > _MOST_POINTWISE_BYTES:
@@ -171,6 +171,7 @@ def _measurement_groups(
 ) -> dict[str, xr.Dataset]:
     """An array for each measurement function, its factors in the order of declaration."""
     parts = _parts(posterior, flat, seed, pointwise and has_joint_draws(posterior))
+    _warn_of_omissions(flat, parts)
     arrays: dict[str, dict[str, Any]] = defaultdict(dict)
     coords = {}
     for name, members in _by_function(flat).items():
@@ -189,13 +190,30 @@ def _measurement_groups(
     return {kind: _dataset(each, coords) for kind, each in arrays.items()}
 
 
+def _warn_of_omissions(flat: FlatGraph, parts: Mapping[str, Mapping[int, np.ndarray]]) -> None:
+    if "log_likelihood" not in parts:
+        return
+    for index, group in enumerate(flat.arrays.factors):
+        if group.kind.is_bare_potential:
+            lack = (
+                "log_likelihood, and so of loo and waic: a log potential has no measured value. "
+                "If it is a likelihood, declare it with observe, without noise="
+            )
+        elif group.kind.likelihood and index not in parts.get("posterior_predictive", ()):
+            lack = "posterior_predictive: its values cannot be drawn"
+        else:
+            continue
+        what = flat.describe_some(index, range(len(flat.factor_numbers(index))))
+        warnings.warn(f"{what} is left out of {lack}", FGraphWarning, stacklevel=6)
+
+
 def _parts(
     posterior: Marginals, flat: FlatGraph, seed: int, pointwise: bool
 ) -> dict[str, dict[int, np.ndarray]]:
     """For each of ArviZ's groups, the array of each group of measurements."""
     parts: dict[str, dict[int, np.ndarray]] = defaultdict(dict)
     for index, group in enumerate(flat.arrays.factors):
-        if group.kind.is_potential:
+        if not group.kind.is_observed:
             continue
         shape = (len(group.active), *group.kind.value_shape)
         parts["observed_data"][index] = np.asarray(group.value).reshape(shape)
@@ -229,13 +247,15 @@ def _predictions(group: Factors, tables: jax.Array, key: jax.Array) -> jax.Array
 
 def _by_function(flat: FlatGraph) -> dict[str, dict[int, list[int]]]:
     """By the name of an array, the rows of each group that belong to it."""
-    found: dict[tuple[str, Shape], dict[int, list[int]]] = {}
+    found: dict[tuple[str, Shape, int | None], dict[int, list[int]]] = {}
     for index, group in enumerate(flat.arrays.factors):
-        for row in range(0 if group.kind.is_potential else len(flat.factor_numbers(index))):
-            key = flat.function_name(index, row), group.kind.value_shape
+        for row in range(len(flat.factor_numbers(index)) if group.kind.is_observed else 0):
+            name = flat.function_name(index, row)
+            # Lambdas share a name, and only what they compute tells them apart.
+            key = name, group.kind.value_shape, index if name == "<lambda>" else None
             found.setdefault(key, {}).setdefault(index, []).append(row)
     arrays: dict[str, dict[int, list[int]]] = {}
-    for (function, _), members in found.items():
+    for (function, *_), members in found.items():
         word = re.sub(r"\W+", "_", function).strip("_")
         word = word if word and _is_plain(word) and not word.endswith("_of") else f"{word}_value"
         candidates = (_numbered(word, earlier) for earlier in range(len(arrays) + 1))

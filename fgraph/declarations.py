@@ -3,14 +3,16 @@
 import sys
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpyro.distributions import Distribution
 
 from fgraph.distributions import Family, checked_parts, require_continuous, take_apart
 from fgraph.errors import ModelError
+from fgraph.likelihoods import fixed_support, require_possible
 from fgraph.measurement import LearnedNoise, Measurement
 from fgraph.numerics.precision import finite_array, warn_if_rounded
 from fgraph.tracing import Snapshot, Trace, trace
@@ -20,8 +22,21 @@ Handle = Variable | VariableArray
 
 _JITTED: Any = type(jax.jit(abs))
 
+
+class Returned(NamedTuple):
+    """The distribution that a traced function returns. The trace's outputs are its parameters."""
+
+    family: Family
+    shape: Shape
+    support: Any  # None if it moves with the arguments
+    is_discrete: bool
+
+
+# Raises unless a function's result is a distribution that suits its use.
+Requirement = Callable[[Any, str], None]
+
 # A user's function may read a value that has changed since its last use; fgraph's own do not.
-_BUILT_IN_TRACES: dict[Hashable, tuple[Trace, Family | None]] = {}
+_BUILT_IN_TRACES: dict[Hashable, tuple[Trace, Returned | None]] = {}
 
 
 @dataclass(frozen=True)
@@ -36,7 +51,10 @@ class Call:
 
 @dataclass(frozen=True)
 class Declaration:
-    """The factors of one call. A log potential has no `value` and no noise."""
+    """The factors of one call. A log potential has no `value` and no noise.
+
+    With a `likelihood`, the call gives that family's parameters, and there is no noise either.
+    """
 
     name: str
     rows: int
@@ -46,6 +64,13 @@ class Declaration:
     noise: Family | None = None
     noise_parameters: Sequence[np.ndarray] = ()
     noise_call: Call | None = None
+    likelihood: Family | None = None
+
+    @property
+    def description(self) -> str:
+        if self.likelihood:
+            return f"{self.likelihood.kind.__name__} likelihood"
+        return f"{self.noise.kind.__name__} noise" if self.noise else "log potential"
 
     @property
     def likeness(self) -> Hashable:
@@ -53,7 +78,9 @@ class Declaration:
         stated = self.abilities and replace(self.abilities, function=id)
         learned = self.noise_call and (self.noise_call.trace, self.noise_call.shapes)
         parameter_shapes = tuple(each.shape[1:] for each in self.noise_parameters)
-        return self.call.trace, self.call.shapes, stated, self.noise, parameter_shapes, learned
+        noise = self.noise, parameter_shapes, learned
+        value_shape = None if self.value is None else self.value.shape[1:]
+        return self.call.trace, self.call.shapes, stated, noise, self.likelihood, value_shape
 
 
 class Declarer:
@@ -86,9 +113,14 @@ class Declarer:
         noise: Any,
     ) -> Declaration:
         name, handles, rows, what = self._identify(function, variables, name)
+        values = finite_array(value, f"the value of {what}")
+        if noise is None:
+            call, returned = self._call(function, handles, data, rows, what, _require_likelihood)
+            assert returned is not None
+            values = _likelihood_values(values, returned, rows, what)
+            return Declaration(name, rows or 1, call, value=values, likelihood=returned.family)
         call, _ = self._call(function, handles, data, rows, what)
         shape = call.trace.output_shapes[0]
-        values = finite_array(value, f"the value of {what}")
         expected = shape if rows is None else (rows, *shape)
         if values.shape != expected:
             raise ModelError(
@@ -112,11 +144,12 @@ class Declarer:
             handles = [self._table.find(each) for each in noise.variables]
             if _row_count(handles, what) not in (None, rows):
                 raise ModelError(f"{what} has arrays of variables of another length")
-            call, family = self._call(noise.function, handles, noise.data, rows, what, noise=True)
-            assert family is not None
-            settings = dict(family.settings)
-            _check_noise_shape(settings["_batch_shape"] + settings["_event_shape"], shape, what)
-            return replace(declared, noise=family, noise_call=call)
+            call, returned = self._call(
+                noise.function, handles, noise.data, rows, what, require_continuous
+            )
+            assert returned is not None
+            _check_noise_shape(returned.shape, shape, what)
+            return replace(declared, noise=returned.family, noise_call=call)
         require_continuous(noise, what)
         has_rows = rows is not None and bool(noise.batch_shape) and len(noise.shape()) > len(shape)
         if has_rows and noise.batch_shape[0] not in (1, rows):
@@ -151,23 +184,49 @@ class Declarer:
         data: Sequence[Any],
         rows: int | None,
         what: str,
-        noise: bool = False,
-    ) -> tuple[Call, Family | None]:
+        require: Requirement | None = None,
+    ) -> tuple[Call, Returned | None]:
         if not isinstance(data, list | tuple):
             raise ModelError(f"the data of {what} must be a list, an item for each argument")
         arrays = tuple(_data_rows(item, rows, f"the data of {what}") for item in data)
         shapes = tuple(each.shape for each in handles)
         arguments = _arguments(shapes, arrays)
         if _is_built_in(function):
-            key = (id(function), noise, *arguments)
+            key = (id(function), require, *arguments)
             if key not in _BUILT_IN_TRACES:
-                _BUILT_IN_TRACES[key] = _traced(function, arguments, what, noise)
-            traced, family = _BUILT_IN_TRACES[key]
+                _BUILT_IN_TRACES[key] = _traced(function, arguments, what, require)
+            traced, returned = _BUILT_IN_TRACES[key]
         else:
-            traced, family = _traced(function, arguments, what, noise)
+            traced, returned = _traced(function, arguments, what, require)
             # A long loop then keeps one program in memory, and only the numbers of the others.
             traced = replace(self._first_traces.setdefault(traced, traced), numbers=traced.numbers)
-        return Call(traced, shapes, tuple(map(_indices, handles)), arrays), family
+        return Call(traced, shapes, tuple(map(_indices, handles)), arrays), returned
+
+
+def _require_likelihood(result: Any, what: str) -> None:
+    if not isinstance(result, Distribution):
+        raise ModelError(
+            f"{what} has no noise=, so it must return the NumPyro distribution of its value, "
+            "as in lambda rate: dist.Poisson(rate). For a prediction, give noise= too"
+        )
+
+
+def _likelihood_values(
+    values: np.ndarray, returned: Returned, rows: int | None, what: str
+) -> np.ndarray:
+    """With a row for each factor."""
+    if rows is None:
+        values = values[None]
+    elif values.shape[:1] != (rows,):
+        raise ModelError(f"the value of {what} needs {rows} rows, but has shape {values.shape}")
+    if not values.size:
+        raise ModelError(f"the value of {what} is empty")
+    event = dict(returned.family.settings)["_event_shape"]
+    _check_noise_shape(returned.shape, values.shape[1:], f"the likelihood of {what}")
+    if event and values.shape[-len(event) :] != event:
+        raise ModelError(f"the value of {what} must end in shape {event}, not {values.shape[1:]}")
+    require_possible(values, returned.support, returned.is_discrete, what)
+    return values
 
 
 def _arguments(
@@ -203,20 +262,31 @@ def _is_built_in(function: Any) -> bool:
 
 
 def _traced(
-    function: Any, arguments: list[jax.ShapeDtypeStruct], what: str, noise: bool = False
-) -> tuple[Trace, Family | None]:
+    function: Any,
+    arguments: list[jax.ShapeDtypeStruct],
+    what: str,
+    require: Requirement | None = None,
+) -> tuple[Trace, Returned | None]:
     while isinstance(function, Measurement | _JITTED):
         # `jit` would answer from its own first trace.
         function = function.function if isinstance(function, Measurement) else function.__wrapped__
-    family = None
+    returned = None
 
     def as_arrays(*values: jax.Array) -> list[jax.Array]:
-        nonlocal family
+        nonlocal returned
         result = function(*values)
-        if not noise:
+        if require is None:
+            if isinstance(result, Distribution):
+                raise ModelError(
+                    f"{what} returns a distribution. To make that the likelihood of a value, "
+                    "call observe without noise="
+                )
             return [jnp.asarray(result, dtype=float)]
-        require_continuous(result, what)
+        require(result, what)
         family, parameters = take_apart(result)
+        returned = Returned(
+            family, result.shape(), fixed_support(result), result.support.is_discrete
+        )
         return [jnp.asarray(each[0], dtype=float) for each in parameters]
 
     try:
@@ -234,7 +304,7 @@ def _traced(
         raise ModelError(f"{what} fails on arguments of shape {shapes}: {reason}{hint}") from error
     for number in traced.numbers:
         warn_if_rounded(number, f"an array that {what} reads")
-    return traced, family
+    return traced, returned
 
 
 def _indices(handle: Handle) -> np.ndarray:

@@ -14,6 +14,7 @@ from jaxtyping import Array, Bool, Float, Int
 from numpyro.distributions import Distribution
 
 from fgraph.distributions import Family, log_density
+from fgraph.likelihoods import log_likelihood
 from fgraph.moments import is_heavy_tailed
 from fgraph.tracing import Program
 from fgraph.variables import Shape
@@ -70,6 +71,9 @@ class FactorKind:
 
     A factor's variables sit in slots. The first `arity` go to its function, the rest to its
     learned noise.
+
+    With a `likelihood`, the program gives that family's parameters. Such a factor has no residual,
+    so to a backend it is a log potential: the log likelihood of its value.
     """
 
     program: Program
@@ -83,10 +87,22 @@ class FactorKind:
     isotropic: bool = False  # of the first two variables' distance alone, monotonic or not
     of_difference: bool = False
     linear: bool = False
+    likelihood: Family | None = None
+    observed_shape: Shape = ()  # of a likelihood's value
+
+    @property
+    def is_observed(self) -> bool:
+        """Whether it has a measured value, with a noise or a likelihood."""
+        return self.noise is not None or self.likelihood is not None
 
     @property
     def is_potential(self) -> bool:
         return self.noise is None
+
+    @property
+    def is_bare_potential(self) -> bool:
+        """Declared by `factor`: it may be a wall, and does not say how anything arises."""
+        return not self.is_observed
 
     @property
     def is_heavy_tailed(self) -> bool:
@@ -98,7 +114,7 @@ class FactorKind:
 
     @property
     def value_shape(self) -> Shape:
-        return self.program.trace.output_shapes[0]
+        return self.observed_shape if self.likelihood else self.program.trace.output_shapes[0]
 
 
 @jax.tree_util.register_dataclass
@@ -125,9 +141,20 @@ class Factors:
         return [take_rows(table, end) for end in self.ends]
 
     def predict(self, vectors: Slots) -> FlatValue:
-        """The function's value, flattened."""
+        """The function's value, flattened; for a likelihood, its logarithm."""
+        if self.kind.likelihood is not None:
+            value = self.value.reshape(self.kind.value_shape)
+            return log_likelihood(self.likelihood(vectors), value)[None]
+        return self._outputs(vectors)[0].ravel()
+
+    def likelihood(self, vectors: Slots) -> Distribution:
+        """The distribution of the value, for a factor that was declared with one."""
+        assert self.kind.likelihood is not None
+        return self.kind.likelihood.build(self._outputs(vectors))
+
+    def _outputs(self, vectors: Slots) -> list[jax.Array]:
         arguments = map(shaped, vectors, self.kind.shapes[: self.kind.arity])
-        return self.kind.program(*arguments, *self.data)[0].ravel()
+        return self.kind.program(*arguments, *self.data)
 
     def subtract(self, value: FlatValue, predicted: FlatValue) -> FlatValue:
         """`value - predicted`, wrapped where the measurement wraps."""

@@ -83,10 +83,8 @@ class FlatGraph:
         self._numbers, self._probed = [], []
         for group, numbers, stated in group_factors(declarations):
             if not stated:
-                sd = np.sqrt(variances(self.prior_cov))
                 self._probed.append(len(factors))
-                kind = probed_abilities(group, self.prior_mean, sd)
-                group = dataclasses.replace(group, kind=kind)
+                group = self._with_abilities(group)
             factors.append(group)
             self._numbers.append(numbers)
         parts = constants, self.unknown, tuple(priors), tuple(factors)
@@ -167,9 +165,17 @@ class FlatGraph:
         """
         other = copy.copy(self)
         groups = zip(self.arrays.factors, jax.device_put(list(values)), strict=True)
-        factors = tuple(dataclasses.replace(group, value=value) for group, value in groups)
-        other.arrays, other._derived = dataclasses.replace(self.arrays, factors=factors), {}
+        factors = [dataclasses.replace(group, value=value) for group, value in groups]
+        for index, group in enumerate(factors):
+            if group.kind.likelihood:  # its form depends on the value: a count of 0 has no log
+                factors[index] = self._with_abilities(group)
+                vars(other).pop("is_linear", None)
+        other.arrays, other._derived = dataclasses.replace(self.arrays, factors=tuple(factors)), {}
         return other
+
+    def _with_abilities(self, group: Factors) -> Factors:
+        kind = probed_abilities(group, self.prior_mean, np.sqrt(variances(self.prior_cov)))
+        return dataclasses.replace(group, kind=kind)
 
     def factor_numbers(self, group: int) -> Int[np.ndarray, " factors"]:
         """For each factor of a group, its place in the order of declaration."""

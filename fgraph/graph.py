@@ -85,11 +85,13 @@ class FactorGraph:
         function: Callable[..., Any],
         *variables: VariableLike,
         value: Any,
-        noise: Distribution | LearnedNoise,
+        noise: Distribution | LearnedNoise | None = None,
         data: Sequence[Any] = (),
         name: str | None = None,
     ) -> None:
         """Declare the measurement `value = function(*variables, *data) + noise`.
+
+        Without `noise`, the function returns the NumPyro distribution of `value`: any likelihood.
 
         With arrays of variables among `variables`, this declares a measurement for each of their
         rows. `value` and the items of `data` then have a row for each; `noise` may. `function`
@@ -194,8 +196,7 @@ class FactorGraph:
             kind = f"{block.prior.kind.__name__} prior" if block.prior else "constant"
             counts[f"shape {block.shape}", kind] += block.count
         for each in self._declarations:
-            kind = f"{each.noise.kind.__name__} noise" if each.noise else "log potential"
-            counts[each.name, kind] += each.rows
+            counts[each.name, each.description] += each.rows
         rows = "".join(
             f"<tr><td>{count:,}</td><td>{html.escape(what)}</td><td>{html.escape(kind)}</td></tr>"
             for (what, kind), count in counts.items()

@@ -76,6 +76,8 @@ def _factors(like: Sequence[Declaration]) -> Factors:
             "of_difference": stated.of_difference or radial,
             "linear": stated.linear,
         }
+    if first.likelihood and first.value is not None:
+        abilities = {"likelihood": first.likelihood, "observed_shape": first.value.shape[1:]}
     arity = len(first.call.shapes)
     kind = FactorKind(program, shapes, arity, first.noise, noise_program, **abilities)
     values = [

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from fgraph.factors import Factors, GraphArrays, Priors
+from fgraph.likelihoods import draw
 
 
 def draw_variables(arrays: GraphArrays, key: jax.Array) -> jax.Array:
@@ -29,13 +30,13 @@ def draw_values(group: Factors, table: jax.Array, key: jax.Array) -> jax.Array:
 
 
 def draw_value(row: Factors, vectors: Sequence[jax.Array], key: jax.Array) -> jax.Array:
+    if row.kind.likelihood:
+        return draw(row.likelihood(vectors), row.kind.value_shape, key).ravel()
     return row.predict(vectors) + draw_noise(row, vectors, key).ravel()
 
 
 def draw_noise(row: Factors, vectors: Sequence[jax.Array], key: jax.Array) -> jax.Array:
-    """A draw in the value's shape: entries that share a scalar noise get a draw each."""
-    noise, shape = row.noise(vectors), row.kind.value_shape
-    return noise.expand(shape[: len(shape) - noise.event_dim]).sample(key)
+    return draw(row.noise(vectors), row.kind.value_shape, key)
 
 
 @jax.jit

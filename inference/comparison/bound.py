@@ -130,10 +130,15 @@ def _refuse_obstacles(flat: FlatGraph, smooth: np.ndarray, over_priors: bool) ->
     for index, (group, moments) in enumerate(
         zip(flat.arrays.factors, flat.noise_moments, strict=True)
     ):
-        rough = ~np.asarray(fisher.smooth_noises(group, moments, flat.prior_mean))
-        if rough.any():
+        if group.kind.likelihood:
+            part, regular = "likelihood", fisher.fixed_supports(group, flat.prior_mean)
+        else:
+            part, regular = "noise", fisher.smooth_noises(group, moments, flat.prior_mean)
+        if (rough := ~np.asarray(regular)).any():
             factor = flat.describe(index, int(rough.argmax()))
-            raise ModelError(f"there is no Cramer-Rao bound: the noise of {factor} has a hard edge")
+            raise ModelError(
+                f"there is no Cramer-Rao bound: the {part} of {factor} has a hard edge"
+            )
     if over_priors and (edged := flat.names_of(~smooth)):
         raise ModelError(
             f"there is no bound over the priors: those of {name_some(edged)} have a hard edge or "

@@ -1,5 +1,6 @@
 """The Fisher information of priors and of measurements: the mean outer product of the score."""
 
+import dataclasses
 import math
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -13,7 +14,7 @@ from fgraph.distributions import log_density, unwrapped
 from fgraph.factors import Factors, Priors
 from fgraph.moments import Moments, closed_form_moments, is_gaussian, limits
 from fgraph.numerics import small
-from fgraph.simulation import draw_noise, draw_prior
+from fgraph.simulation import draw_noise, draw_prior, draw_value
 from fgraph.variables import Shape
 
 # Simulations for a group of rows. Many rows get fewer each, since their errors average out.
@@ -47,7 +48,6 @@ def _of_priors(group: Priors, key: jax.Array) -> jax.Array:
 def of_factors(group: Factors, tables: jax.Array, key: jax.Array) -> jax.Array:
     """(rows, slots * width, slots * width): the mean over `tables` of the variables' values."""
     kind = group.kind
-    assert kind.noise is not None
     keys = jax.random.split(key, len(group.active))
 
     def mean_over_tables(at_table: Callable[..., jax.Array], by_row: jax.Array) -> jax.Array:
@@ -59,7 +59,7 @@ def of_factors(group: Factors, tables: jax.Array, key: jax.Array) -> jax.Array:
         start = jnp.zeros((len(keys), size, size))
         return jax.lax.scan(add, start, (tables, jnp.arange(len(tables))))[0] / len(tables)
 
-    if kind.noise_program is None:
+    if kind.noise_program is None and kind.likelihood is None:
         noises = jax.vmap(lambda row, key: _of_noise(row, key, _simulations(group)))(group, keys)
         return mean_over_tables(_through_jacobian, noises)
     count = math.ceil(_simulations(group) / len(tables))
@@ -90,6 +90,9 @@ def _through_jacobian(row: Factors, point: jax.Array, _: jax.Array, noise: jax.A
 
 def _score(row: Factors, point: jax.Array, key: jax.Array) -> jax.Array:
     """For a value simulated at `point`. A learned noise tells about its own variables too."""
+    if row.kind.likelihood:
+        drawn = dataclasses.replace(row, value=draw_value(row, list(point), key))
+        return jax.grad(lambda at: drawn.log_density(list(at)))(point).ravel()
     error, predicted = draw_noise(row, list(point), key), row.predict(list(point))
 
     def log_likelihood(at: jax.Array) -> jax.Array:
@@ -124,6 +127,17 @@ def smooth_noises(group: Factors, moments: Moments, table: jax.Array) -> jax.Arr
         return _is_smooth(row.noise(vectors), row.kind.value_shape, own.mean, sd)
 
     return jax.vmap(of_row)(group, moments, group.gather(table))
+
+
+@jax.jit
+def fixed_supports(group: Factors, table: jax.Array) -> jax.Array:
+    """For each likelihood, whether the limits of its values stay put as the variables move."""
+
+    def of_row(row: Factors, vectors: list[jax.Array]) -> jax.Array:
+        jacobians = jax.jacfwd(lambda at: limits(row.likelihood(at), row.kind.value_shape))(vectors)
+        return ~jnp.stack([jnp.any(abs(each) > 0) for each in jax.tree.leaves(jacobians)]).any()
+
+    return jax.vmap(of_row)(group, group.gather(table))
 
 
 def _is_smooth(

@@ -33,9 +33,14 @@ def require_seed(seed: object) -> None:
 def factor_obstacle(flat: FlatGraph) -> str | None:
     """The first factor whose value cannot be drawn, and why."""
     for index, group in enumerate(flat.arrays.factors):
-        if group.kind.is_potential:
+        if group.kind.is_bare_potential:
             return f"{flat.describe(index)} is a log potential, which does not say how data arise"
         if not _can_draw(draw_values, group, flat.prior_mean):
+            if group.kind.likelihood:
+                return (
+                    f"the likelihood of {flat.describe(index)} has no `sample` method, or is "
+                    "censored at limits that it does not state"
+                )
             return f"the noise of {flat.describe(index)} has no `sample` method"
         if group.kind.residual and not adds_its_noise(group, flat.prior_mean):
             return f"the residual of {flat.describe(index)} is not a difference"

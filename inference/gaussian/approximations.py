@@ -26,7 +26,8 @@ def matched_factors(graph: FlatGraph, *, reweights: bool = True) -> list[str]:
             continue
         what = graph.describe(index) + (f" and {others:,} like it" if others else "")
         if noise is None:
-            notes.append(f"the log potential of {what} is replaced by a quadratic")
+            term = "likelihood" if group.kind.likelihood else "potential"
+            notes.append(f"the log {term} of {what} is replaced by a quadratic")
             continue
         reweighted = reweights and group.kind.is_heavy_tailed
         how = "replaced by a reweighted Gaussian" if reweighted else "moment-matched by a Gaussian"

@@ -92,7 +92,7 @@ def _constraints(
         sparse.eye_array(len(entries), format="csr")[np.flatnonzero(narrow)],
     ]
     for index, group in enumerate(graph.arrays.factors):
-        if index not in links.groups and (group.kind.linear or not group.kind.is_potential):
+        if index not in links.groups and (group.kind.linear or not group.kind.is_bare_potential):
             rows = whitened_jacobian(graph, table, index)[:, entries]
             if group.kind.is_potential:  # as with a prior, only a narrow one holds a point
                 rows = rows[np.flatnonzero(sparse_linalg.norm(rows, axis=1) * links.pinning_sd > 1)]
