@@ -65,9 +65,12 @@ class Declaration:
     noise_parameters: Sequence[np.ndarray] = ()
     noise_call: Call | None = None
     likelihood: Family | None = None
+    is_prior: bool = False
 
     @property
     def description(self) -> str:
+        if self.is_prior:
+            return "given other variables"
         if self.likelihood:
             return f"{self.likelihood.kind.__name__} likelihood"
         return f"{self.noise.kind.__name__} noise" if self.noise else "log potential"
@@ -80,7 +83,8 @@ class Declaration:
         parameter_shapes = tuple(each.shape[1:] for each in self.noise_parameters)
         noise = self.noise, parameter_shapes, learned
         value_shape = None if self.value is None else self.value.shape[1:]
-        return self.call.trace, self.call.shapes, stated, noise, self.likelihood, value_shape
+        role = self.likelihood, value_shape, self.is_prior
+        return self.call.trace, self.call.shapes, stated, noise, role
 
 
 class Declarer:
@@ -94,7 +98,7 @@ class Declarer:
         self, function: Any, variables: Sequence[Any], data: Sequence[Any], name: str | None
     ) -> Declaration:
         name, handles, rows, what = self._identify(function, variables, name)
-        call, _ = self._call(function, handles, data, rows, what)
+        call, _ = self.call(function, handles, data, rows, what)
         if call.trace.output_shapes[0] != ():
             raise ModelError(
                 f"{what} must return one number, the log potential, "
@@ -115,11 +119,11 @@ class Declarer:
         name, handles, rows, what = self._identify(function, variables, name)
         values = finite_array(value, f"the value of {what}")
         if noise is None:
-            call, returned = self._call(function, handles, data, rows, what, _require_likelihood)
+            call, returned = self.call(function, handles, data, rows, what, _require_likelihood)
             assert returned is not None
             values = _likelihood_values(values, returned, rows, what)
             return Declaration(name, rows or 1, call, value=values, likelihood=returned.family)
-        call, _ = self._call(function, handles, data, rows, what)
+        call, _ = self.call(function, handles, data, rows, what)
         shape = call.trace.output_shapes[0]
         expected = shape if rows is None else (rows, *shape)
         if values.shape != expected:
@@ -142,9 +146,9 @@ class Declarer:
         shape = declared.call.trace.output_shapes[0]
         if isinstance(noise, LearnedNoise):
             handles = [self._table.find(each) for each in noise.variables]
-            if _row_count(handles, what) not in (None, rows):
+            if row_count(handles, what) not in (None, rows):
                 raise ModelError(f"{what} has arrays of variables of another length")
-            call, returned = self._call(
+            call, returned = self.call(
                 noise.function, handles, noise.data, rows, what, require_continuous
             )
             assert returned is not None
@@ -173,11 +177,11 @@ class Declarer:
             raise ModelError(f"factor {name}: {error}") from None
         shown = (each.name if isinstance(each, Variable) else "[...]" for each in handles)
         what = f"factor {name}({', '.join(shown)})"
-        rows = _row_count(handles, what)
+        rows = row_count(handles, what)
         _refuse_repeats(handles, self._table.names, what)
         return name, handles, rows, what
 
-    def _call(
+    def call(
         self,
         function: Callable[..., Any],
         handles: Sequence[Handle],
@@ -312,7 +316,7 @@ def _indices(handle: Handle) -> np.ndarray:
     return np.asarray(indices, dtype=np.int32)
 
 
-def _row_count(handles: Sequence[Handle], what: str) -> int | None:
+def row_count(handles: Sequence[Handle], what: str) -> int | None:
     lengths = {len(each) for each in handles if isinstance(each, VariableArray)}
     if len(lengths) > 1:
         raise ModelError(f"{what} has arrays of variables of unequal lengths {sorted(lengths)}")

@@ -11,7 +11,7 @@ import numpy as np
 import numpyro.distributions as dist
 from numpyro.distributions import Distribution, constraints, transforms
 
-from fgraph.errors import ModelError
+from fgraph.errors import VARIABLE_AS_NUMBER, ModelError
 from fgraph.numerics.precision import warn_if_rounded
 
 _ARRAY, _INDICES = "array", "indices"
@@ -228,6 +228,8 @@ class _Parts:
 
     def _array(self, value: Any, name: str, rank: float) -> str:
         array = value if isinstance(value, jax.core.Tracer) else np.asarray(value)
+        if array.dtype == object:
+            raise ModelError(f"the {name} of a distribution is no number: {VARIABLE_AS_NUMBER}")
         are_indices = name == "permutation"
         self.parameters.append(array if array.ndim >= rank and not are_indices else array[None])
         self.names.append(name)

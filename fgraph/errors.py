@@ -2,6 +2,12 @@
 
 from collections.abc import Sequence
 
+VARIABLE_AS_NUMBER = (
+    "a variable has no value yet, so it cannot be computed with or be a distribution's parameter. "
+    'Pass it to a function: graph.variable("p", lambda mu: dist.Normal(mu, 1.0), given=[mu]) for '
+    "a prior, or graph.observe(lambda sd: dist.Normal(0.0, sd), sd, value=...) for a likelihood"
+)
+
 
 class FGraphError(Exception):
     """Base of every error that fgraph raises on purpose."""

@@ -89,6 +89,7 @@ class FactorKind:
     linear: bool = False
     likelihood: Family | None = None
     observed_shape: Shape = ()  # of a likelihood's value
+    is_prior: bool = False  # of its first variable, given the others: see `conditionals`
 
     @property
     def is_observed(self) -> bool:
@@ -102,7 +103,7 @@ class FactorKind:
     @property
     def is_bare_potential(self) -> bool:
         """Declared by `factor`: it may be a wall, and does not say how anything arises."""
-        return not self.is_observed
+        return not (self.is_observed or self.is_prior)
 
     @property
     def is_heavy_tailed(self) -> bool:

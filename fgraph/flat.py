@@ -118,6 +118,14 @@ class FlatGraph:
             found[np.asarray(group.variables)] |= is_circular(group.family)
         return found
 
+    @property
+    def dependent(self) -> RowMask:
+        """The rows whose prior is given other variables. Their own is only a wide stand-in."""
+        found = np.zeros_like(self.free)
+        for group in self.arrays.factors:
+            found[np.asarray(group.ends[0])] |= group.kind.is_prior
+        return found
+
     @cached_property
     def hard_edges(self) -> list[bool]:
         """For each group of factors, whether its noise rules some residuals out."""

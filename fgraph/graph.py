@@ -1,6 +1,7 @@
 """The factor graph that users declare."""
 
 import copy
+import dataclasses
 import html
 import math
 from collections import Counter
@@ -12,6 +13,7 @@ import numpy as np
 from jaxtyping import Int
 from numpyro.distributions import Distribution
 
+from fgraph.conditionals import ConditionalDeclarer
 from fgraph.declarations import Declaration, Declarer
 from fgraph.distributions import checked_parts, require_continuous
 from fgraph.errors import ModelError, name_some
@@ -26,6 +28,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 VariableLike = Variable | VariableArray | str | Sequence[Variable | str]
+Prior = Distribution | Callable[..., Distribution]
 
 _joint_log_density = jax.jit(GraphArrays.log_density)
 
@@ -36,26 +39,47 @@ class FactorGraph:
     def __init__(self) -> None:
         self._table = VariableTable()
         self._declarer = Declarer(self._table)
+        self._conditionals = ConditionalDeclarer(self._table, self._declarer)
         self._declarations: list[Declaration] = []
         self._flat: FlatGraph | None = None
 
-    def variable(self, name: str, prior: Distribution, *, start: Any = None) -> Variable:
+    def variable(
+        self,
+        name: str,
+        prior: Prior,
+        *,
+        given: Sequence[VariableLike] = (),
+        data: Sequence[Any] = (),
+        start: Any = None,
+    ) -> Variable:
         """Declare an unknown with the shape of its prior, any continuous NumPyro distribution.
 
         `start` tells the methods that need one where to begin. It is rarely needed.
+        With `given` variables, `prior` is a function: `prior(*given, *data)` is the distribution.
         """
+        if _depends(prior, given, data):
+            return self._add_dependent(name, prior, given, data, start, repr(name), many=False)[0]
         family, parameters = checked_parts(prior, f"the prior of {name!r}")
         values = _start(start, prior.shape(), repr(name))
         return self._add([name], Block(len(self), 1, prior.shape(), values, family, parameters))[0]
 
     def variables(
-        self, names: str | Sequence[str], prior: Distribution, *, start: Any = None
+        self,
+        names: str | Sequence[str],
+        prior: Prior,
+        *,
+        given: Sequence[VariableLike] = (),
+        data: Sequence[Any] = (),
+        start: Any = None,
     ) -> VariableArray:
         """Declare an unknown for each row of `prior`: its first axis runs over the variables.
 
         One string `p` in place of a list of names gives the names `p[0]`, `p[1]` and so on.
+        With arrays among `given` or `data`, the function `prior` is written for one of their rows.
         """
         what = repr(names) if isinstance(names, str) else name_some(list(names[:2])) + ", ..."
+        if _depends(prior, given, data):
+            return self._add_dependent(names, prior, given, data, start, what, many=True)
         require_continuous(prior, f"the prior of {what}")
         if not prior.batch_shape:
             raise ModelError(
@@ -193,7 +217,8 @@ class FactorGraph:
     def _repr_html_(self) -> str:
         counts: Counter[tuple[str, str]] = Counter()
         for block in self._table.blocks:
-            kind = f"{block.prior.kind.__name__} prior" if block.prior else "constant"
+            prior = block.conditional.family if block.conditional else block.prior
+            kind = f"{prior.kind.__name__} prior" if prior else "constant"
             counts[f"shape {block.shape}", kind] += block.count
         for each in self._declarations:
             counts[each.name, each.description] += each.rows
@@ -209,9 +234,27 @@ class FactorGraph:
         self._flat = None
         return self._table.add(names, block)
 
+    @in_float64
+    def _add_dependent(
+        self, names: Any, prior: Prior, given: Any, data: Any, start: Any, what: str, many: bool
+    ) -> VariableArray:
+        block, factors = self._conditionals.declared(
+            names, prior, given, data, f"the prior of {what}", many
+        )
+        values = _start(start, (block.count, *block.shape) if many else block.shape, what)
+        listed = _names(names, block.count, "the prior") if many else [names]
+        added = self._add(listed, dataclasses.replace(block, values=values))
+        self._declare(factors)
+        return added
+
     def _declare(self, declaration: Declaration) -> None:
         self._flat = None
         self._declarations.append(declaration)
+
+
+def _depends(prior: Any, given: Any, data: Any) -> bool:
+    is_function = callable(prior) and not isinstance(prior, Distribution)
+    return is_function or any(not isinstance(x, list | tuple) or len(x) for x in (given, data))
 
 
 def _names(names: str | Sequence[str], count: int, source: str) -> list[str]:

@@ -78,6 +78,7 @@ def _factors(like: Sequence[Declaration]) -> Factors:
         }
     if first.likelihood and first.value is not None:
         abilities = {"likelihood": first.likelihood, "observed_shape": first.value.shape[1:]}
+    abilities["is_prior"] = first.is_prior
     arity = len(first.call.shapes)
     kind = FactorKind(program, shapes, arity, first.noise, noise_program, **abilities)
     values = [

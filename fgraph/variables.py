@@ -4,19 +4,33 @@ import difflib
 from bisect import bisect_right
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import Any, overload
+from typing import Any, NoReturn, overload
 
+import jax
 import numpy as np
 from jaxtyping import Int
+from numpyro.distributions import Distribution
 
 from fgraph.distributions import Family
-from fgraph.errors import ModelError, name_some
+from fgraph.errors import VARIABLE_AS_NUMBER, ModelError, name_some
+from fgraph.tracing import Program
 
 Shape = tuple[int, ...]
 
 
+class _Handle:
+    """Says what to write in place of arithmetic on a variable."""
+
+    def _refuse(self, *_: Any) -> NoReturn:
+        raise ModelError(f"{self} is used as a number: {VARIABLE_AS_NUMBER}")
+
+    __jax_array__ = __float__ = __neg__ = __abs__ = __lt__ = __le__ = __gt__ = __ge__ = _refuse
+    __add__ = __sub__ = __mul__ = __truediv__ = __pow__ = __matmul__ = _refuse
+    __radd__ = __rsub__ = __rmul__ = __rtruediv__ = __rpow__ = __rmatmul__ = _refuse
+
+
 @dataclass(frozen=True)
-class Variable:
+class Variable(_Handle):
     """One variable or constant of a graph."""
 
     name: str
@@ -33,7 +47,7 @@ class Variable:
         return self.name
 
 
-class VariableArray:
+class VariableArray(_Handle):
     """Variables or constants of one shape. Index it like a NumPy vector."""
 
     def __init__(
@@ -68,11 +82,29 @@ class VariableArray:
         return f"VariableArray({len(self):,} of shape {self.shape}: {first})"
 
 
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Conditional:
+    """The prior of a block's variables, given those in `ends`. Each array has a row for each."""
+
+    program: Program = field(metadata={"static": True})
+    family: Family = field(metadata={"static": True})
+    shape: Shape = field(metadata={"static": True})
+    given_shapes: tuple[Shape, ...] = field(metadata={"static": True})
+    ends: tuple[np.ndarray, ...]
+    data: tuple[np.ndarray, ...]
+
+    def distribution(self, arguments: Sequence[jax.Array]) -> Distribution:
+        """Of one variable, from the given values and then its data."""
+        return self.family.build(self.program(*arguments))
+
+
 @dataclass(frozen=True)
 class Block:
     """Consecutive rows of the table, declared in one call.
 
     `values` holds the constants, or for variables the start that the user gave, if any.
+    With a `conditional`, `prior` is only its stand-in.
     """
 
     first: int
@@ -81,6 +113,7 @@ class Block:
     values: np.ndarray | None
     prior: Family | None = None
     parameters: Sequence[np.ndarray] = ()
+    conditional: Conditional | None = None
 
 
 class VariableTable:
@@ -124,12 +157,14 @@ class VariableTable:
     def at(self, indices: Int[np.ndarray, " count"]) -> VariableArray:
         if len(indices) and not 0 <= indices.min() <= indices.max() < len(self.names):
             raise ModelError(f"the rows of this graph run from 0 to {len(self.names) - 1:,}")
-        firsts = [block.first for block in self.blocks]
-        used = np.flatnonzero(np.bincount(np.searchsorted(firsts, indices, side="right") - 1))
+        used = np.flatnonzero(np.bincount(self.blocks_of(indices)))
         shapes = {self.blocks[block].shape for block in used}
         if len(shapes) != 1:
             raise ModelError(f"an array of variables needs one shape, not {sorted(shapes)}")
         return VariableArray(indices, shapes.pop(), self)
+
+    def blocks_of(self, indices: Int[np.ndarray, " count"]) -> Int[np.ndarray, " count"]:
+        return np.searchsorted([block.first for block in self.blocks], indices, side="right") - 1
 
     def _block_of(self, index: int) -> int:
         return bisect_right(self.blocks, index, key=lambda block: block.first) - 1

@@ -192,8 +192,11 @@ class Backend(ABC):
 
 
 def learned_noise_refusal(graph: FlatGraph) -> str | None:
-    """The refusal of a backend that needs each noise to be known."""
+    """The refusal of a backend that needs each noise to be known, a prior's spread included."""
     for index, group in enumerate(graph.arrays.factors):
         if group.kind.noise_program is not None:
             return f"{graph.describe(index)}: its noise is learned"
+        # The peak of a hierarchy with an unknown scale lies in the neck of a funnel.
+        if group.kind.is_prior and not group.kind.linear:
+            return f"{graph.describe(index)}: it depends on variables, and is not linear-Gaussian"
     return None

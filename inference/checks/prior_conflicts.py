@@ -37,6 +37,7 @@ def with_prior_conflicts(graph: FlatGraph, beliefs: Beliefs, rng: np.random.Gene
         if not is_gaussian(group.family):
             rows = np.asarray(group.variables)
             far[rows] = not is_uniform(group.family) and _in_tail(graph, beliefs, group, rng)
+    far &= ~graph.dependent
     return beliefs.flagging(
         Status.INCONSISTENT,
         far,

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import jax
@@ -84,7 +85,7 @@ def cramer_rao_bound(
     _refuse_obstacles(flat, smooth, over_priors=at is None)
     of_tables, of_priors, of_factors = jax.random.split(jax.random.key(seed), 3)
     if at is None:
-        tables = _prior_tables(flat.arrays, jax.random.split(of_tables, draws))
+        tables = jax.vmap(partial(draw_variables, flat))(jax.random.split(of_tables, draws))
     else:
         tables = _table(flat, true_values(at, names, shapes))[None]
         flat.require_numbers(tables[0])
@@ -113,9 +114,6 @@ def cramer_rao_bound(
     )
 
 
-_prior_tables = jax.jit(jax.vmap(draw_variables, (None, 0)))
-
-
 def _smooth_priors(flat: FlatGraph) -> np.ndarray:
     """(rows,), false for the variables whose prior has a hard edge or is improper."""
     smooth = np.ones_like(flat.free)
@@ -130,6 +128,13 @@ def _refuse_obstacles(flat: FlatGraph, smooth: np.ndarray, over_priors: bool) ->
     for index, (group, moments) in enumerate(
         zip(flat.arrays.factors, flat.noise_moments, strict=True)
     ):
+        if group.kind.is_prior:
+            if group.kind.linear:
+                continue
+            raise ModelError(
+                f"the Cramer-Rao bound cannot treat {flat.describe(index)}: a prior that depends "
+                "on variables has to be linear-Gaussian"
+            )
         if group.kind.likelihood:
             part, regular = "likelihood", fisher.fixed_supports(group, flat.prior_mean)
         else:

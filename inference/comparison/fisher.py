@@ -59,6 +59,8 @@ def of_factors(group: Factors, tables: jax.Array, key: jax.Array) -> jax.Array:
         start = jnp.zeros((len(keys), size, size))
         return jax.lax.scan(add, start, (tables, jnp.arange(len(tables))))[0] / len(tables)
 
+    if kind.is_prior:
+        return mean_over_tables(_curvature, keys)
     if kind.noise_program is None and kind.likelihood is None:
         noises = jax.vmap(lambda row, key: _of_noise(row, key, _simulations(group)))(group, keys)
         return mean_over_tables(_through_jacobian, noises)
@@ -81,6 +83,11 @@ def _of_noise(row: Factors, key: jax.Array, count: int) -> jax.Array:
         return small.inverse(closed_form_moments(row.noise(), row.kind.value_shape).cov)
     score = jax.grad(lambda error: log_density(row.noise(), error))
     return _mean_outer(lambda key: score(draw_noise(row, (), key)).ravel(), key, count)
+
+
+def _curvature(row: Factors, point: jax.Array, *_: jax.Array) -> jax.Array:
+    """What a linear-Gaussian prior adds to the information of its stand-in."""
+    return -jax.hessian(lambda at: row.log_density(list(at)))(point).reshape(point.size, -1)
 
 
 def _through_jacobian(row: Factors, point: jax.Array, _: jax.Array, noise: jax.Array) -> jax.Array:

@@ -6,7 +6,6 @@ import jax
 import numpy as np
 
 from fgraph.errors import ModelError
-from fgraph.factors import GraphArrays
 from fgraph.flat import FlatGraph
 from fgraph.graph import FactorGraph
 from fgraph.inference.comparison.truth import Truth
@@ -35,6 +34,8 @@ def factor_obstacle(flat: FlatGraph) -> str | None:
     for index, group in enumerate(flat.arrays.factors):
         if group.kind.is_bare_potential:
             return f"{flat.describe(index)} is a log potential, which does not say how data arise"
+        if group.kind.is_prior:
+            continue
         if not _can_draw(draw_values, group, flat.prior_mean):
             if group.kind.likelihood:
                 return (
@@ -75,7 +76,7 @@ def simulator_of(graph: FactorGraph) -> Simulator:
 
     @in_float64
     def simulate(seed: int) -> tuple[FactorGraph, Truth]:
-        table, values = jax.device_get(_draw(flat.arrays, seed))
+        table, values = jax.device_get(_draw(flat, seed))
         if not all(np.isfinite(each).all() for each in values):
             flat.require_numbers(table)
         rows = np.flatnonzero(flat.free)
@@ -85,8 +86,8 @@ def simulator_of(graph: FactorGraph) -> Simulator:
     return simulate
 
 
-@jax.jit
-def _draw(arrays: GraphArrays, seed: int) -> tuple[jax.Array, list[jax.Array]]:
+def _draw(flat: FlatGraph, seed: int) -> tuple[jax.Array, list[jax.Array]]:
+    arrays = flat.arrays
     first, *keys = jax.random.split(jax.random.key(seed), 1 + len(arrays.factors))
-    table = draw_variables(arrays, first)
+    table = draw_variables(flat, first)
     return table, [draw_values(group, table, keys[at]) for at, group in enumerate(arrays.factors)]
