@@ -21,6 +21,7 @@ from fgraph.factors import GraphArrays
 from fgraph.flat import FlatGraph
 from fgraph.measurement import LearnedNoise
 from fgraph.numerics.precision import finite_array, in_float64
+from fgraph.simulation import simulated
 from fgraph.variables import Block, Variable, VariableArray, VariableTable
 
 if TYPE_CHECKING:
@@ -42,6 +43,7 @@ class FactorGraph:
         self._conditionals = ConditionalDeclarer(self._table, self._declarer)
         self._declarations: list[Declaration] = []
         self._flat: FlatGraph | None = None
+        self._is_twin = False
 
     def variable(
         self,
@@ -144,9 +146,20 @@ class FactorGraph:
 
     def with_values(self, values: Sequence[Any]) -> "FactorGraph":
         """A twin with other measured values, to infer from and not to extend."""
-        twin = copy.copy(self)
-        twin._flat = self.flatten().with_values(values)
-        return twin
+        return self._twin(self.flatten().with_values(values))
+
+    @in_float64
+    def simulate(self, seed: int = 0) -> tuple["FactorGraph", dict[str, np.ndarray]]:
+        """Draw the variables from their priors, and every measured value given them.
+
+        Returns a twin with those values, as `with_values` does, and the true values by name.
+        """
+        table, flat = simulated(self.flatten(), seed)
+        truth = {
+            flat.names[row]: table[row, flat.unknown[row]].reshape(flat.shapes[row])
+            for row in np.flatnonzero(flat.free)
+        }
+        return self._twin(flat), truth
 
     @in_float64
     def log_density(self, values: Mapping[Any, Any]) -> float:
@@ -228,10 +241,22 @@ class FactorGraph:
         )
         return f"<table><caption>{self!r}</caption>{rows}</table>"
 
+    def _twin(self, flat: FlatGraph) -> "FactorGraph":
+        twin = copy.copy(self)
+        twin._flat, twin._is_twin, twin._declarations = flat, True, list(self._declarations)
+        return twin
+
+    def _forget_flat(self) -> None:
+        if self._is_twin:
+            raise ModelError(
+                "a graph from simulate or with_values cannot be extended; extend the original"
+            )
+        self._flat = None
+
     def _add(self, names: list[str], block: Block) -> VariableArray:
         if 0 in (block.count, *block.shape):
             raise ModelError(f"cannot declare an empty array: {name_some(names) or 'no names'}")
-        self._flat = None
+        self._forget_flat()
         return self._table.add(names, block)
 
     @in_float64
@@ -248,7 +273,7 @@ class FactorGraph:
         return added
 
     def _declare(self, declaration: Declaration) -> None:
-        self._flat = None
+        self._forget_flat()
         self._declarations.append(declaration)
 
 

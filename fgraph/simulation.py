@@ -1,15 +1,92 @@
 """Running a graph forwards: variables from their priors, and measured values from the variables."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
+from fgraph.errors import ModelError
 from fgraph.factors import Factors, GraphArrays, Priors
 from fgraph.flat import FlatGraph
 from fgraph.likelihoods import draw
 from fgraph.variables import Conditional
+
+
+def simulated(flat: FlatGraph, seed: int) -> tuple[np.ndarray, FlatGraph]:
+    """A table of true values, and the graph with what would be measured there."""
+    require_seed(seed)
+    if obstacle := flat.derived(simulation_obstacle):
+        raise ModelError(f"cannot simulate this graph: {obstacle}")
+    groups = flat.arrays.factors
+    first, *keys = jax.random.split(
+        jax.random.key((int(seed) + 2**63) % 2**64 - 2**63), 1 + len(groups)
+    )
+    table = np.asarray(draw_variables(flat, first))
+    if broken := flat.names_of(~np.isfinite(table).all(axis=1)):
+        raise ModelError(f"the prior of {broken[0]!r} drew NaN or infinity")
+    values = [draw_values(group, table, key) for group, key in zip(groups, keys, strict=True)]
+    if not all(np.isfinite(each).all() for each in values):
+        flat.require_numbers(table)
+    other = flat.with_values(values)
+    for index, group in enumerate(other.arrays.factors):
+        # NumPyro draws from impossible parameters without complaint.
+        if group.kind.is_potential and len(rows := np.flatnonzero(_is_impossible(group, table))):
+            raise ModelError(
+                f"cannot simulate {flat.describe(index, rows[0])}: the priors allow values "
+                "that make a parameter of its distribution impossible"
+            )
+    return table, other
+
+
+@jax.jit
+def _is_impossible(group: Factors, table: jax.Array) -> jax.Array:
+    return group.active & ~(jax.vmap(Factors.log_density)(group, group.gather(table)) > -jnp.inf)
+
+
+def simulation_obstacle(flat: FlatGraph) -> str | None:
+    return factor_obstacle(flat) or _prior_obstacle(flat)
+
+
+def require_seed(seed: object) -> None:
+    if not isinstance(seed, int | np.integer):
+        raise ModelError(f"the seed must be a whole number, not {seed!r}")
+
+
+def factor_obstacle(flat: FlatGraph) -> str | None:
+    """The first factor whose value cannot be drawn, and why."""
+    for index, group in enumerate(flat.arrays.factors):
+        if group.kind.is_bare_potential:
+            return f"{flat.describe(index)} is a log potential, which does not say how data arise"
+        if group.kind.is_prior:
+            continue
+        if not _can_draw(draw_values, group, flat.prior_mean):
+            if group.kind.likelihood:
+                return (
+                    f"the likelihood of {flat.describe(index)} has no `sample` method, or is "
+                    "censored at limits that it does not state"
+                )
+            return f"the noise of {flat.describe(index)} has no `sample` method"
+        if group.kind.residual and not adds_its_noise(group, flat.prior_mean):
+            return f"the residual of {flat.describe(index)} is not a difference"
+    return None
+
+
+def _prior_obstacle(flat: FlatGraph) -> str | None:
+    for group in flat.arrays.priors:
+        first = jax.tree.map(lambda leaf: np.asarray(leaf)[0], group)
+        if not _can_draw(draw_prior, first):
+            return f"the prior of {flat.names[int(first.variables)]!r} cannot be drawn from"
+    return None
+
+
+def _can_draw(draw: Callable[..., jax.Array], *arguments: object) -> bool:
+    try:
+        jax.eval_shape(draw, *arguments, jax.random.key(0))
+    except NotImplementedError:
+        return False
+    return True
 
 
 def draw_variables(flat: FlatGraph, key: jax.Array) -> jax.Array:

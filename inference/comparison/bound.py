@@ -16,12 +16,12 @@ from fgraph.errors import ModelError, name_some
 from fgraph.flat import FlatGraph
 from fgraph.graph import FactorGraph
 from fgraph.inference.comparison import fisher
-from fgraph.inference.comparison.simulation import factor_obstacle, flattened, require_seed
+from fgraph.inference.comparison.simulation import flattened
 from fgraph.inference.comparison.truth import Truth, true_values
 from fgraph.inference.linear.factorization import marginal_covs
 from fgraph.numerics.precision import in_float64
 from fgraph.posterior import Posterior
-from fgraph.simulation import draw_variables
+from fgraph.simulation import draw_variables, factor_obstacle, require_seed
 
 # A prior that counts as flat keeps this much of its precision, so that the matrix has an inverse.
 _FLAT = 1e-7

@@ -15,13 +15,14 @@ from fgraph.factors import Factors, GraphArrays
 from fgraph.graph import FactorGraph
 from fgraph.inference.backend import Backend
 from fgraph.inference.comparison.scores import LEVEL
-from fgraph.inference.comparison.simulation import Simulator, require_seed, simulator_of
+from fgraph.inference.comparison.simulation import Simulator, simulator_of
 from fgraph.inference.comparison.truth import true_values
 from fgraph.inference.comparison.uniformity import FIT, overall_p_value, quantity_p_values
 from fgraph.inference.driver import infer
 from fgraph.inference.registry import resolve
 from fgraph.numerics.precision import in_float64
 from fgraph.posterior import Posterior
+from fgraph.simulation import require_seed
 
 # Few enough that draws picked from a sampler's chains are nearly independent.
 _DRAWS = 63

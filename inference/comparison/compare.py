@@ -16,11 +16,12 @@ from fgraph.inference.backend import Backend
 from fgraph.inference.comparison.distances import Yardstick
 from fgraph.inference.comparison.result import Comparison, summary
 from fgraph.inference.comparison.scores import scores
-from fgraph.inference.comparison.simulation import flattened, require_seed
+from fgraph.inference.comparison.simulation import flattened
 from fgraph.inference.comparison.truth import Truth, true_values
 from fgraph.inference.driver import infer
 from fgraph.inference.registry import resolve
 from fgraph.posterior import Posterior
+from fgraph.simulation import require_seed
 
 Method = str | Backend | Posterior
 

@@ -67,7 +67,7 @@ def test_simulated_data_follow_the_priors_and_the_noises():
     runs = list(map(simulator_of(graph), range(400)))
     points, scales = (np.array([truth[name] for _, truth in runs]) for name in ("x", "sd"))
     values = np.array([np.asarray(each.flatten().arrays.factors[0].value)[0] for each, _ in runs])
-    errors = (values - points - 1) / scales
+    errors = (values - points - 1) / scales[:, None]
     assert stats.kstest(points.ravel(), stats.uniform(0, 4).cdf).pvalue > 0.01
     assert stats.kstest(scales.ravel(), "expon").pvalue > 0.01
     assert stats.kstest(errors.ravel(), "laplace").pvalue > 0.01
