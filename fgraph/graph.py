@@ -3,7 +3,6 @@
 import copy
 import dataclasses
 import html
-import math
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, overload
@@ -15,9 +14,9 @@ from numpyro.distributions import Distribution
 
 from fgraph.conditionals import ConditionalDeclarer
 from fgraph.declarations import Declaration, Declarer
+from fgraph.density import log_density_at
 from fgraph.distributions import checked_parts, require_continuous
 from fgraph.errors import ModelError, name_some
-from fgraph.factors import GraphArrays
 from fgraph.flat import FlatGraph
 from fgraph.measurement import LearnedNoise
 from fgraph.numerics.precision import finite_array, in_float64
@@ -30,8 +29,6 @@ if TYPE_CHECKING:
 
 VariableLike = Variable | VariableArray | str | Sequence[Variable | str]
 Prior = Distribution | Callable[..., Distribution]
-
-_joint_log_density = jax.jit(GraphArrays.log_density)
 
 
 class FactorGraph:
@@ -161,23 +158,15 @@ class FactorGraph:
         }
         return self._twin(flat), truth
 
-    @in_float64
-    def log_density(self, values: Mapping[Any, Any]) -> float:
-        """The log of priors times factors, given a value for each variable by name."""
-        flat = self.flatten()
-        table, given = flat.prior_mean.copy(), np.zeros_like(flat.free)
-        for key, value in values.items():
-            variable = self[str(key)]
-            array = finite_array(value, f"the value of {variable.name!r}")
-            if array.shape != variable.shape:
-                raise ModelError(f"{variable.name!r} has shape {variable.shape}, not {array.shape}")
-            table[variable.row, : array.size], given[variable.row] = array.ravel(), True
-        if missing := flat.names_of(~given):
-            raise ModelError(f"no value is given for {name_some(missing)}")
-        result = float(_joint_log_density(flat.arrays, table))
-        if not math.isfinite(result):
-            flat.require_numbers(table)
-        return result
+    def log_density(self, values: Mapping[Any, Any]) -> Any:
+        """The log of priors times factors, given a value for each variable by name.
+
+        A float; under `jax.grad`, `jit` or `vmap`, a JAX scalar.
+        """
+        # What is built here is kept, and must not belong to the caller's trace.
+        with jax.core.eval_context():
+            flat = self.flatten()
+        return log_density_at(flat, [(self[str(key)], value) for key, value in values.items()])
 
     def to_numpyro(self) -> Callable[[], None]:
         """An ordinary NumPyro model without arguments, with a site for each variable's name."""

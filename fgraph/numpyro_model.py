@@ -10,7 +10,7 @@ from numpyro.distributions import Distribution, constraints
 
 from fgraph.distributions import Family
 from fgraph.flat import FlatGraph
-from fgraph.numerics.precision import in_float64
+from fgraph.numerics.precision import differentiable_in_float64
 
 
 def prior_sites(graph: FlatGraph) -> list[tuple[str, np.ndarray, Callable[[], Distribution]]]:
@@ -31,19 +31,11 @@ def model_of(graph: FlatGraph, name_each: bool = True) -> Callable[[], None]:
     """`name_each` adds a deterministic site for each variable of an array with listed names."""
     sites = prior_sites(graph)
 
-    @in_float64
+    @differentiable_in_float64
     def log_factors(table: jax.Array) -> jax.Array:
         exact = jnp.where(graph.unknown, table, graph.prior_mean)
         terms = graph.arrays.log_factors(exact)
-        return sum((each.sum() for each in terms), start=jnp.zeros(())).astype(table.dtype)
-
-    # The factors were traced in float64, so a float32 caller needs their gradient taken there too.
-    guarded = jax.custom_jvp(log_factors)
-
-    @guarded.defjvp
-    def tangent(tables: tuple[jax.Array], steps: tuple[jax.Array]) -> tuple[jax.Array, jax.Array]:
-        value, gradient = in_float64(jax.value_and_grad(log_factors))(*tables)
-        return value, jnp.sum(gradient * steps[0])
+        return sum((each.sum() for each in terms), start=jnp.zeros(()))
 
     def model() -> None:
         table = jnp.zeros(graph.unknown.shape)
@@ -54,7 +46,7 @@ def model_of(graph: FlatGraph, name_each: bool = True) -> Callable[[], None]:
             if name_each and len(rows) > 1 and f"{name}[0]" != graph.names[rows[0]]:
                 for place, row in enumerate(rows):
                     numpyro.deterministic(graph.names[row], value[place])
-        numpyro.factor("log factors", guarded(table))
+        numpyro.factor("log factors", log_factors(table))
 
     return model
 

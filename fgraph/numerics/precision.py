@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from fgraph.errors import FGraphWarning, ModelError
@@ -26,6 +27,28 @@ def in_float64(function: Callable[P, R]) -> Callable[P, R]:
             return function(*args, **kwargs)
 
     return wrapped
+
+
+def differentiable_in_float64(
+    function: Callable[[jax.Array], jax.Array],
+) -> Callable[[jax.Array], jax.Array]:
+    """A scalar function for callers who trace in any precision. It answers in its argument's.
+
+    Factors were traced in float64, so a float32 caller needs their gradient taken there too.
+    """
+
+    @in_float64
+    def exact(point: jax.Array) -> jax.Array:
+        return function(point.astype(float)).astype(point.dtype)
+
+    guarded = jax.custom_jvp(exact)
+
+    @guarded.defjvp
+    def tangent(points: tuple[jax.Array], steps: tuple[jax.Array]) -> tuple[jax.Array, jax.Array]:
+        value, gradient = in_float64(jax.value_and_grad(exact))(*points)
+        return value, jnp.sum(gradient * steps[0])
+
+    return guarded
 
 
 def finite_array(value: Any, what: str) -> np.ndarray:
