@@ -5,7 +5,7 @@ import dataclasses
 import html
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, overload
+from typing import TYPE_CHECKING, Any, TypeAlias, overload
 
 import jax
 import numpy as np
@@ -28,7 +28,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 VariableLike = Variable | VariableArray | str | Sequence[Variable | str]
-Prior = Distribution | Callable[..., Distribution]
+Prior: TypeAlias = Distribution | Callable[..., Distribution]
 
 
 class FactorGraph:
@@ -59,6 +59,7 @@ class FactorGraph:
         if _depends(prior, given, data):
             return self._add_dependent(name, prior, given, data, start, repr(name), many=False)[0]
         family, parameters = checked_parts(prior, f"the prior of {name!r}")
+        assert isinstance(prior, Distribution)
         values = _start(start, prior.shape(), repr(name))
         return self._add([name], Block(len(self), 1, prior.shape(), values, family, parameters))[0]
 
@@ -80,6 +81,7 @@ class FactorGraph:
         if _depends(prior, given, data):
             return self._add_dependent(names, prior, given, data, start, what, many=True)
         require_continuous(prior, f"the prior of {what}")
+        assert isinstance(prior, Distribution)
         if not prior.batch_shape:
             raise ModelError(
                 f"the prior of {what} needs a row for each variable; "

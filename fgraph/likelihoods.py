@@ -47,7 +47,9 @@ def fixed_support(distribution: Distribution) -> constraints.Constraint | None:
 
 def require_possible(values: np.ndarray, support: Any, is_discrete: bool, what: str) -> None:
     """Refuse measured values (rows, ...) that no value of the variables could explain."""
-    possible = np.asarray(support(values)) if support is not None else np.ones(len(values), bool)
+    possible: Any = (
+        np.asarray(support(values)) if support is not None else np.ones(len(values), bool)
+    )
     possible = possible.reshape(len(values), -1).all(axis=1)
     if is_discrete:
         possible &= (values == np.round(values)).reshape(len(values), -1).all(axis=1)

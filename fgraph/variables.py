@@ -92,7 +92,7 @@ class Conditional:
     shape: Shape = field(metadata={"static": True})
     given_shapes: tuple[Shape, ...] = field(metadata={"static": True})
     ends: tuple[np.ndarray, ...]
-    data: tuple[np.ndarray, ...]
+    data: tuple[Any, ...]
 
     def distribution(self, arguments: Sequence[jax.Array]) -> Distribution:
         """Of one variable, from the given values and then its data."""

@@ -85,7 +85,7 @@ def cramer_rao_bound(
     _refuse_obstacles(flat, smooth, over_priors=at is None)
     of_tables, of_priors, of_factors = jax.random.split(jax.random.key(seed), 3)
     if at is None:
-        tables = jax.vmap(partial(draw_variables, flat))(jax.random.split(of_tables, draws))
+        tables: Any = jax.vmap(partial(draw_variables, flat))(jax.random.split(of_tables, draws))
     else:
         tables = _table(flat, true_values(at, names, shapes))[None]
         flat.require_numbers(tables[0])
