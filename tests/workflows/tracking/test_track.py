@@ -162,13 +162,17 @@ def test_lasting_errors_are_learned_and_allowed_for():
     assert score.coverage > 0.9 and score.rmse < 0.2
 
 
-def test_signal_strengths_and_a_motion_of_ones_own():
+def test_a_motion_of_ones_own():
+    result, score = scored(WALK, smooth=True, motion=random_walk(0.8))
+    assert score.rmse < 0.2 and score.coverage > 0.88
+    assert (result.table["vx"].dropna() == 0).all()
+
+
+def test_signal_strengths():
     distances = WALK.ranges["range"]
     noise = np.random.default_rng(0).normal(0, 1, len(distances))
     log = WALK.ranges.assign(rss=-45 - 20 * np.log10(distances) + noise).drop(columns="range")
-    _, score = scored(
-        WALK._replace(ranges=log), smooth=True, channel=(-45, 2), motion=random_walk(0.8)
-    )
+    _, score = scored(WALK._replace(ranges=log), smooth=True, channel=(-45, 2))
     assert score.rmse < 1.0 and score.coverage > 0.85
 
 
