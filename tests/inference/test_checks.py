@@ -16,6 +16,9 @@ from fgraph import FactorGraph, Measurement
 from fgraph.inference import PLBP, Laplace, infer
 from fgraph.models import distance, tdoa
 
+# Most of these compile a program of their own.
+pytestmark = pytest.mark.slow
+
 GAUSSIAN = ["laplace", "gbp", "plbp"]
 CORNERS = np.array([[0.0, 0], [10, 0], [10, 8], [0, 8], [5, -2], [4, 11]])
 

@@ -10,6 +10,9 @@ from fgraph.workflows import locate
 from fgraph.workflows.locating.advice import doubtful_nodes
 from fgraph.workflows.locating.location import solution_of
 
+# Most of these compile a program of their own.
+pytestmark = pytest.mark.slow
+
 ANCHORS = {"A": (0, 0), "B": (9, 0), "C": (9, 7), "D": (0, 7), "E": (4, 8), "F": (5, -1)}
 TAG = np.array([3.0, 2.0])
 CEILING = {"A": (0, 0, 3), "B": (12, 0, 3), "C": (12, 9, 3), "D": (0, 9, 3)}
@@ -174,7 +177,6 @@ def test_a_mirror_in_height_gets_the_hint_and_an_anchor_within_the_room(believed
     assert "--height" in advice_on(location)
 
 
-@pytest.mark.slow
 def test_a_region_as_large_as_the_site_comes_with_advice():
     log = pd.DataFrame({"a": "t", "b": list("ABCD"), "rssi": [-70, -91, -74, -88]})
     location = locate(log, {name: ANCHORS[name] for name in "ABCD"})

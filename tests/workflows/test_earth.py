@@ -7,6 +7,9 @@ import pytest
 from fgraph.models import Network
 from fgraph.workflows import locate, track
 
+# Most of these compile a program of their own.
+pytestmark = pytest.mark.slow
+
 ANCHORS = pd.DataFrame(
     {
         "id": list("ABCDE"),
@@ -86,7 +89,6 @@ def test_a_wild_range_and_a_second_hop_leave_the_other_ranges_true():
     assert np.abs(links.value[np.isnan(errors)] / wild["range"] - 1).max() < 1e-3
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("stated", [None, 9000.0])
 def test_a_level_flight_stays_level(stated):
     path = [(-33.1 - 0.002 * time, -70.0, 9000.0) for time in range(40)]
@@ -97,7 +99,6 @@ def test_a_level_flight_stays_level(stated):
         assert np.abs(table["vz"]).max() < 0.1
 
 
-@pytest.mark.slow
 def test_both_mirror_images_come_back_to_the_map():
     masts = pd.DataFrame({"id": list("ABCD"), "lat": [60, 60, 60.1, 60.1], "lon": [9, 9.2] * 2})
     masts["height"], place = 500.0, (60.08, 9.16, 2500.0)

@@ -12,6 +12,9 @@ from fgraph.inference import MCMC, infer
 from fgraph.models import random_walk
 from fgraph.workflows import track
 
+# Most of these compile a program of their own.
+pytestmark = pytest.mark.slow
+
 WALK = simulated_log(1, seconds=50)
 
 
@@ -117,7 +120,6 @@ def test_a_short_walk_in_a_long_stay_is_followed(start):
     assert np.linalg.norm(table[["x", "y"]] - path[10:], axis=1).max() < 0.6
 
 
-@pytest.mark.slow
 def test_mcmc_mixes_on_a_log_with_a_learned_noise():
     result = track(WALK.ranges[:12], WALK.anchors, smooth=True)
     sampled = infer(result.graph(), MCMC(chains=2, warmup=200, draws=300))
@@ -192,7 +194,6 @@ def test_the_graph_has_the_learned_errors_too():
     np.testing.assert_allclose(means[:, :2], result.table[["x", "y"]], atol=0.1)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", YARDSTICKS)
 def test_real_logs_are_accurate_and_honest(data, name):
     for smooth in (False, True):

@@ -14,6 +14,9 @@ from fgraph import ModelError
 from fgraph.models import constant_velocity, distance, random_walk, relative_position
 from fgraph.workflows import Tracker
 
+# Most of these compile a program of their own.
+pytestmark = pytest.mark.slow
+
 ANCHORS = {"A": (0.0, 0.0), "B": (20.0, 0.0), "C": (0.0, 20.0)}
 NOISE, NAMES = dist.Normal(0.0, 0.1), ["a", "b", "c"]
 TIMES = [0.0, 0.5, 1.25, 1.5, 2.5, 3.0, 3.25, 4.5, 5.0, 6.0]
@@ -127,7 +130,6 @@ def test_a_named_backend_keeps_beliefs_apart():
     assert variances[1] < 0.1
 
 
-@pytest.mark.slow
 def test_three_nodes_that_range_to_each_other_are_covered(caplog):
     rng, squares = np.random.default_rng(0), []
     move, noise = motion_of(0.2, 0.05)
@@ -237,7 +239,6 @@ def test_three_sds_are_ordinary(method):
     assert beliefs.mean("a")[1] > 8.05
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("method", ["auto", "plbp"])
 def test_a_burst_of_garbage_is_flagged_and_drags_nothing(method):
     tracker, rng = found(method), np.random.default_rng(0)
@@ -248,7 +249,6 @@ def test_a_burst_of_garbage_is_flagged_and_drags_nothing(method):
     assert hear(tracker, 11, ranges((6, 8))).status("a") == "ok"
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("at_once", [1, 3])
 @pytest.mark.parametrize("place", [(15, 3), (6, -8)])
 def test_a_node_that_is_elsewhere_is_found_again(place, at_once):
