@@ -49,11 +49,14 @@ class Fit:
 
 
 def fit(group: Group, rows: Rows, stated: Stated, smooth: bool, tick: Callable[[], None]) -> Fit:
-    guess = learning.first_guess(group, learning.lively(group, rows), stated)
-    found = _fitted(group, rows, guess, stated, smooth, tick)
+    lively = learning.lively(group, rows)
+    guess = learning.first_guess(group, lively, stated)
+    found = _fitted(group, rows, lively, guess, stated, smooth, tick)
+    if not stated.knows_noise:
+        return found
     variance = found.noise.variance(rows.link, rows.sd, rows.nlos) + found.smoothed.doubt
     misfits = (np.abs(found.smoothed.error) / np.sqrt(variance))[~np.isnan(rows.value)]
-    if not stated.knows_noise or len(misfits) < _ENOUGH_TO_OBJECT:
+    if len(misfits) < _ENOUGH_TO_OBJECT:
         return found
     is_mostly_well = np.mean(found.trace.standing.health.min(axis=1) < UNWELL) < 0.5
     if np.median(misfits) < _MOST_MISFIT and is_mostly_well:
@@ -61,13 +64,20 @@ def fit(group: Group, rows: Rows, stated: Stated, smooth: bool, tick: Callable[[
     # The user's word stands, though under it nearly every row would be an outlier.
     credulous = guess._replace(outliers=guess.outliers._replace(share=np.float64(0.0)))
     still = replace(stated, acceleration=stated.acceleration or 1.0)
-    return replace(_fitted(group, rows, credulous, still, smooth, lambda: None), contradicted=True)
+    found = _fitted(group, rows, lively, credulous, still, smooth, lambda: None)
+    return replace(found, contradicted=True)
 
 
 def _fitted(
-    group: Group, rows: Rows, guess: Noise, stated: Stated, smooth: bool, tick: Callable[[], None]
+    group: Group,
+    rows: Rows,
+    lively: Rows,
+    guess: Noise,
+    stated: Stated,
+    smooth: bool,
+    tick: Callable[[], None],
 ) -> Fit:
-    noise, lively = guess, learning.lively(group, rows)
+    noise = guess
     for count in _LEARNED_FROM:
         noise = learned(group, sample := _sample(lively, count), noise, guess, stated)
         tick()

@@ -121,7 +121,7 @@ def _as_stated(group: Group, noise: Noise) -> Noise:
 
 
 def with_longest(group: Group, noise: Noise) -> Noise:
-    """Doubles the time until the position's drift, or its speed, has crossed the site."""
+    """With the time in which the position's drift, or its speed, crosses the site."""
     radius, time = group.scene.radius, 1e-3 * group.scene.radius / noise.speed
     scale = (noise.acceleration[0] * noise.pace.max()) ** 2
     while (
