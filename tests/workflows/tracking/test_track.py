@@ -12,6 +12,9 @@ from fgraph.inference import MCMC, infer
 from fgraph.models import random_walk
 from fgraph.workflows import track
 
+# Most of these compile a program of their own.
+pytestmark = pytest.mark.slow
+
 WALK = simulated_log(1, seconds=50)
 
 
@@ -117,7 +120,6 @@ def test_a_short_walk_in_a_long_stay_is_followed(start):
     assert np.linalg.norm(table[["x", "y"]] - path[10:], axis=1).max() < 0.6
 
 
-@pytest.mark.slow
 def test_mcmc_mixes_on_a_log_with_a_learned_noise():
     result = track(WALK.ranges[:12], WALK.anchors, smooth=True)
     sampled = infer(result.graph(), MCMC(chains=2, warmup=200, draws=300))
@@ -162,13 +164,17 @@ def test_lasting_errors_are_learned_and_allowed_for():
     assert score.coverage > 0.9 and score.rmse < 0.2
 
 
-def test_signal_strengths_and_a_motion_of_ones_own():
+def test_a_motion_of_ones_own():
+    result, score = scored(WALK, smooth=True, motion=random_walk(0.8))
+    assert score.rmse < 0.2 and score.coverage > 0.88
+    assert (result.table["vx"].dropna() == 0).all()
+
+
+def test_signal_strengths():
     distances = WALK.ranges["range"]
     noise = np.random.default_rng(0).normal(0, 1, len(distances))
     log = WALK.ranges.assign(rss=-45 - 20 * np.log10(distances) + noise).drop(columns="range")
-    _, score = scored(
-        WALK._replace(ranges=log), smooth=True, channel=(-45, 2), motion=random_walk(0.8)
-    )
+    _, score = scored(WALK._replace(ranges=log), smooth=True, channel=(-45, 2))
     assert score.rmse < 1.0 and score.coverage > 0.85
 
 
@@ -188,7 +194,6 @@ def test_the_graph_has_the_learned_errors_too():
     np.testing.assert_allclose(means[:, :2], result.table[["x", "y"]], atol=0.1)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", YARDSTICKS)
 def test_real_logs_are_accurate_and_honest(data, name):
     for smooth in (False, True):
