@@ -66,6 +66,11 @@ def is_uniform(family: Family) -> bool:
     return issubclass(core_kind(family), dist.Uniform)
 
 
+def is_stepped(family: Family) -> bool:
+    """Whether it states that, like a map, it is flat between steps and walls within its limits."""
+    return getattr(core_kind(family), "is_stepped", False)
+
+
 def is_circular(family: Family) -> bool:
     return issubclass(core_kind(family), dist.VonMises)
 
@@ -185,7 +190,8 @@ def _whole_covariance(of: Distribution) -> jax.Array | None:
         widening = jnp.where(degrees > 2, degrees / (degrees - 2), jnp.inf)
         return widening * (of.scale_tril @ of.scale_tril.mT)
     stated = (dist.MultivariateNormal, dist.LowRankMultivariateNormal, dist.CirculantNormal)
-    return of.covariance_matrix if isinstance(of, stated) else None
+    is_stated = isinstance(of, stated) or getattr(of, "is_stepped", False)
+    return of.covariance_matrix if is_stated else None
 
 
 def _of_mixture(mixture: Distribution) -> _Events:

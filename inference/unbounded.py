@@ -20,7 +20,7 @@ from fgraph.inference.backend import Beliefs
 from fgraph.inference.geometry.layout import starting_beliefs
 from fgraph.inference.geometry.links import link_graph
 from fgraph.inference.linear.least_squares import damped_step, descent_from
-from fgraph.moments import is_uniform
+from fgraph.moments import is_stepped, is_uniform
 from fgraph.numerics.gaussians import square_root
 from fgraph.numerics.shapes import RowMask, Table
 from fgraph.tracing import Program
@@ -36,7 +36,7 @@ class Unbounded:
     """`graph` has the variables in `rows` mapped, with Gaussian priors in the new coordinates.
 
     These are the bounded variables of nonlinear factors, which need not be defined beyond the
-    limits. Points, angles and uniform variables that are only measured stay as they are.
+    limits. Points, angles, maps and uniform variables that are only measured stay as they are.
     """
 
     def __init__(self, original: FlatGraph) -> None:
@@ -144,7 +144,9 @@ def _to_map(graph: FlatGraph) -> RowMask:
             else in_potential | measured
         )
         has_points = links is not None and links.points[rows].any()
-        mapped[rows] = (wanted & bounded)[rows].any() and not has_points
+        mapped[rows] = (wanted & bounded)[rows].any() and not (
+            has_points or is_stepped(prior.family)
+        )
     return mapped
 
 

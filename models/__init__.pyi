@@ -1,3 +1,4 @@
+from .areas import Area as Area
 from .assumptions import Calibration as Calibration
 from .kinds.kind import Kind as Kind
 from .kinds.kind import Prediction as Prediction

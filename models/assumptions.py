@@ -1,6 +1,7 @@
 """What a user states about a network beyond its files."""
 
 import math
+import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
 from numbers import Real
@@ -9,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from fgraph.errors import ModelError, name_some
+from fgraph.models.areas import Area
 
 DETECTIONS = ("disc", "gaussian")
 
@@ -35,7 +37,7 @@ class Assumptions:
 
     sigma: float | None = None
     nlos_mean: float | None = None
-    area: Sequence[float] | None = None
+    area: Any = None  # a box, or else an `Area` once checked
     height: float | None = None
     radio_range: float | None = None
     detection: str = "disc"
@@ -70,8 +72,16 @@ class Assumptions:
         if not (_finite(self.miss_probability) and 0 < self.miss_probability < 1):
             raise ModelError(f"miss_probability must be between 0 and 1: {self.miss_probability!r}")
         area = self.area
-        if area is not None and not (_numbers(area, 4) and area[0] < area[2] and area[1] < area[3]):
-            raise ModelError(f"area must be xmin,ymin,xmax,ymax with min below max, not {area!r}")
+        is_map = isinstance(area, Area | str | os.PathLike | Mapping)
+        if is_map or hasattr(area, "__geo_interface__"):
+            object.__setattr__(self, "area", area if isinstance(area, Area) else Area(area))
+        elif area is not None and not (
+            _numbers(area, 4) and area[0] < area[2] and area[1] < area[3]
+        ):
+            raise ModelError(
+                "area must be GeoJSON, an Area, or xmin,ymin,xmax,ymax with min below max, "
+                f"not {area!r}"
+            )
         if self.channel is not None and not (_numbers(self.channel, 2) and self.channel[1] > 0):
             raise ModelError(f"channel must be (power, exponent above 0), not {self.channel!r}")
         if self.sigma is not None and self.calibration is not None:
@@ -90,4 +100,4 @@ def _finite(value: object) -> bool:
 
 
 def _numbers(values: Sequence[float], count: int) -> bool:
-    return np.shape(values) == (count,) and all(map(_finite, values))
+    return np.shape(np.array(values, object)) == (count,) and all(map(_finite, values))

@@ -116,7 +116,9 @@ class Network(Log):
             offset, scale: a range reads `scale * distance + offset`. They are learned with the
                 noise; under a stated noise they are 0 and 1 unless given.
             nlos_mean: the mean of the exponential excess in the rows marked `nlos`.
-            area: (xmin, ymin, xmax, ymax), a uniform prior for the nodes with no position.
+            area: the prior of the nodes with no position: (xmin, ymin, xmax, ymax), an `Area`, or
+                GeoJSON as a path, a mapping or a `__geo_interface__`. Polygons are in longitude
+                and latitude if the anchors are in degrees.
             height: the height of those nodes, whose variables are then (x, y).
             radio_range: makes links and missing links evidence.
             detection: "disc" links the pairs within `radio_range`, but for a share

@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Generic, NamedTuple, Self, TypeVar
 
 import jax
@@ -11,6 +12,7 @@ import numpyro.distributions as dist
 
 from fgraph.errors import FGraphWarning
 from fgraph.graph import FactorGraph
+from fgraph.models.areas import Area
 from fgraph.models.assumptions import Assumptions
 from fgraph.models.cleaning import merged_links
 from fgraph.models.detection import add_detection
@@ -22,6 +24,7 @@ from fgraph.models.log import Links, Log
 from fgraph.models.measurements import squared_distance
 from fgraph.models.noises import NlosExcess
 from fgraph.models.offsets import fits_another_unit
+from fgraph.models.premises import Premises, premises_of
 from fgraph.models.repeats import overscattered, rough_links
 from fgraph.models.scene import Scene, places_of, span_of
 from fgraph.numerics.precision import in_float64
@@ -74,6 +77,10 @@ class Survey(Generic[L]):
         """Its graph then holds the links' values with the offset and the scale taken out."""
         return self.links.stated or self.assumptions.calibration is not None
 
+    @cached_property
+    def premises(self) -> Premises | None:
+        return premises_of(self.network, self.assumptions)
+
     def doubting_sd(self) -> "Survey[L]":
         """With the `sd` column as weights under a learned noise."""
         return Survey.of(self.network, self.assumptions, trusts_sd=False)
@@ -81,7 +88,7 @@ class Survey(Generic[L]):
     @property
     def notes(self) -> tuple[str, ...]:
         """What was decided for the user."""
-        notes, stated = [], self.assumptions
+        notes, stated = list(self.premises.notes if self.premises else ()), self.assumptions
         if not self.trusts_sd:
             notes.append(
                 "The measurements contradict their sd column, so it only weighs them, and the "
@@ -130,11 +137,23 @@ class Survey(Generic[L]):
             prior = dist.Normal(scene.positions[rough], sd[rough, None])
             graph.variables(ids[rough].tolist(), prior)
         if unknown.any():
-            prior = _open_prior(scene, self.assumptions).expand([int(unknown.sum()), scene.dim])
+            prior = self._open_prior(int(unknown.sum()))
             graph.variables(ids[unknown].tolist(), prior)
         # Looking up a million names would take longer than all the rest.
         declared = np.concatenate([np.flatnonzero(each) for each in (exact, rough, unknown)])
         return graph.at_rows(np.argsort(declared, kind="stable"))
+
+    def _open_prior(self, count: int) -> dist.Distribution:
+        """For nodes with no position: the area, or a Gaussian far wider than the scene."""
+        scene, area, reach = self.scene, self.assumptions.area, _OPEN_RADII * self.scene.radius
+        if self.premises is None:
+            return dist.Normal(scene.centre, reach).expand([count, scene.dim])
+        low, high = scene.centre - reach, scene.centre + reach
+        if isinstance(area, Area):
+            heights = (area.heights or (low[2], high[2])) if scene.dim == 3 else None
+            return Area(self.premises.plan, heights=heights).expand([count])
+        low[:2], high[:2] = area[:2], area[2:]
+        return dist.Uniform(low, high).expand([count, scene.dim])
 
 
 def _without_explained_doubt(log: L, links: Links, stated: Assumptions) -> L:
@@ -175,16 +194,6 @@ def scene_of(log: Log, kind: Kind, links: Links, assumptions: Assumptions) -> Sc
     reach = max(span / 2 + np.quantile(lengths, 0.9), length * np.sqrt(len(positions)) / 2, length)
     centre = (positions[placed].min(axis=0) + positions[placed].max(axis=0)) / 2
     return Scene(positions, heights, centre, float(reach), length, guess)
-
-
-def _open_prior(scene: Scene, assumptions: Assumptions) -> dist.Distribution:
-    """For a node with no position: the area, or a Gaussian far wider than the scene."""
-    reach = _OPEN_RADII * scene.radius
-    if assumptions.area is None:
-        return dist.Normal(scene.centre, reach)
-    low, high = scene.centre - reach, scene.centre + reach
-    low[:2], high[:2] = assumptions.area[:2], assumptions.area[2:]
-    return dist.Uniform(low, high)
 
 
 def _observe(

@@ -11,9 +11,9 @@ from fgraph.factors import Factors, Priors
 from fgraph.flat import FlatGraph
 from fgraph.inference.backend import Beliefs
 from fgraph.modes import have_modes
-from fgraph.moments import is_gaussian, is_uniform
+from fgraph.moments import is_gaussian, is_stepped, is_uniform
 from fgraph.numerics.compiling import quick_jit
-from fgraph.numerics.gaussians import nonsingular, variances
+from fgraph.numerics.gaussians import mahalanobis, nonsingular, variances
 from fgraph.numerics.shapes import RowMask
 
 # A limit further than this many sds away cuts off less than a thousandth.
@@ -26,7 +26,7 @@ _UNCUTTING_STEPS, _MOST_STRETCH = 8, 3.0
 
 
 def confined(graph: FlatGraph, beliefs: Beliefs, rng: np.random.Generator) -> Beliefs:
-    """Cut each Gaussian at its prior's limits, and at the walls of its own log potentials.
+    """Cut each Gaussian at its prior's limits or map, and at the walls of its own log potentials.
 
     What is left is not Gaussian, so it becomes draws.
     """
@@ -41,6 +41,9 @@ def confined(graph: FlatGraph, beliefs: Beliefs, rng: np.random.Generator) -> Be
     walled = np.zeros_like(leaks)
     for owners in walls.values():
         walled[owners[owners >= 0]] = True
+    maps = [group for group in graph.arrays.priors if is_stepped(group.family)]
+    for group in maps:
+        walled[np.asarray(group.variables)] = True
     # A flagged Gaussian stands for one mode and a spread, and would lose that mode.
     beliefs = beliefs.replacing(means=np.where(graph.unknown, np.clip(means, low, high), means))
     rows = np.flatnonzero(gaussian & (leaks | walled) & ~beliefs.flagged)
@@ -62,15 +65,21 @@ def confined(graph: FlatGraph, beliefs: Beliefs, rng: np.random.Generator) -> Be
             possible = np.asarray(allowed_by(graph.arrays.factors[index], tables))
             np.logical_or.at(barred, owners, ~possible[:, : len(owners)].T)
         allowed = ~barred[rows].T
+    for group in maps:
+        own = np.isin(rows, group.variables)
+        logs = _log_corrections(graph, group, rows[own], values[:, own])
+        allowed[:, own] &= logs > -np.inf
+        log_weights[:, own] += np.where(logs > -np.inf, logs, 0.0)
     weights = special.softmax(np.where(allowed, log_weights, -1e300), axis=0)
     lost = ~allowed.any(axis=0) | (1 / (weights**2).sum(axis=0) < _LEAST_SURVIVORS)
-    cut = ~lost & (leaks[rows] | (allowed.mean(axis=0) < 1 - _NEGLIGIBLE))
+    is_uneven = 1 / (weights**2).sum(axis=0) < (1 - _NEGLIGIBLE) * count
+    cut = ~lost & (leaks[rows] | is_uneven)
     if cut.any():
         steps = (rng.permutation(count) + 0.5) / count
         chosen = np.transpose([np.searchsorted(each, steps) for each in weights.cumsum(0).T[cut]])
         kept = values[chosen, np.flatnonzero(cut)]
         drawn = beliefs.with_draws(rows[cut], kept)
-        is_exact = beliefs.truncated and not walls
+        is_exact = beliefs.truncated and not (walls or maps)
         beliefs = beliefs.replacing(draws=drawn.draws) if is_exact else drawn
         parted = np.zeros_like(leaks)
         parted[rows[cut]] = have_modes(kept, walled[rows[cut]])
@@ -96,9 +105,11 @@ def with_impossible(graph: FlatGraph, beliefs: Beliefs) -> Beliefs:
     ]
     low, high = graph.prior_box
     outside: RowMask = np.any((beliefs.means < low) | (beliefs.means > high), axis=1)
-    tables = beliefs.states(_STATES) if priors or suspects else None
+    tables = beliefs.states(_STATES) if priors or suspects else np.empty(0)
     for prior in priors:
-        possible = np.asarray(_within_prior(prior, tables)).any(axis=0)
+        possible = (np.asarray(_log_priors(prior, tables[:, prior.variables])) > -np.inf).any(
+            axis=0
+        )
         outside[np.asarray(prior.variables)[~possible]] = True
     warning = f"the answer for {name_some(graph.names_of(outside))} is one that the prior rules out"
     beliefs = beliefs.flagging(Status.INCONSISTENT, outside & graph.free, warning)
@@ -130,6 +141,18 @@ def _walls(graph: FlatGraph) -> dict[int, np.ndarray]:
             if (alone := free.sum(axis=0) == 1).any():
                 found[index] = np.where(alone, (ends * free).sum(axis=0), -1)
     return found
+
+
+def _log_corrections(
+    graph: FlatGraph, group: Priors, rows: np.ndarray, values: Float[np.ndarray, "count rows width"]
+) -> Float[np.ndarray, "count rows"]:
+    """The log of a map's density over that of the Gaussian that stood in for it."""
+    places = np.searchsorted(np.asarray(group.variables), rows)
+    vectors = np.zeros((len(values), len(group.active), graph.width))
+    vectors[:, places] = values
+    offsets = (values - graph.prior_mean[rows]).swapaxes(0, 1)
+    squares = mahalanobis(offsets, graph.prior_cov[rows]).T ** 2
+    return np.asarray(_log_priors(group, vectors))[:, places] + squares / 2
 
 
 def _uncut(
@@ -179,6 +202,5 @@ def allowed_by(group: Factors, tables: jax.Array) -> jax.Array:
 
 
 @quick_jit
-def _within_prior(group: Priors, tables: jax.Array) -> jax.Array:
-    logs = jax.vmap(lambda table: jax.vmap(Priors.log_density)(group, table[group.variables]))
-    return logs(tables) > -np.inf
+def _log_priors(group: Priors, vectors: Float[np.ndarray, "count priors width"]) -> jax.Array:
+    return jax.vmap(jax.vmap(Priors.log_density), (None, 0))(group, vectors)

@@ -14,7 +14,7 @@ from scipy import sparse
 from fgraph.factors import Factors, Slots
 from fgraph.flat import FlatGraph
 from fgraph.inference.ordering import stable_order
-from fgraph.moments import Moments, is_uniform
+from fgraph.moments import Moments, is_stepped, is_uniform
 from fgraph.numerics.shapes import RowMask
 
 # A prior this narrow, as a share of a typical link, holds a point as an anchor does.
@@ -161,7 +161,7 @@ def link_graph_at(
     variance = np.einsum("nii->ni", graph.prior_cov)[:, :dim].copy()
     spread = np.sqrt(variance.max(axis=1))
     for prior in graph.arrays.priors:
-        if is_uniform(prior.family):
+        if is_uniform(prior.family) or is_stepped(prior.family):
             variance[np.asarray(prior.variables)] = np.inf
     mean, low, high = (each[:, :dim] for each in (graph.prior_mean, *graph.prior_box))
     return LinkGraph(first, second, distance, sd, groups, points, mean, variance, low, high, spread)

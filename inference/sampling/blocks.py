@@ -11,6 +11,7 @@ from fgraph.inference.geometry.links import LinkGraph, link_graph
 from fgraph.inference.ordering import entries_of
 from fgraph.inference.sampling.second_places import group_probabilities, point_probabilities, ties
 from fgraph.inference.sampling.target import mapped_rows
+from fgraph.inference.sampling.walls import walls_of
 from fgraph.numerics.padding import bucket, padded
 
 BATCHES = 32
@@ -49,7 +50,8 @@ def batches(graph: FlatGraph) -> Batches:
     changed = [_changed(graph, index, members, each) for index, each in enumerate(incidence)]
 
     # Trajectories stop at hard edges, and then the jumps must move every variable.
-    edged, slots = any(graph.hard_edges), sum(each.nnz for each in incidence)
+    edged = any(graph.hard_edges) or graph.derived(walls_of) is not None
+    slots = sum(each.nnz for each in incidence)
     budget = bucket(max(slots // (4 if edged else 24), 64))
     cost = sum((np.diff(each.indptr) for each in changed), start=np.zeros(members.shape[0]))
     importance = np.concatenate([of_points[alone] + 0.2 * edged, of_groups])

@@ -4,6 +4,7 @@ A block is mirrored about a line or plane through its neighbours. That one move 
 a group and, with a random plane through one neighbour, redraws a node on that neighbour's ring.
 The plane depends only on points that stay put and mirroring undoes itself, so the proposal is
 symmetric. A random step, for hard edges and for blocks without neighbours, is symmetric too.
+A variable with a map as its prior is also drawn anew from it, which reaches every part of the map.
 """
 
 import operator
@@ -14,6 +15,7 @@ import jax.numpy as jnp
 from fgraph.inference.geometry.resection import plane_normal
 from fgraph.inference.sampling.blocks import BATCHES, HINGES, Batches
 from fgraph.inference.sampling.target import Target, log_factors
+from fgraph.inference.sampling.walls import Walls, key_of
 from fgraph.numerics.small import total
 
 # The shares of proposals that step, and that turn about one neighbour. The rest mirror.
@@ -38,14 +40,36 @@ def jump(
 ) -> jax.Array:
     """Try the next batches in turn: one for each row of `uniforms`."""
 
+    def batch_of(number: jax.Array | int) -> Batches:
+        return jax.tree.map(lambda each: each[(turn * len(uniforms) + number) % BATCHES], batches)
+
     def try_batch(number: jax.Array, table: jax.Array) -> jax.Array:
-        batch = jax.tree.map(lambda each: each[(turn * len(uniforms) + number) % BATCHES], batches)
+        batch = batch_of(number)
         proposed = _proposal(batch, dim, table, scale, uniforms[number, 1:])
         proposed = jax.lax.optimization_barrier(proposed)  # or each use would work it out anew
         accepted = jnp.log(uniforms[number, 0]) < _gain(target, batch, table, proposed, beta)
         return jnp.where(accepted[batch.block_of, None], proposed, table)
 
-    return jax.lax.fori_loop(0, len(uniforms), try_batch, table)
+    table = jax.lax.fori_loop(0, len(uniforms), try_batch, table)
+    if target.inner is None or not target.inner.priors:
+        return table
+    # The last block is padding, so its numbers are spare. Every batch gets its turn.
+    batch = batch_of(turn // BATCHES % len(uniforms))
+    return _redrawn(target, target.inner, batch, table, beta, key_of(uniforms[0, 0, -1, 0]))
+
+
+def _redrawn(
+    target: Target, walls: Walls, batch: Batches, table: jax.Array, beta: jax.Array, key: jax.Array
+) -> jax.Array:
+    """Propose draws of the stepped priors, which then cancel from the test."""
+    draw, test = jax.random.split(key)
+    moves = (batch.block_of < len(batch.hinges) - 1) & (batch.stride[batch.block_of] == 0)
+    proposed = jnp.where(moves[:, None, None], walls.drawn(target.arrays, table, draw), table)
+    proposed = jax.lax.optimization_barrier(proposed)
+    before, after = (walls.heights(target.arrays, each, 0.0) for each in (table, proposed))
+    gain = _gain(target, batch, table, proposed, beta).at[batch.block_of].add(before - after)
+    accepted = -jax.random.exponential(test, gain.shape) < gain
+    return jnp.where(accepted[batch.block_of, None], proposed, table)
 
 
 def _proposal(

@@ -8,6 +8,7 @@ from fgraph.inference.geometry.layout import layout
 from fgraph.inference.geometry.links import link_graph
 from fgraph.inference.sampling.kernel import Ensemble, Tuning
 from fgraph.inference.sampling.target import Target, mapped_rows, target
+from fgraph.inference.sampling.walls import freed
 
 # Annealing begins with the links as loose as this share of their length.
 _MELTED = 0.06
@@ -66,7 +67,7 @@ def first_ensemble(
         centre, spread = np.asarray(white.origin)[:, :, 0], 2.0 * graph.unknown
         mass = first_beta(graph) * graph.unknown
     scatter = spread[:, :, None] * rng.normal(size=(*centre.shape, chains * temperatures))
-    table = np.asarray(_scattered(graph.derived(target), centre, scatter))
+    table = freed(graph, np.asarray(_scattered(graph.derived(target), centre, scatter)), rng)
 
     gaps = np.full(temperatures - 1, min(2.5 / np.sqrt(graph.unknown.sum()), 1.5))
     tuning = np.dstack([mass] * temperatures), np.full(temperatures, -1.5), gaps

@@ -19,13 +19,10 @@ from fgraph.distributions import is_unbounded
 from fgraph.factors import Factors, GraphArrays, Priors, shaped, take_rows
 from fgraph.flat import FlatGraph
 from fgraph.inference.geometry.links import link_graph
+from fgraph.inference.sampling.walls import IMPOSSIBLE, Walls, walls_of
 from fgraph.inference.sampling.whitening import Whitening, whitening
-from fgraph.moments import Moments, is_mixture, is_uniform
+from fgraph.moments import Moments, is_mixture, is_stepped, is_uniform
 from fgraph.numerics import small
-
-# What an impossible value costs in place of infinity. No cold replica pays it, yet a start or a
-# hot replica can, and then finds its way back.
-_IMPOSSIBLE = 1e5
 
 
 @jax.tree_util.register_dataclass
@@ -38,6 +35,7 @@ class Target:
     whitening: the trajectories' coordinates, if they are not the variables' own.
     shared: for each slot of each group of factors, whether one variable is in it throughout.
     mapped: for each group of priors, whether trajectories run in its unconstrained space.
+    inner: the walls within the limits, at which a variable turns back.
     """
 
     arrays: GraphArrays
@@ -48,6 +46,7 @@ class Target:
     whitening: Whitening | None
     shared: tuple[tuple[bool, ...], ...] = field(metadata={"static": True})
     mapped: tuple[bool, ...] = field(metadata={"static": True})
+    inner: Walls | None
 
     def log_density(self, table: jax.Array) -> tuple[jax.Array, jax.Array]:
         """`cold` and `hot`, (replicas,) each."""
@@ -91,10 +90,24 @@ class Target:
         return table
 
     def potential(self, free: jax.Array, beta: jax.Array) -> jax.Array:
-        """Minus the log density (replicas,) in the trajectories' space."""
+        """Minus the log density (replicas,) in the trajectories' space, less the `heights`."""
         table, log_jacobian = self.constrained(free)
         cold, hot = self.log_density(table)
-        return -(cold + log_jacobian + beta * hot)
+        whole = -(cold + log_jacobian + beta * hot)
+        return whole if self.inner is None else whole + self.heights(free, beta).sum(axis=0)
+
+    def heights(self, free: jax.Array, beta: jax.Array) -> jax.Array:
+        assert self.inner is not None
+        return self.inner.heights(self.arrays, self.constrained(free)[0], beta)
+
+    def wall_costs(self, both: jax.Array) -> jax.Array:
+        """What `hot` loses at walls, from the first half of the replicas to the second."""
+        table, lost = self.constrained(both)[0], jnp.zeros(both.shape[-1] // 2)
+        for group, shared in zip(self.arrays.factors, self.shared, strict=True):
+            if group.kind.is_potential:
+                before, after = jnp.split(log_factors(group, None, shared, table), 2, axis=-1)
+                lost += jnp.where(after == -IMPOSSIBLE, before - after, 0.0).sum(axis=0)
+        return lost
 
 
 def target(graph: FlatGraph) -> Target:
@@ -114,7 +127,8 @@ def target(graph: FlatGraph) -> Target:
     )
     mean, variance, walls = jax.device_put((graph.prior_mean, variance, walls))
     white = None if any(mapped) else whitening(graph)
-    return Target(graph.arrays, noises, mean, variance, walls, white, shared, mapped)
+    inner = graph.derived(walls_of) if white is None else None  # whitening mixes the rows
+    return Target(graph.arrays, noises, mean, variance, walls, white, shared, mapped, inner)
 
 
 def mapped_rows(graph: FlatGraph) -> np.ndarray:
@@ -122,7 +136,7 @@ def mapped_rows(graph: FlatGraph) -> np.ndarray:
     links, mapped = graph.derived(link_graph), np.zeros_like(graph.free)
     for group in graph.arrays.priors:
         rows = np.asarray(group.variables)
-        bounces = is_uniform(group.family)
+        bounces = is_uniform(group.family) or is_stepped(group.family)
         bounces |= links is not None and bool(links.points[rows].any())
         mapped[rows] = not bounces and not is_unbounded(Priors.distribution, group)
     return mapped
@@ -134,7 +148,7 @@ def log_factors(
     """Each factor's log density (factors, replicas), kept finite."""
 
     def of_row(both: tuple[Factors, Moments | None], vectors: list[jax.Array]) -> jax.Array:
-        (row, noise), outside = both, jnp.asarray(-_IMPOSSIBLE)
+        (row, noise), outside = both, jnp.asarray(-IMPOSSIBLE)
         if kind.isotropic:
             rest = [jnp.zeros(())] * (kind.sizes[0] - 1)
             vectors = [jnp.stack([vectors[0], *rest]), jnp.zeros(kind.sizes[0]), *vectors[2:]]

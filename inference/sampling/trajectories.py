@@ -1,5 +1,6 @@
 """Hamiltonian moves of all variables at once: by NUTS, or of a fixed length."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -8,10 +9,10 @@ from numpyro.infer.hmc_util import (
     IntegratorState,
     build_tree,
     euclidean_kinetic_energy,
-    velocity_verlet,
 )
 
 from fgraph.inference.sampling.target import Target
+from fgraph.inference.sampling.walls import key_of
 
 _DIVERGENT = 1000.0
 # Even a run without the Metropolis test, whose `uniform` is below 0, rejects this error.
@@ -43,15 +44,18 @@ class Trajectory(NamedTuple):
 def fixed_length(target: Target, launch: Launch, steps: jax.Array | int) -> Trajectory:
     """`steps` leapfrog steps."""
     free, beta, stride, momentum, uniform = launch
+    is_barred = _barrier(target, free, beta, momentum)
     gradient_at = jax.grad(lambda at: target.potential(at, beta).sum())
 
     def leap(step: jax.Array, carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
         at, momentum, first = carry
         gradient = jnp.nan_to_num(gradient_at(at))
         momentum -= jnp.where((step == 0) | (step == steps), 0.5, 1.0) * stride * gradient
+        ahead = at + (step < steps) * stride * momentum
+        turns = is_barred(ahead)
         return (
-            at + (step < steps) * stride * momentum,
-            momentum,
+            jnp.where(turns, at, ahead),
+            jnp.where(turns, -momentum, momentum),
             jnp.where(step == 0, gradient, first),
         )
 
@@ -66,7 +70,7 @@ def fixed_length(target: Target, launch: Launch, steps: jax.Array | int) -> Traj
         jnp.where(accepted, end, free),
         gradient,
         acceptance,
-        error > _DIVERGENT,
+        error - beta * target.wall_costs(both[0]) > _DIVERGENT,
         jnp.full(beta.shape, steps),
         jnp.where(accepted, after, before),
     )
@@ -84,26 +88,57 @@ def no_u_turn(target: Target, launch: Launch, depth: jax.Array) -> Trajectory:
         def potential(steps: jax.Array) -> jax.Array:
             return target.potential(place(steps)[:, :, None], beta[None])[0]
 
-        choice = jax.random.key((uniform * 2.0**53).astype(jnp.int64))
+        def update(step: jax.Array, _: jax.Array, last: tuple) -> IntegratorState:
+            """A leapfrog step."""
+            state = IntegratorState(*last)
+            speed = state.r - step / 2 * state.z_grad
+            ahead = state.z + step * speed
+            turns = is_barred(place(ahead)[:, :, None])
+            turns = jnp.broadcast_to(turns, (*start.shape, 1)).ravel()
+            at, speed = jnp.where(turns, state.z, ahead), jnp.where(turns, -speed, speed)
+            energy, gradient = jax.value_and_grad(potential)(at)
+            return IntegratorState(at, speed - step / 2 * gradient, energy, gradient)
+
+        is_barred = _barrier(target, start[:, :, None], beta[None], momentum)
         zero, unit = jnp.zeros(start.size), jnp.ones(start.size)
         state = IntegratorState(zero, momentum.ravel(), *jax.value_and_grad(potential)(zero))
-        update = velocity_verlet(potential, euclidean_kinetic_energy)[1]
         tree = build_tree(
             update,
             euclidean_kinetic_energy,
             state,
             unit,
             1.0,
-            choice,
+            key_of(uniform),
             _DIVERGENT,
             (depth, MOST_DEPTH),
         )
         gradient = jnp.nan_to_num(tree.z_proposal_grad.reshape(start.shape) / stride)
         acceptance = tree.sum_accept_probs / tree.num_proposals
-        figures = acceptance, tree.diverging, tree.num_proposals, tree.z_proposal_energy
+        diverging = tree.diverging
+        if any(group.kind.is_potential for group in target.arrays.factors):
+            # A tree also stops at a wall. It diverged only if an end is off by more than that.
+            ends = jnp.stack([start, start, place(tree.z_left), place(tree.z_right)], axis=-1)
+            speeds = jnp.stack([state.r, state.r, tree.r_left, tree.r_right])
+            energies = target.potential(ends, beta) + (speeds**2).sum(axis=1) / 2
+            errors = energies[2:] - energies[:2] - beta * target.wall_costs(ends)
+            diverging &= ~(errors <= _DIVERGENT).all()
+        figures = acceptance, diverging, tree.num_proposals, tree.z_proposal_energy
         return Trajectory(place(tree.z_proposal), gradient, *figures)
 
     tasks = [jnp.moveaxis(each, -1, 0) for each in launch]
     # In turn: under `vmap`, every replica would wait for the deepest tree.
     grown = jax.lax.map(grow, tasks)
     return jax.tree.map(lambda each: jnp.moveaxis(each, 0, -1), grown)
+
+
+def _barrier(
+    target: Target, free: jax.Array, beta: jax.Array, momentum: jax.Array
+) -> Callable[[jax.Array], jax.Array]:
+    """Draws the levels of `walls`, and tells which variables (rows, 1, replicas) lie below them."""
+    if target.inner is None:
+        return lambda _: jnp.asarray(False)
+    heights = target.heights(free, beta)
+    # The momenta's last digits seed the levels, and are independent of all that matters.
+    key = key_of(momentum.sum() * 2.0**20 % 1)
+    levels = heights - jax.random.exponential(key, heights.shape)
+    return lambda at: (target.heights(at, beta) < levels)[:, None]

@@ -7,6 +7,7 @@ numbers share compiled code, so reuse `ranged` or `linear` where they fit.
 
 from collections.abc import Callable
 from functools import cache
+from types import SimpleNamespace
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -15,7 +16,7 @@ import numpyro.distributions as dist
 from scipy import stats
 
 from fgraph import FactorGraph
-from fgraph.models import NlosExcess, distance, relative_position
+from fgraph.models import Area, NlosExcess, distance, relative_position
 
 DRAWS = 20_000
 PROBLEMS = {}
@@ -119,6 +120,20 @@ def bounded_prior():
     """The ranges point to a spot on the room's wall, which cuts the posterior in half."""
     low, size = np.array([0.0, 3.0]), np.array([10.0, 6.0])
     return ranged(AROUND, (4, 3), prior=(dist.Uniform(low, low + size), stats.uniform(low, size)))
+
+
+def in_room(points):
+    """A room of 10 x 9 m, less the corner beyond (4, 3)."""
+    within = ((points > 0) & (points < [10, 9])).all(axis=-1)
+    return within & ~(points > [4, 3]).all(axis=-1)
+
+
+@problem
+def l_shaped_room():
+    """The ranges point just behind the inner corner, so the posterior bends round it."""
+    room = Area([(0, 0), (10, 0), (10, 3), (4, 3), (4, 9), (0, 9)])
+    exact = SimpleNamespace(logpdf=lambda x: np.where(in_room(x), 0.0, -np.inf)[..., None])
+    return ranged(AROUND, (4, 3.2), prior=(room, exact))
 
 
 @problem

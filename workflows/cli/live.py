@@ -27,9 +27,7 @@ def follow(inputs: Inputs, lag: float, stated: dict[str, Any]) -> None:
         0,
         None,
     )
-    tracker = None if anchors is None else LiveTracker(anchors, lag=lag, **stated)
-    for note in () if tracker is None else tracker.notes:
-        tell("note", note)
+    tracker = None if anchors is None else _begun(anchors, lag, stated)
     try:
         for rows in _frames(stream, inputs.ranges):
             for note in stream.notes[told:]:
@@ -37,7 +35,7 @@ def follow(inputs: Inputs, lag: float, stated: dict[str, Any]) -> None:
             told = len(stream.notes)
             if anchors is None and stream.anchors is not announced:
                 announced = stream.anchors
-                tracker = tracker or LiveTracker(announced, lag=lag, **stated)
+                tracker = tracker or _begun(announced, lag, stated)
                 tracker.add_anchors(announced)
             if tracker is None:
                 raise InputError("the anchors' positions are needed: give an anchors file")
@@ -49,6 +47,13 @@ def follow(inputs: Inputs, lag: float, stated: dict[str, Any]) -> None:
         if skipped:
             counts = (f"{words.counted(count, 'row')} ({why})" for why, count in skipped.items())
             tell("note", f"Skipped {', '.join(counts)}")
+
+
+def _begun(anchors: Any, lag: float, stated: dict[str, Any]) -> LiveTracker:
+    tracker = LiveTracker(anchors, lag=lag, **stated)
+    for note in tracker.notes:
+        tell("note", note)
+    return tracker
 
 
 def _frames(stream: RowStream, path: Path) -> Iterator[pd.DataFrame]:

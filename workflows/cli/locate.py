@@ -48,7 +48,7 @@ def locate(
     from fgraph.workflows.results.scoring import true_positions
 
     assumptions, files = model.assumptions(), Files(out, report, plot)
-    files.check(inputs.ranges, inputs.anchors, truth)
+    files.check(inputs.ranges, inputs.anchors, truth, model.area_file)
     chosen = backend(method, settings)
     network, truths = inputs.read(truth, true_positions, doubts_unit=False)
     files.check_for(network)

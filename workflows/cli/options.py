@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import inspect
 import json
+import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -20,6 +21,9 @@ if TYPE_CHECKING:
 
     from fgraph.inference.backend import Backend
     from fgraph.models.network import Network
+
+# It has a folder, or an ending that no number has.
+_FILE_NAME = re.compile(r"[/\\]|\.[a-zA-Z]+$")
 
 
 def option(panel: str, text: str, *names: str, metavar: str | None = None, **more: Any) -> Any:
@@ -153,7 +157,10 @@ class Readings:
         float | None, option("Model", "The mean excess of rows marked nlos.", metavar="M")
     ] = None
     area: Annotated[
-        str | None, option("Model", "Where the nodes are: XMIN,YMIN,XMAX,YMAX.", metavar="BOX")
+        str | None,
+        option(
+            "Model", "Where the nodes are: a GeoJSON file, or XMIN,YMIN,XMAX,YMAX.", metavar="AREA"
+        ),
     ] = None
     height: Annotated[
         float | None, option("Model", "The height of the nodes to locate.", metavar="Z")
@@ -163,13 +170,23 @@ class Readings:
         option("Model", "For RSS: the dB at 1 m, and the path-loss exponent.", metavar="P,N"),
     ] = None
 
+    @property
+    def area_file(self) -> Path | None:
+        if self.area is None or not (_FILE_NAME.search(self.area) or Path(self.area).is_file()):
+            return None
+        return Path(self.area)
+
     def assumptions(self) -> dict[str, Any]:
         """Checked arguments for `Network.graph`."""
+        from fgraph.models.areas import Area
         from fgraph.models.assumptions import Assumptions
 
         stated = {name: value for name, value in vars(self).items() if value is not None}
-        for name, form in (("area", "XMIN,YMIN,XMAX,YMAX"), ("channel", "POWER,EXPONENT")):
-            if name in stated:
+        if self.area_file:
+            stated["area"] = Area(self.area_file)
+        forms = {"area": "a GeoJSON file or XMIN,YMIN,XMAX,YMAX", "channel": "POWER,EXPONENT"}
+        for name, form in forms.items():
+            if isinstance(stated.get(name), str):
                 try:
                     stated[name] = tuple(map(float, stated[name].split(",")))
                 except ValueError:

@@ -47,6 +47,8 @@ def plot_map(solution: Solution, score: Score | None, ax: Axes | None) -> Axes:
         truths, colour = score.nodes[["x", "y"]].to_numpy(), COLOURS["truth"]
         width = 0.7 * shrink**0.5
         _mark(ax, truths, s=18 * shrink, c=colour, marker="+", lw=width, label="truth", zorder=6)
+    if premises := solution.survey.premises:
+        plots.draw_outline(ax, premises.outline)
     plots.name_points(ax, estimates.ids, places)
     plots.frame(ax, solution.network, headline(solution), score)
     handles = [*ax.get_legend_handles_labels()[0], plots.region_key(_OPACITY)]

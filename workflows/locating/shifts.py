@@ -51,8 +51,8 @@ def shifted(
         seeming = values[:, :, columns, :dim]
         steps = np.random.default_rng(int(seed) % 2**64).standard_normal(seeming.shape)
         places = seeming + sd[:, None] * (steps - steps.mean(axis=(0, 1)))
-        if (area := survey.assumptions.area) is not None:
-            outside = ((places[..., :2] < area[:2]) | (places[..., :2] > area[2:])).any(axis=-1)
+        if survey.premises is not None:
+            outside = ~survey.premises.plan.contains(places[..., :2])
             places = np.where((outside & np.isinf(given_sd))[..., None], seeming, places)
         values[:, :, columns, :dim] = places
         means[rows, :dim] = places.mean(axis=(0, 1))

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.collections import EllipseCollection
+from matplotlib.collections import EllipseCollection, LineCollection
 from matplotlib.figure import Figure
 from matplotlib.legend import Legend
 from matplotlib.patches import Patch
@@ -24,9 +24,11 @@ COLOURS = {
     "link": "#c9ced4",
     "distrusted": "#d55e00",
     "truth": "#444444",
+    "area": "#8c6d31",
 }
 _FIGURE: dict[str, Any] = {"figsize": (7.5, 7.8), "layout": "constrained"}
 _MOST_LABELLED = 40
+_MOST_WIDENING = 4.0
 
 
 def blank_figure() -> Figure:
@@ -47,6 +49,20 @@ def draw_regions(ax: Axes, regions: Ellipsoids, colour: str, opacity: float, **s
     style |= {"units": "xy", "offsets": regions.mean[:, :2], "offset_transform": ax.transData}
     ellipses = EllipseCollection(2 * long, 2 * short, np.degrees(angle), **style)
     ax.add_collection(ellipses, autolim=False)
+
+
+def draw_outline(ax: Axes, edges: np.ndarray) -> None:
+    """Last, since what is drawn already decides how much of it is in view."""
+    lines = LineCollection(list(edges), colors=COLOURS["area"], lw=1.2, label="area", zorder=2)
+    ax.update_datalim(in_view(edges, ax.dataLim.get_points()))
+    ax.add_collection(lines, autolim=False)
+
+
+def in_view(edges: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """The corners of an outline, unless showing them would shrink the points to a speck."""
+    corners = edges.reshape(-1, 2)
+    whole, own = (np.ptp(each, axis=0).max() for each in (np.vstack([points, corners]), points))
+    return corners if whole <= _MOST_WIDENING * own else corners[:0]
 
 
 def name_points(ax: Axes, names: Collection[Any], places: Iterable[Any]) -> None:

@@ -32,6 +32,7 @@ class Group:
     links: the most heard first. Their ends are places in `nodes`, as the scene's are.
     usual_sd: what the rows' own sds are relative to; NaN if they have none.
     origin: from which the scene's positions count, so that a far-off site keeps its digits.
+    walls: the edges of the stated area, from the origin.
     """
 
     nodes: Int[np.ndarray, " nodes"]
@@ -45,6 +46,7 @@ class Group:
     assumptions: Assumptions
     usual_sd: float
     origin: Float[np.ndarray, " dim"]
+    walls: Float[np.ndarray, "edges 2 2"] | None = None
 
     @property
     def unknown(self) -> int:

@@ -45,9 +45,9 @@ class LiveTracker:
         if not (isinstance(lag, Real) and 0 <= lag < math.inf):
             raise ModelError(f"lag must be a number of seconds from 0 up, not {lag!r}")
         self.skipped: Counter[str] = Counter()
-        self._stated: Stated = Stated.of(**stated)
         self._lag: float = float(lag)
         self._site: Network = anchors_from(anchors)
+        self._stated: Stated = Stated.of(**stated).at(self._site)
         ids, moving = self._site.ids, self._stated.moving
         if strangers := sorted(set(moving) - set(ids)):
             raise InputError(f"{name_some(strangers)} cannot move: the anchors give no start")
@@ -62,8 +62,8 @@ class LiveTracker:
 
     @property
     def notes(self) -> tuple[str, ...]:
-        """What reading the anchors assumed."""
-        return self._site.notes
+        """What reading the anchors and the area assumed."""
+        return self._site.notes + self._stated.notes
 
     @in_float64
     def feed(self, rows: pd.DataFrame) -> pd.DataFrame:

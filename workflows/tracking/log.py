@@ -137,7 +137,8 @@ def part_of(network: Network, rows: pd.DataFrame, moves: np.ndarray, stated: Sta
         stated_sds(rows).dropna().median() if assumptions.sigma is None else assumptions.sigma
     )
     facts = network.sd[nodes], links, scene, kind, motion, assumptions, usual_sd, origin
-    group = Group(nodes, movers, rough, *facts)
+    walls = stated.premises.plan.edges - origin[:2] if stated.premises else None
+    group = Group(nodes, movers, rough, *facts, walls)
     return Part(group, rows_of(group, rows, link, value), rows["row"].to_numpy())
 
 

@@ -46,6 +46,8 @@ def plot_track(track: TrackRecord, score: TrackScore | None, ax: Axes | None) ->
     anchors = anchor_table(track)
     ax.scatter(anchors["x"], anchors["y"], s=60, c=COLOURS["anchor"], marker="^", label="anchor")
     labels |= dict(zip(anchors.index, anchors[["x", "y"]].to_numpy(), strict=True))
+    if track.outline is not None:
+        plots.draw_outline(ax, track.outline)
     plots.name_points(ax, labels, labels.values())
     plots.frame(ax, track.network, repr(track), score)
     line = Line2D([], [], c=COLOURS[Status.OK], marker="o", ms=4, label="track, and its end")

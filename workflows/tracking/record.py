@@ -1,7 +1,7 @@
 """What `track` found, and its words for the terminal and the report."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
@@ -21,6 +21,7 @@ class TrackRecord:
     residuals: pd.DataFrame
     set_aside: dict[str, np.ndarray]
     warnings: tuple[str, ...]
+    outline: np.ndarray | None = field(default=None, kw_only=True)
 
     def __repr__(self) -> str:
         nodes = words.counted(len(self.noise), "moving node")

@@ -76,6 +76,7 @@ def _layer(track: TrackRecord, shown: pd.DataFrame, score: TrackScore | None, to
         details,
         paths=[rows[placed[rows]] for rows in shown.groupby("id").indices.values()],
         truth=truth,
+        outline=track.outline,
         note=f"The map shows {len(shown):,} of {total:,} positions." * (len(shown) < total),
     )
 

@@ -27,6 +27,7 @@ class Track(TrackRecord):
         residuals: a row for each measurement that was used, against the smoothed track.
         set_aside: for each reason, the numbers of the rows that were not used.
         warnings: reasons to doubt the result.
+        outline: the edges (count, 2, 2) of the stated area, on the map.
     """
 
     _fits: tuple[Fit, ...] = field(default=())

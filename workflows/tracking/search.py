@@ -12,6 +12,7 @@ from scipy.stats import qmc
 from fgraph.inference.filtering.kalman import Gaussian
 from fgraph.inference.filtering.mixtures import Mixture
 from fgraph.inference.filtering.search import Fit, Residuals, descended, modes_of
+from fgraph.models.shapes import nearest
 from fgraph.numerics.compiling import quick_jit
 from fgraph.numerics.padding import padded
 from fgraph.workflows.tracking.filter import DOUBTFUL, Trace, loosest
@@ -26,6 +27,8 @@ _OLDEST = 0.5
 _FITTING, _FITTING_SDS = 0.6, 3.0
 # In nats, for each row that takes a doubtful neighbour at its second place. It only breaks ties.
 _SECOND_PLACE = 0.02
+# A wall leaves an axis free if the way back to it has less than this share along that axis.
+_ALONG_WALL = 1e-3
 _MEDIAN_SQUARE = 0.455
 
 
@@ -104,12 +107,9 @@ def searched(
     ):
         part[:] = mirrored(part, point, group.plane[1]) if len(part) == dim else part
     spreads = np.where(np.arange(_STARTS) < 2, 0.0, reach)
-    box = np.full((2, group.motion.size), np.inf) * [[-1], [1]]
-    if group.assumptions.area is not None:
-        box[:, :2] = np.reshape(group.assumptions.area, (2, 2)) - group.origin[:2]
     wall = (noise.white[0] ** 2 + noise.lasting) / group.gain**2
     calibration = Gaussian(state.mean[group.shared], state.cov[group.shared, group.shared])
-    setting = group.site, noise, node, window, calibration, prior, box, wall
+    setting = group.site, noise, node, window, calibration, prior, group.walls, wall
     fits, fitting, doubt = jax.device_get(_fits(group.model, *setting, starts, spreads))
 
     best, real = np.argmin(np.nan_to_num(fits.cost, nan=np.inf)), np.isfinite(window.repeats)
@@ -142,7 +142,7 @@ def _fits(
     window: Window,
     calibration: Gaussian,
     prior: Gaussian,
-    box: jax.Array,
+    edges: jax.Array | None,
     wall: float,
     starts: jax.Array,
     spreads: jax.Array,
@@ -176,8 +176,11 @@ def _fits(
         return Residuals(error, -slopes, white + lasting, weight, jnp.sqrt(gain / (squares + wall)))
 
     def walled(state: jax.Array) -> Gaussian:
-        inside = jnp.clip(state, *box)
-        is_out = inside != state
+        if edges is None:
+            return prior
+        inside = state.at[:2].set(nearest(edges, state[:2]))
+        gaps = jnp.abs(inside - state)
+        is_out = gaps > _ALONG_WALL * gaps.max()
         return Gaussian(jnp.where(is_out, inside, prior.mean), jnp.where(is_out, wall, prior.cov))
 
     def fit(start: jax.Array, spread: jax.Array) -> tuple[Fit, jax.Array, jax.Array]:

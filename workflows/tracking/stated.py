@@ -2,13 +2,15 @@
 
 import math
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
 
 from fgraph.errors import ModelError
 from fgraph.models.assumptions import Assumptions
+from fgraph.models.log import Log
 from fgraph.models.motion import Motion
+from fgraph.models.premises import Premises, premises_of
 
 
 @dataclass(frozen=True)
@@ -17,6 +19,7 @@ class Stated:
     acceleration: float | None = None
     motion: Motion | None = None
     moving: tuple[str, ...] = ()
+    premises: Premises | None = None
 
     @staticmethod
     def of(
@@ -40,6 +43,14 @@ class Stated:
             raise ModelError("an NLOS mean needs sigma too; without both, the excess is learned")
         moving = [moving] if isinstance(moving, str) else moving
         return Stated(assumptions, acceleration, motion, tuple(map(str, moving)))
+
+    def at(self, site: Log) -> "Stated":
+        """With the area laid over these anchors."""
+        return replace(self, premises=premises_of(site, self.assumptions))
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        return self.premises.notes if self.premises else ()
 
     @property
     def knows_motion(self) -> bool:

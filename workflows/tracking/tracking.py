@@ -1,8 +1,12 @@
 """From a log of measurements to tracks."""
 
 import itertools
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection
+from functools import partial
+from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
@@ -10,6 +14,7 @@ from fgraph.errors import ModelError, name_some
 from fgraph.inference.filtering.scans import joined, taken
 from fgraph.models.motion import Motion
 from fgraph.models.network import Anchors, Network, Source
+from fgraph.models.shapes import nearest
 from fgraph.numerics.precision import in_float64
 from fgraph.workflows.tracking.estimates import (
     AMBIGUOUS,
@@ -44,7 +49,7 @@ def track(
     height: float | None = None,
     moving: Collection[str] = (),
     progress: Callable[[int, int], None] | None = None,
-    area: Sequence[float] | None = None,
+    area: Any = None,
     offset: float | None = None,
     scale: float | None = None,
     channel: tuple[float, float] | None = None,
@@ -62,7 +67,7 @@ def track(
         height: of the moving nodes.
         moving: ids among the anchors that move; their position and sd are where they start.
         progress: called with the number of steps done and the most that may run.
-        area: (xmin, ymin, xmax, ymax), where the moving nodes are. It settles a mirror image.
+        area: where the moving nodes are, as for `Network.graph`. It settles a mirror image.
         offset, scale: state that a range reads `scale * distance + offset`.
         channel: for signal strengths, (power at distance 1, path-loss exponent).
         motion: of the moving nodes, in place of a constant velocity with a learned noise.
@@ -80,6 +85,7 @@ def track(
         **noise,
     )
     network = ranges if isinstance(ranges, Network) else Network.from_files(ranges, anchors)
+    stated = stated.at(network)
     (parts, set_aside), steps = split(network, stated), itertools.count(1)
 
     def tick() -> None:
@@ -90,6 +96,7 @@ def track(
     fits = [fit(part.group, part.rows, stated, smooth, tick) for part in parts]
     found = [_positions(each, smooth) for each in fits]
     warnings = [x for each in zip(fits, found, strict=True) for x in _warnings(*each, ids)]
+    warnings += stated.notes
     movers = pd.concat([_noise_table(each, ids) for each in fits], ignore_index=True)
     if silent := sorted(set(ids[np.isinf(network.sd)]) - set(movers["id"])):
         warnings.append(f"{name_some(silent)} cannot be tracked: no row of theirs is usable")
@@ -99,7 +106,8 @@ def track(
     numbered = zip(fits, parts, strict=True)
     used = pd.concat(_residual_table(each, part.numbers, ids) for each, part in numbered)
     used = used.sort_values(["time", "row"], ignore_index=True)
-    return Track(network, smooth, table, movers, used, set_aside, tuple(warnings), tuple(fits))
+    facts = network, smooth, table, movers, used, set_aside, tuple(warnings), tuple(fits)
+    return Track(*facts, outline=stated.premises.outline if stated.premises else None)
 
 
 def _positions(fitted: Fit, smooth: bool) -> Positions:
@@ -159,8 +167,9 @@ def _wrong_starts(fitted: Fit) -> np.ndarray:
 def _outside(group: Group, found: Positions) -> float:
     """The share of the moving nodes' positions that are clearly beyond the area."""
     own = taken(found, np.isin(found.node, group.nodes[: group.movers]))
-    places, area = own.best[:, :2], np.reshape(np.asarray(group.assumptions.area), (2, 2))
-    beyond = ((places - np.clip(places, *area)) ** 2).sum(axis=1)
+    places = own.best[:, :2] - group.origin[:2]
+    inside = jax.lax.map(partial(nearest, jnp.asarray(group.walls)), places, batch_size=64)
+    beyond = ((places - np.asarray(inside)) ** 2).sum(axis=1)
     return float(np.mean(beyond > own.cov[:, :2, :2].trace(0, 1, 2)))
 
 

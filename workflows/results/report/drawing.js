@@ -62,6 +62,8 @@ class Painter {
     const visible = [...layer.x.keys()].filter((node) => view.shows(...this.place(node), 10));
     const size = Math.min(Math.max(70 / Math.sqrt(visible.length + 1), 1.1), 3.5);
     this.grid();
+    const walls = layer.outline.map((ends) => ends.flatMap((end) => view.toScreen(...end)));
+    this.segments(walls, colours.area, 1.5);
     if (wanted.links) {
       this.links(layer.links, colours.link, Math.min(size / 3, 1));
       this.links(layer.distrusted, colours.distrusted, Math.min(size / 2, 1.5));

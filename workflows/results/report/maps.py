@@ -13,14 +13,14 @@ from fgraph.models.network import AXES
 from fgraph.models.survey import Survey
 from fgraph.workflows.results import words
 from fgraph.workflows.results.estimates import Estimates
-from fgraph.workflows.results.plots import COLOURS
+from fgraph.workflows.results.plots import COLOURS, in_view
 from fgraph.workflows.results.regions import Ellipsoids
 from fgraph.workflows.results.report.page import part
 from fgraph.workflows.results.scoring import Score
 
 _MOST_NODES = 50_000
 _MOST_LINKS = 300_000
-_SYMBOLS = {"anchor": "▲", "link": "—", "distrusted": "—", "truth": "+"}
+_SYMBOLS = {"anchor": "▲", "link": "—", "distrusted": "—", "truth": "+", "area": "—"}
 
 
 def _no_pairs() -> np.ndarray:
@@ -40,6 +40,7 @@ class Layer:
         paths: for each track, its points in order.
         truth: (points, dim), NaN where unknown.
         clouds: by point, draws (count, dim) of a belief that no ellipse describes.
+        outline: the edges (count, 2, 2) of the stated area.
         axes: the coordinates that run across and up.
         note: what the reader should know about this layer.
     """
@@ -55,6 +56,7 @@ class Layer:
     paths: Sequence[np.ndarray] = ()
     truth: np.ndarray | None = None
     clouds: Mapping[int, np.ndarray] = field(default_factory=dict)
+    outline: np.ndarray | None = None
     axes: tuple[int, int] = (0, 1)
     note: str = ""
 
@@ -66,6 +68,7 @@ def map_of(layers: Sequence[Layer]) -> Markup:
         "link": any(len(layer.links) for layer in layers),
         "distrusted": any(len(layer.distrusted) for layer in layers),
         "truth": any(layer.truth is not None for layer in layers),
+        "area": any(layer.outline is not None for layer in layers),
     }
     legend = {
         "distrusted link" if name == "distrusted" else name: (_SYMBOLS.get(name, "●"), colour)
@@ -82,7 +85,8 @@ def views(layer: Layer) -> list[Layer]:
     """The layer from above and, if it has heights, from the side."""
     if layer.positions.shape[1] == 2 or len(layer.ids) > _MOST_NODES // 2:
         return [layer]
-    return [replace(layer, name="From above"), replace(layer, name="From the side", axes=(0, 2))]
+    side = replace(layer, name="From the side", axes=(0, 2), outline=None)
+    return [replace(layer, name="From above"), side]
 
 
 def network_layer(
@@ -124,6 +128,7 @@ def network_layer(
         distrusted=place[pairs[kept & distrusted]],
         truth=truth,
         clouds={place[node]: draws for node, draws in estimates.clouds().items()},
+        outline=survey.premises.outline if survey.premises else None,
         note=" ".join(notes),
     )
 
@@ -166,6 +171,8 @@ def _laid_out(layer: Layer) -> dict[str, Any]:
 
     held = seen.take(layer.kinds[seen.node] != Status.UNCONSTRAINED.value)
     extent = np.vstack([places, held.corners(), *dots.values()])
+    outline = np.empty((0, 2, 2)) if layer.outline is None else layer.outline.round(decimals)
+    extent = np.vstack([extent, in_view(outline, extent)])
     return {
         "name": layer.name,
         "axes": "".join(AXES[axis] for axis in axes),
@@ -179,6 +186,7 @@ def _laid_out(layer: Layer) -> dict[str, Any]:
         "links": layer.links.tolist(),
         "distrusted": layer.distrusted.tolist(),
         "paths": [np.column_stack([path[:-1], path[1:]]).tolist() for path in layer.paths],
+        "outline": outline.tolist(),
         "truth": [None if np.isnan(sum(point)) else point for point in truth],
         "clouds": {node: points.tolist() for node, points in dots.items()},
     }
