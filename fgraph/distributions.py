@@ -166,7 +166,7 @@ class _Parts:
     def are_rows_of(self, distribution: Distribution, rows: int) -> bool:
         if any(len(each) not in (1, rows) for each in self.parameters):
             return False
-        if not self._has_users_class:
+        if not (self._has_users_class and self.parameters):
             return True
         # The axes of its parameters are a guess, which the last row's density puts to the test.
         try:

@@ -51,16 +51,22 @@ class Shape(ABC):
         return isinstance(other, Shape) and self._digest == other._digest
 
     def draw(self, uniforms: Float[Array, "*points 3"]) -> Points:
-        cumulative = jnp.asarray(self._cumulative)
+        cumulative = _constant(self._cumulative)
         piece = jnp.searchsorted(cumulative, (1 - uniforms[..., 0]) * cumulative[-1])
         return self._within(piece, uniforms[..., 1:])
 
+    @partial(jax.jit, static_argnums=0)
+    def weight(self, points: Points) -> Float[Array, "*points"]:
+        """Under `jit` the tables are part of a factor's code, and not data to copy for each row."""
+        return self._looked_up(points)
+
     @in_float64
     def contains(self, points: np.ndarray) -> np.ndarray:
-        return np.asarray(_weights(self, points.reshape(-1, 2))).reshape(points.shape[:-1]) > 0
+        weights = jax.lax.map(self.weight, points.reshape(-1, 2), batch_size=4096)
+        return np.asarray(weights).reshape(points.shape[:-1]) > 0
 
     @abstractmethod
-    def weight(self, points: Points) -> Float[Array, "*points"]: ...
+    def _looked_up(self, points: Points) -> Float[Array, "*points"]: ...
 
     @property
     @abstractmethod
@@ -84,7 +90,7 @@ class Polygons(Shape):
         super().__init__(geometry.bounds, geometry.wkb, areas, centres, within)
         # A point is tested only against the edges that reach into its horizontal band.
         count = min(len(self.edges), _MOST_BANDS)
-        self._band_height = (self.high[1] - self.low[1]) / count
+        self._band_height = float(self.high[1] - self.low[1]) / count
         first, last = np.sort(self.edges[:, :, 1] - self.low[1]).T / self._band_height
         bands = [self.edges[(first < k + 1.01) & (last > k - 0.01)] for k in range(count)]
         self._bands = np.zeros((count, max(map(len, bands)), 2, 2))
@@ -101,13 +107,13 @@ class Polygons(Shape):
         corners, ring = shapely.get_coordinates(rings, return_index=True)
         return np.stack([corners[:-1], corners[1:]], axis=1)[ring[:-1] == ring[1:]]
 
-    def weight(self, points: Points) -> jax.Array:
+    def _looked_up(self, points: Points) -> jax.Array:
         band = jnp.clip((points[..., 1] - self.low[1]) / self._band_height, 0, len(self._bands) - 1)
-        return _encloses(jnp.asarray(self._bands)[band.astype(int)], points).astype(float)
+        return _encloses(_constant(self._bands)[band.astype(int)], points).astype(float)
 
     def _within(self, piece: jax.Array, uniforms: Points) -> Points:
         shares = jnp.where(uniforms.sum(axis=-1, keepdims=True) > 1, 1 - uniforms, uniforms)
-        corners = jnp.asarray(self._corners)[piece]
+        corners = _constant(self._corners)[piece]
         sides = corners[..., 1:, :] - corners[..., :1, :]
         return corners[..., 0, :] + (shares[..., None] * sides).sum(axis=-2)
 
@@ -144,15 +150,17 @@ class Grid(Shape):
         corners = np.concatenate([_runs(filled), _runs(filled.T)[..., ::-1]])
         return self.low + self._step * corners
 
-    def weight(self, points: Points) -> jax.Array:
+    def _looked_up(self, points: Points) -> jax.Array:
         last = np.array(self._cells.shape[::-1]) - 1
-        cell = jnp.clip((points - self.low) / self._step, 0, last).astype(int)
-        is_on = ((points >= self.low) & (points <= self.high)).all(axis=-1)
-        return jnp.where(is_on, jnp.asarray(self._cells)[cell[..., 1], cell[..., 0]], 0.0)
+        low, high, step = map(_constant, (self.low, self.high, self._step))
+        cell = jnp.clip((points - low) / step, 0, last).astype(int)
+        is_on = ((points >= low) & (points <= high)).all(axis=-1)
+        return jnp.where(is_on, _constant(self._cells)[cell[..., 1], cell[..., 0]], 0.0)
 
     def _within(self, piece: jax.Array, uniforms: Points) -> Points:
         row, column = jnp.divmod(piece, self._cells.shape[1])
-        return self.low + self._step * (jnp.stack([column, row], axis=-1) + uniforms)
+        cells = jnp.stack([column, row], axis=-1) + uniforms
+        return _constant(self.low) + _constant(self._step) * cells
 
 
 def nearest(edges: Any, point: Float[Array, "2"]) -> Float[Array, "2"]:
@@ -164,9 +172,9 @@ def nearest(edges: Any, point: Float[Array, "2"]) -> Float[Array, "2"]:
     return jnp.where(_encloses(edges, point), point, foot)
 
 
-@partial(jax.jit, static_argnums=0)
-def _weights(shape: Shape, points: jax.Array) -> jax.Array:
-    return jax.lax.map(shape.weight, points, batch_size=4096)
+def _constant(array: np.ndarray) -> jax.Array:
+    """JAX remembers an array's conversion, and would serve one to float32 again under float64."""
+    return jnp.asarray(array.view())
 
 
 def _encloses(edges: Any, points: Points) -> jax.Array:
