@@ -42,7 +42,9 @@ def premises_of(log: Log, stated: Assumptions) -> Premises | None:
         plan = on_map = _projected(plan, log.local_frame, area.name)
         if frame := space_of(log, stated.height):
             raised = shapely.force_3d(plan.geometry, anchors[:, 2].mean())
-            plan = Polygons(shapely.force_2d(shapely.transform(raised, frame.to_space, True)))
+            plan = Polygons(
+                shapely.force_2d(shapely.transform(raised, frame.to_space, include_z=True))
+            )
     elif _may_be_degrees(plan) and _diagonal(plan) < _TINY * span_of(anchors):
         raise InputError(
             f"{area.name} is only {_diagonal(plan):.2g} across, so it seems to be in degrees. Give "

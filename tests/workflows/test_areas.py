@@ -88,7 +88,7 @@ def test_a_polygon_settles_the_mirror_image_of_a_track():
         corners = np.array([[0, 0], [40, 0], [40, -20], [45, -20], [45, 25], [0, 20], [0, 0]])
         area = polygon(corners * [1, side])
         truth = log.truth.assign(y=side * log.truth["y"])
-        whole = track(log.ranges, log.anchors, area=area)
+        whole = track(log.ranges, log.anchors, smooth=True, area=area)
         assert whole.score(truth).rmse < 0.5 and not whole.warnings and len(whole.outline) == 6
         live = Tracker.live(log.anchors, area=area).feed(log.ranges)
         placed = live[live["status"] == "ok"]
