@@ -1,6 +1,7 @@
 """A map as a model: where a point may be, or where it may not."""
 
 import math
+from collections.abc import Sequence
 from typing import Any, Self
 
 import jax
@@ -35,7 +36,7 @@ class Area(Distribution):
     notes: tuple[str, ...] = ()
     plan: Shape
 
-    def __init__(self, source: Any, *, heights: tuple[float, float] | None = None) -> None:
+    def __init__(self, source: Any, *, heights: Sequence[float] | None = None) -> None:
         if isinstance(source, Area):
             self.plan, self.name, self.notes = source.plan, source.name, source.notes
         elif isinstance(source, Shape):
@@ -48,7 +49,7 @@ class Area(Distribution):
 
     @classmethod
     def from_grid(
-        cls, weights: ArrayLike, bounds: Any, *, heights: tuple[float, float] | None = None
+        cls, weights: ArrayLike, bounds: Any, *, heights: Sequence[float] | None = None
     ) -> Self:
         """`weights[row, column]` cover `bounds`, (xmin, ymin, xmax, ymax). Row 0 is at ymin."""
         return cls(Grid(weights, bounds), heights=heights)

@@ -202,5 +202,5 @@ def allowed_by(group: Factors, tables: jax.Array) -> jax.Array:
 
 
 @quick_jit
-def _log_priors(group: Priors, vectors: Float[np.ndarray, "count priors width"]) -> jax.Array:
+def _log_priors(group: Priors, vectors: jax.Array) -> jax.Array:
     return jax.vmap(jax.vmap(Priors.log_density), (None, 0))(group, vectors)
