@@ -73,7 +73,8 @@ def _posterior_dataset(
             return posterior.sample(posterior.names[row], draws, seed=seed)[None]
         assert posterior.draws is not None
         own, shape = posterior.draws.values[:, :, row], posterior.shapes[row]
-        return np.array(own[..., : math.prod(shape)]).reshape(*own.shape[:2], *shape)
+        kind = int if posterior.names[row] in posterior.discrete else float
+        return np.array(own[..., : math.prod(shape)], kind).reshape(*own.shape[:2], *shape)
 
     arrays: dict[str, Any] = {}
     coords: dict[str, Any] = {}

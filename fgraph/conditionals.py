@@ -17,7 +17,8 @@ import numpyro.distributions as dist
 from numpyro.distributions import Distribution, constraints
 
 from fgraph.declarations import Call, Declaration, Declarer, Returned, row_count
-from fgraph.distributions import Family, checked_parts, log_density, require_continuous, take_apart
+from fgraph.discrete import categorical_parts, require_one_number, require_prior
+from fgraph.distributions import Family, checked_parts, log_density, take_apart
 from fgraph.errors import ModelError
 from fgraph.likelihoods import log_likelihood
 from fgraph.simulation import draw_conditional
@@ -27,6 +28,8 @@ from fgraph.variables import Block, Conditional, Shape, VariableArray, VariableT
 _DRAWS = 64
 _WIDENING = 3.0
 _ONE_SIGMA_QUANTILES = (0.16, 0.5, 0.84)
+# A discrete variable's every value may put the prior somewhere else.
+_EVERY_STATE_QUANTILES = (0.0, 0.5, 1.0)
 _FLAT_CONCENTRATION = 0.01
 
 
@@ -61,16 +64,14 @@ class ConditionalDeclarer:
             raise ModelError(f"{what} is given an array of variables; use graph.variables")
         if many and rows is None:
             rows = next((len(each) for each in data if np.ndim(each)), None)
-        call, returned = self._declarer.call(
-            function, handles, data, rows, what, require_continuous
-        )
+        call, returned = self._declarer.call(function, handles, data, rows, what, require_prior)
         assert returned is not None
         if many and rows is None:
             if batch := dict(returned.family.settings)["_batch_shape"]:
                 rows, data = batch[0], [*data, np.arange(batch[0])]
                 by_row = partial(_row_of, function, rows)
                 call, returned = self._declarer.call(
-                    by_row, handles, data, rows, what, require_continuous
+                    by_row, handles, data, rows, what, require_prior
                 )
                 assert returned is not None
             elif isinstance(names, str):
@@ -98,10 +99,19 @@ class ConditionalDeclarer:
             ends=tuple(_repeated(each, count) for each in call.ends),
             data=tuple(_repeated(each, count) for each in data),
         )
-        stand_in = _stand_in(self._marginal_draws(conditional, what), returned.support, what)
-        family, parameters = checked_parts(stand_in, what, count)
+        if states := returned.states:
+            require_one_number(returned.shape, what)
+            family, parameters = categorical_parts(
+                dist.CategoricalLogits(np.zeros(states)), count, what
+            )
+        else:
+            switches = any(self._table.is_discrete(end[0]) for end in call.ends)
+            quantiles = _EVERY_STATE_QUANTILES if switches else _ONE_SIGMA_QUANTILES
+            draws = self._marginal_draws(conditional, what)
+            stand_in = _stand_in(draws, returned.support, quantiles, what)
+            family, parameters = checked_parts(stand_in, what, count)
         first = len(self._table.names)
-        block = Block(first, count, returned.shape, None, family, parameters, conditional)
+        block = Block(first, count, returned.shape, None, family, parameters, conditional, states)
         own = VariableArray(first + np.arange(count), returned.shape, self._table)
         given = [
             VariableArray(end, shape, self._table)
@@ -130,6 +140,10 @@ class ConditionalDeclarer:
         return found
 
     def _block_draws(self, block: Block) -> np.ndarray:
+        if block.states:  # rare values too, since the data may pick them
+            rng = np.random.default_rng(block.first)
+            values = np.resize(rng.permutation(block.states), _DRAWS)
+            return rng.permuted(np.tile(values[:, None], block.count), axis=0)
         if conditional := block.conditional:
             given = list(map(self._draws_of, conditional.ends, conditional.given_shapes))
             return np.asarray(_draw_many(conditional, given, _keys(block.first)))
@@ -170,7 +184,9 @@ def _row_of(function: Callable[..., Any], count: int, *arguments: jax.Array) -> 
     return family.build([jnp.asarray(x)[arguments[-1]] if len(x) > 1 else x[0] for x in parameters])
 
 
-def _stand_in(draws: np.ndarray, support: Any, what: str) -> Distribution:
+def _stand_in(
+    draws: np.ndarray, support: Any, quantiles: Sequence[float], what: str
+) -> Distribution:
     """A wide Gaussian around the draws, in coordinates without bounds if the bounds are fixed."""
     while isinstance(support, constraints.independent):
         support = support.base_constraint
@@ -182,7 +198,7 @@ def _stand_in(draws: np.ndarray, support: Any, what: str) -> Distribution:
     if np.isnan(free).all(axis=0).any():
         raise ModelError(f"{what} gives NaN or infinity where the given variables' priors lie")
     quantile = np.nanquantile if np.isnan(free).any() else np.quantile
-    low, centre, high = quantile(free, _ONE_SIGMA_QUANTILES, axis=0)
+    low, centre, high = quantile(free, quantiles, axis=0)
     if np.any(high <= low):
         raise ModelError(f"{what} has no spread where the given variables' priors lie")
     normal = dist.Normal(centre, _WIDENING * (high - low) / 2)

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpyro.distributions import Distribution
 
+from fgraph.discrete import state_count
 from fgraph.distributions import Family, checked_parts, require_continuous, take_apart
 from fgraph.errors import ModelError
 from fgraph.likelihoods import fixed_support, require_possible
@@ -30,6 +31,7 @@ class Returned(NamedTuple):
     shape: Shape
     support: Any  # None if it moves with the arguments
     is_discrete: bool
+    states: int
 
 
 # Raises unless a function's result is a distribution that suits its use.
@@ -47,6 +49,7 @@ class Call:
     shapes: tuple[Shape, ...]
     ends: tuple[np.ndarray, ...]
     data: tuple[np.ndarray, ...]
+    discrete: tuple[int, ...] = ()  # the places of the discrete variables
 
 
 @dataclass(frozen=True)
@@ -79,11 +82,11 @@ class Declaration:
     def likeness(self) -> Hashable:
         """Equal for declarations that can run under one `vmap`."""
         stated = self.abilities and replace(self.abilities, function=id)
-        learned = self.noise_call and (self.noise_call.trace, self.noise_call.shapes)
+        learned = (call := self.noise_call) and (call.trace, call.shapes, call.discrete)
         parameter_shapes = tuple(each.shape[1:] for each in self.noise_parameters)
         noise = self.noise, parameter_shapes, learned
         value_shape = None if self.value is None else self.value.shape[1:]
-        role = self.likelihood, value_shape, self.is_prior
+        role = self.likelihood, value_shape, self.is_prior, self.call.discrete
         return self.call.trace, self.call.shapes, stated, noise, role
 
 
@@ -195,16 +198,17 @@ class Declarer:
         arrays = tuple(_data_rows(item, rows, f"the data of {what}") for item in data)
         shapes = tuple(each.shape for each in handles)
         arguments = _arguments(shapes, arrays)
-        if _is_built_in(function):
+        whole = [i for i, x in enumerate(handles) if self._table.is_discrete(_indices(x)[0])]
+        if _is_built_in(function) and not whole:
             key = (id(function), require, *arguments)
             if key not in _BUILT_IN_TRACES:
                 _BUILT_IN_TRACES[key] = _traced(function, arguments, what, require)
             traced, returned = _BUILT_IN_TRACES[key]
         else:
-            traced, returned = _traced(function, arguments, what, require)
+            traced, returned = _traced(function, arguments, what, require, whole)
             # A long loop then keeps one program in memory, and only the numbers of the others.
             traced = replace(self._first_traces.setdefault(traced, traced), numbers=traced.numbers)
-        return Call(traced, shapes, tuple(map(_indices, handles)), arrays), returned
+        return Call(traced, shapes, tuple(map(_indices, handles)), arrays, tuple(whole)), returned
 
 
 def _require_likelihood(result: Any, what: str) -> None:
@@ -270,7 +274,9 @@ def _traced(
     arguments: list[jax.ShapeDtypeStruct],
     what: str,
     require: Requirement | None = None,
+    whole: Sequence[int] = (),
 ) -> tuple[Trace, Returned | None]:
+    """Tables hold floats, so the arguments at the places `whole` are made integers first."""
     while isinstance(function, Measurement | _JITTED):
         # `jit` would answer from its own first trace.
         function = function.function if isinstance(function, Measurement) else function.__wrapped__
@@ -278,7 +284,7 @@ def _traced(
 
     def as_arrays(*values: jax.Array) -> list[jax.Array]:
         nonlocal returned
-        result = function(*values)
+        result = function(*(x.astype(int) if i in whole else x for i, x in enumerate(values)))
         if require is None:
             if isinstance(result, Distribution):
                 raise ModelError(
@@ -288,9 +294,8 @@ def _traced(
             return [jnp.asarray(result, dtype=float)]
         require(result, what)
         family, parameters = take_apart(result)
-        returned = Returned(
-            family, result.shape(), fixed_support(result), result.support.is_discrete
-        )
+        support = fixed_support(result), result.support.is_discrete, state_count(result)
+        returned = Returned(family, result.shape(), *support)
         return [jnp.asarray(each[0], dtype=float) for each in parameters]
 
     try:
@@ -304,6 +309,7 @@ def _traced(
             if isinstance(error, jax.errors.JAXTypeError)
             else ""
         )
+        hint += " Index an array as jnp.asarray(array)[k]." * bool(hint and whole)
         reason = str(error).partition("\n")[0]
         raise ModelError(f"{what} fails on arguments of shape {shapes}: {reason}{hint}") from error
     for number in traced.numbers:

@@ -94,6 +94,8 @@ def require_continuous(distribution: Any, what: str) -> None:
 def log_density(distribution: Distribution, value: jax.Array) -> jax.Array:
     """The summed log density, which is minus infinity outside the support."""
     inside = jnp.all(distribution.support(value))
+    if distribution.support.is_discrete:
+        value = value.astype(int)
     return jnp.where(inside, jnp.sum(distribution.log_prob(value)), -jnp.inf)
 
 

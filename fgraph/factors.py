@@ -90,6 +90,7 @@ class FactorKind:
     likelihood: Family | None = None
     observed_shape: Shape = ()  # of a likelihood's value
     is_prior: bool = False  # of its first variable, given the others: see `conditionals`
+    states: tuple[int, ...] = ()  # of each discrete variable that it sums over: see `sums`
 
     @property
     def is_observed(self) -> bool:
@@ -103,7 +104,7 @@ class FactorKind:
     @property
     def is_bare_potential(self) -> bool:
         """Declared by `factor`: it may be a wall, and does not say how anything arises."""
-        return not (self.is_observed or self.is_prior)
+        return not (self.is_observed or self.is_prior or self.states)
 
     @property
     def is_heavy_tailed(self) -> bool:
@@ -152,6 +153,15 @@ class Factors:
         """The distribution of the value, for a factor that was declared with one."""
         assert self.kind.likelihood is not None
         return self.kind.likelihood.build(self._outputs(vectors))
+
+    @property
+    def summed(self) -> Int[Array, "*factors variables"]:
+        """The rows of the discrete variables that a sum runs over."""
+        return self.data[0]
+
+    def log_terms(self, vectors: Slots) -> Float[Array, " joint"]:
+        """The logs of a sum's terms."""
+        return self._outputs(vectors)[1]
 
     def _outputs(self, vectors: Slots) -> list[jax.Array]:
         arguments = map(shaped, vectors, self.kind.shapes[: self.kind.arity])
@@ -243,6 +253,17 @@ class GraphArrays:
             jnp.where(group.active, jax.vmap(Factors.log_density)(group, group.gather(table)), 0.0)
             for group in self.factors
         ]
+
+    def log_factors_by_row(self, table: State, held: State) -> Float[Array, " rows"]:
+        """The sum of each row's own log factors, with every other row at `held`."""
+        own = jnp.zeros(len(table))
+        for group in self.factors:
+            others, moved = group.gather(held), group.gather(table)
+            for slot, end in enumerate(group.ends):
+                vectors = [*others[:slot], moved[slot], *others[slot + 1 :]]
+                terms = jax.vmap(Factors.log_density)(group, vectors)
+                own = own.at[end].add(jnp.where(group.active, terms, 0.0))
+        return own
 
     def log_density(self, table: State) -> jax.Array:
         """The joint log density, up to the evidence."""

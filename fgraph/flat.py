@@ -49,6 +49,7 @@ class FlatGraph:
         free: true for variables and false for constants and padding.
         prior_mean, prior_cov: constants have their value and no variance.
         start: the starts that the user gave, and NaN elsewhere.
+        states: how many values each discrete variable has, and 0 elsewhere.
     """
 
     unknown: Bool[np.ndarray, "rows width"]
@@ -56,6 +57,7 @@ class FlatGraph:
     prior_mean: Table
     prior_cov: CovTable
     start: Table
+    _whole: "FlatGraph | None" = None
 
     @in_float64
     def __init__(self, table: VariableTable, declarations: Sequence[Declaration]) -> None:
@@ -68,7 +70,9 @@ class FlatGraph:
         constants = np.zeros((bucket(len(self.names)), width))
         self.unknown = np.zeros(constants.shape, dtype=bool)
         self.start = np.full(constants.shape, np.nan)
+        self.states = np.zeros(len(constants), int)
         for block in table.blocks:
+            self.states[block.first : block.first + block.count] = block.states
             self.shapes += [block.shape] * block.count
             entries = np.s_[block.first : block.first + block.count, : math.prod(block.shape)]
             self.unknown[entries] = block.prior is not None
@@ -82,7 +86,7 @@ class FlatGraph:
         factors: list[Factors] = []
         self._numbers, self._probed = [], []
         for group, numbers, stated in group_factors(declarations):
-            if not stated:
+            if not stated and not self._touches_discrete(group):
                 self._probed.append(len(factors))
                 group = self._with_abilities(group)
             factors.append(group)
@@ -93,6 +97,11 @@ class FlatGraph:
     @property
     def width(self) -> int:
         return self.unknown.shape[1]
+
+    @property
+    def whole(self) -> "FlatGraph":
+        """The graph as declared: this one, unless discrete variables were summed out of it."""
+        return self._whole or self
 
     @cached_property
     def is_linear(self) -> bool:
@@ -122,7 +131,7 @@ class FlatGraph:
     def dependent(self) -> RowMask:
         """The rows whose prior is given other variables. Their own is only a wide stand-in."""
         found = np.zeros_like(self.free)
-        for group in self.arrays.factors:
+        for group in self.whole.arrays.factors:
             found[np.asarray(group.ends[0])] |= group.kind.is_prior
         return found
 
@@ -146,13 +155,34 @@ class FlatGraph:
         other = copy.copy(self)
         for name in ("is_linear", "prior_box", "noise_moments", "hard_edges"):
             vars(other).pop(name, None)
-        groups = _on_device((tuple(priors or self.arrays.priors), tuple(factors)))
+        groups = _on_device(
+            (tuple(self.arrays.priors if priors is None else priors), tuple(factors))
+        )
         other.arrays = dataclasses.replace(self.arrays, priors=groups[0], factors=groups[1])
         other.prior_mean, other.prior_cov = _prior_moments(
             groups[0], np.array(self.arrays.constants)
         )
         other._derived = {}
         return other
+
+    def with_sums(self, sums: Sequence[tuple[Factors, np.ndarray]]) -> "FlatGraph":
+        """These groups, with their factors' numbers, in place of the discrete variables."""
+        groups, discrete = self.arrays.factors, self.states > 0
+        kept = [index for index, each in enumerate(groups) if not self._touches_discrete(each)]
+        priors = [each for each in self.arrays.priors if not discrete[int(each.variables[0])]]
+        factors = [*(groups[i] for i in kept), *(self._with_abilities(x) for x, _ in sums)]
+        other = self.with_groups(priors=priors, factors=factors)
+        other._whole, other.unknown = self, self.unknown & ~discrete[:, None]
+        other.free, other.blocks = other.unknown[:, 0], [x for x in self.blocks if not x.states]
+        other.arrays = dataclasses.replace(other.arrays, unknown=jnp.asarray(other.unknown))
+        other._numbers = [*(self._numbers[i] for i in kept), *(numbers for _, numbers in sums)]
+        other._probed = [
+            i for i in range(len(factors)) if i >= len(kept) or kept[i] in self._probed
+        ]
+        return other
+
+    def _touches_discrete(self, group: Factors) -> bool:
+        return any(self.states[np.asarray(end)[0]] for end in group.ends)
 
     @in_float64
     def reprobed(self, means: Table, covs: CovTable) -> tuple["FlatGraph", list[int]]:
@@ -175,7 +205,8 @@ class FlatGraph:
         groups = zip(self.arrays.factors, jax.device_put(list(values)), strict=True)
         factors = [dataclasses.replace(group, value=value) for group, value in groups]
         for index, group in enumerate(factors):
-            if group.kind.likelihood:  # its form depends on the value: a count of 0 has no log
+            # A likelihood's form depends on the value: a count of 0 has no log.
+            if group.kind.likelihood and index in self._probed:
                 factors[index] = self._with_abilities(group)
                 vars(other).pop("is_linear", None)
         other.arrays, other._derived = dataclasses.replace(self.arrays, factors=tuple(factors)), {}

@@ -15,12 +15,14 @@ from numpyro.distributions import Distribution
 from fgraph.conditionals import ConditionalDeclarer
 from fgraph.declarations import Declaration, Declarer
 from fgraph.density import log_density_at
-from fgraph.distributions import checked_parts, require_continuous
+from fgraph.discrete import categorical_parts, require_one_number, require_prior, state_count
+from fgraph.distributions import checked_parts
 from fgraph.errors import ModelError, name_some
 from fgraph.flat import FlatGraph
 from fgraph.measurement import LearnedNoise
 from fgraph.numerics.precision import finite_array, in_float64
 from fgraph.simulation import simulated
+from fgraph.sums import summed_out
 from fgraph.variables import Block, Variable, VariableArray, VariableTable
 
 if TYPE_CHECKING:
@@ -53,15 +55,14 @@ class FactorGraph:
     ) -> Variable:
         """Declare an unknown with the shape of its prior, any continuous NumPyro distribution.
 
+        A Bernoulli or a Categorical makes it discrete, and functions then receive an integer.
         `start` tells the methods that need one where to begin. It is rarely needed.
         With `given` variables, `prior` is a function: `prior(*given, *data)` is the distribution.
         """
         if _depends(prior, given, data):
             return self._add_dependent(name, prior, given, data, start, repr(name), many=False)[0]
-        family, parameters = checked_parts(prior, f"the prior of {name!r}")
-        assert isinstance(prior, Distribution)
-        values = _start(start, prior.shape(), repr(name))
-        return self._add([name], Block(len(self), 1, prior.shape(), values, family, parameters))[0]
+        require_prior(prior, f"the prior of {name!r}")
+        return self._add([name], self._block(prior, start, repr(name), many=False))[0]
 
     def variables(
         self,
@@ -80,18 +81,15 @@ class FactorGraph:
         what = repr(names) if isinstance(names, str) else name_some(list(names[:2])) + ", ..."
         if _depends(prior, given, data):
             return self._add_dependent(names, prior, given, data, start, what, many=True)
-        require_continuous(prior, f"the prior of {what}")
+        require_prior(prior, f"the prior of {what}")
         assert isinstance(prior, Distribution)
         if not prior.batch_shape:
             raise ModelError(
                 f"the prior of {what} needs a row for each variable; "
                 "prior.expand([count, ...]) repeats one"
             )
-        count, *shape = prior.shape()
-        family, parameters = checked_parts(prior, f"the prior of {what}", count)
-        values = _start(start, prior.shape(), what)
-        block = Block(len(self), count, tuple(shape), values, family, parameters)
-        return self._add(_names(names, count, "the prior"), block)
+        block = self._block(prior, start, what, many=True)
+        return self._add(_names(names, block.count, "the prior"), block)
 
     def constant(self, name: str, value: Any) -> Variable:
         """Declare a value that is known exactly, such as an anchor's position."""
@@ -138,14 +136,21 @@ class FactorGraph:
         self._declare(self._declarer.potential(log_potential, variables, data, name))
 
     def flatten(self) -> FlatGraph:
-        """The graph as flat arrays, kept until the next declaration."""
+        """The graph as flat arrays, kept until the next declaration.
+
+        Discrete variables are summed out of it. Its `whole` still has them.
+        """
+        whole = self._whole()
+        return whole.derived(summed_out) if whole.states.any() else whole
+
+    def _whole(self) -> FlatGraph:
         if self._flat is None:
             self._flat = FlatGraph(self._table, self._declarations)
         return self._flat
 
     def with_values(self, values: Sequence[Any]) -> "FactorGraph":
         """A twin with other measured values, to infer from and not to extend."""
-        return self._twin(self.flatten().with_values(values))
+        return self._twin(self._whole().with_values(values))
 
     @in_float64
     def simulate(self, seed: int = 0) -> tuple["FactorGraph", dict[str, np.ndarray]]:
@@ -153,22 +158,26 @@ class FactorGraph:
 
         Returns a twin with those values, as `with_values` does, and the true values by name.
         """
-        table, flat = simulated(self.flatten(), seed)
+        table, flat = simulated(self._whole(), seed)
         truth = {
             flat.names[row]: table[row, flat.unknown[row]].reshape(flat.shapes[row])
             for row in np.flatnonzero(flat.free)
         }
+        truth |= {name: truth[name].astype(int) for name in flat.names_of(flat.states > 0)}
         return self._twin(flat), truth
 
     def log_density(self, values: Mapping[Any, Any]) -> Any:
         """The log of priors times factors, given a value for each variable by name.
 
-        A float; under `jax.grad`, `jit` or `vmap`, a JAX scalar.
+        A float; under `jax.grad`, `jit` or `vmap`, a JAX scalar. If no discrete variable has a
+        value, they are all summed out.
         """
+        given = [(self[str(key)], value) for key, value in values.items()]
+        is_joint = any(self._table.is_discrete(variable.row) for variable, _ in given)
         # What is built here is kept, and must not belong to the caller's trace.
         with jax.core.eval_context():
-            flat = self.flatten()
-        return log_density_at(flat, [(self[str(key)], value) for key, value in values.items()])
+            flat = self._whole() if is_joint else self.flatten()
+        return log_density_at(flat, given)
 
     def to_numpyro(self) -> Callable[[], None]:
         """An ordinary NumPyro model without arguments, with a site for each variable's name."""
@@ -183,7 +192,7 @@ class FactorGraph:
         """
         from fgraph.drawing import bipartite
 
-        return bipartite(self.flatten())
+        return bipartite(self._whole())
 
     def draw(self, ax: "Axes | None" = None) -> "Axes":
         """Draw variables as circles, constants as triangles and factors as squares."""
@@ -244,7 +253,19 @@ class FactorGraph:
             )
         self._flat = None
 
+    def _block(self, prior: Any, start: Any, what: str, many: bool) -> Block:
+        count, shape = prior.shape()[0] if many else 1, prior.shape()[many:]
+        if states := state_count(prior):
+            require_one_number(shape, f"the prior of {what}")
+            parts = categorical_parts(prior, count, f"the prior of {what}")
+        else:
+            parts = checked_parts(prior, f"the prior of {what}", count if many else None)
+        values = _start(start, prior.shape(), what)
+        return Block(len(self), count, shape, values, *parts, states=states)
+
     def _add(self, names: list[str], block: Block) -> VariableArray:
+        if block.states and block.values is not None:
+            raise ModelError(f"{name_some(names)}: a discrete variable takes no start")
         if 0 in (block.count, *block.shape):
             raise ModelError(f"cannot declare an empty array: {name_some(names) or 'no names'}")
         self._forget_flat()

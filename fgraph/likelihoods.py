@@ -15,8 +15,6 @@ _NEARLY_ZERO = 1e-30
 
 def log_likelihood(distribution: Distribution, value: jax.Array) -> jax.Array:
     """Minus infinity also where a parameter is impossible, such as a negative rate."""
-    if distribution.support.is_discrete:
-        value = value.astype(int)
     core, impossible = unwrapped(distribution), jnp.array(False)
     if (logits := vars(core).get("logits")) is not None:
         # NumPyro's gradient is wrong at exactly 0, which is where a search often starts.

@@ -67,6 +67,7 @@ class Marginals:
         draws: where the beliefs are not Gaussian, what represents them.
         history: kept if `infer` was asked for it.
         graph: what was solved. A saved file does not keep it.
+        discrete: by name, the probabilities of each discrete variable's values.
     """
 
     names: list[str]
@@ -78,6 +79,7 @@ class Marginals:
     history: History | None = None
     _: KW_ONLY
     graph: "FlatGraph | None" = None
+    discrete: dict[str, Float[np.ndarray, " states"]] = field(default_factory=dict)
     _graph: InitVar["FlatGraph | None"] = None  # the first release's name for that argument
 
     def __post_init__(self, _graph: "FlatGraph | None") -> None:
@@ -94,6 +96,17 @@ class Marginals:
         rows, shape = self._find(variable)
         size = math.prod(shape)
         return self.covs[rows, :size, :size].copy()
+
+    def probabilities(self, variable: Any) -> Float[np.ndarray, "*variables states"]:
+        """Of a discrete variable's values 0, 1 and so on. Several give a row for each."""
+        rows, _ = self._find(variable)
+        names = [self.names[row] for row in np.atleast_1d(rows)]
+        if others := [name for name in names if name not in self.discrete]:
+            raise ModelError(f"{others[0]!r} is continuous; ask for its mean, modes or region")
+        found = np.zeros((len(names), max(len(self.discrete[name]) for name in names)))
+        for own, name in zip(found, names, strict=True):
+            own[: len(self.discrete[name])] = self.discrete[name]
+        return found.reshape(*np.shape(rows), -1)
 
     def sample(
         self, variable: Any, count: int, *, seed: int = 0
@@ -116,12 +129,12 @@ class Marginals:
         """The smallest region that holds `level` of the variable's posterior."""
         if not 0 < level < 1:
             raise ModelError(f"a credible level lies between 0 and 1, not at {level}")
-        row, _ = self._find_one(variable)
+        row = self._find_continuous(variable)[0]
         return credible_region(self._modes_of(row), level, self._draws_of(row))
 
     def credible_level(self, variable: Any, point: Any) -> float:
         """The level of the smallest region that holds `point`: uniform at the truth, if honest."""
-        row, shape = self._find_one(variable)
+        row, shape = self._find_continuous(variable)
         value = finite_array(point, "the point").ravel()
         if value.size != math.prod(shape):
             raise ModelError(f"{self.names[row]!r} has shape {shape}, not {np.shape(point)}")
@@ -175,6 +188,12 @@ class Marginals:
             raise ModelError("ask for one variable at a time here")
         return row, shape
 
+    def _find_continuous(self, variable: Any) -> tuple[int, tuple[int, ...]]:
+        row, shape = self._find_one(variable)
+        if self.names[row] in self.discrete:
+            raise ModelError(f"{self.names[row]!r} is discrete; ask for its probabilities")
+        return row, shape
+
     def _members(self, prefix: str) -> Sequence[str]:
         names: list[str] = []
         while (name := f"{prefix}[{len(names)}]") in self._index:
@@ -195,7 +214,8 @@ class Marginals:
         if column == len(self.draws.rows) or self.draws.rows[column] != row:
             return None
         size = math.prod(self.shapes[row])
-        return self.draws.values[:, :, column, :size].reshape(-1, size)
+        draws = self.draws.values[:, :, column, :size].reshape(-1, size)
+        return draws.astype(int) if self.names[row] in self.discrete else draws
 
     def _sample_of(self, row: int, count: int, seed: int) -> np.ndarray:
         draws, size = self._draws_of(row), math.prod(self.shapes[row])
@@ -204,10 +224,15 @@ class Marginals:
         rng = np.random.default_rng([seed, 0 if joint else row + 1])
         if draws is not None:
             return draws[np.resize(rng.permutation(len(draws)), count)]
+        if (weights := self.discrete.get(self.names[row])) is not None:
+            return rng.choice(len(weights), (count, 1), p=weights)
         root = square_root(self.covs[row, :size, :size])
         return self.means[row, :size] + rng.standard_normal((count, size)) @ root.T
 
     def _modes_of(self, row: int) -> list[Mode]:
+        if (weights := self.discrete.get(self.names[row])) is not None:
+            values = np.argsort(-weights, kind="stable")[: np.count_nonzero(weights)]
+            return [Mode(float(weights[k]), np.array([k]), np.zeros((1, 1))) for k in values]
         if (draws := self._draws_of(row)) is not None:
             return find_modes(draws)
         size = math.prod(self.shapes[row])

@@ -18,7 +18,10 @@ class Posterior(Marginals):
     """Beliefs about a graph's variables (see `Marginals`), and the ways to export them."""
 
     def to_dataframe(self) -> "pd.DataFrame":
-        """A row for each variable: `mean_i`, `sd_i` and `cov_i_j` of its entries, and `status`."""
+        """A row for each variable: `mean_i`, `sd_i` and `cov_i_j` of its entries, and `status`.
+
+        Discrete variables add `p_k`, the probability of each value.
+        """
         import pandas as pd
 
         sizes = np.array([math.prod(shape) for shape in self.shapes])
@@ -30,6 +33,9 @@ class Posterior(Marginals):
             columns[f"sd_{i}"] = np.where(i < sizes, np.sqrt(self.covs[:, i, i]), np.nan)
         for i, j in ((i, j) for i in width for j in width if i < j):
             columns[f"cov_{i}_{j}"] = np.where(j < sizes, self.covs[:, i, j], np.nan)
+        found = [self.discrete.get(name, ()) for name in self.names]
+        for k in range(max(map(len, found))):
+            columns[f"p_{k}"] = [each[k] if k < len(each) else np.nan for each in found]
         flagged = self.diagnostics.flagged()
         columns["status"] = [flagged.get(name, Status.OK).value for name in self.names]
         return pd.DataFrame(columns, index=pd.Index(self.names, name="variable"))

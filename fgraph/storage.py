@@ -43,6 +43,10 @@ def save(posterior: Marginals, path: str | os.PathLike[str]) -> None:
         arrays["history_change"] = ("iteration", history.change)
         arrays["history_mean"] = (("iteration", "variable", "row"), history.means)
         arrays["history_cov"] = (("iteration", "variable", "row", "column"), history.covs)
+    if discrete := posterior.discrete:
+        arrays["discrete_variable"] = ("discrete", posterior.rows_of(list(discrete)))
+        arrays["state_count"] = ("discrete", list(map(len, discrete.values())))
+        arrays["probability"] = (("discrete", "state"), posterior.probabilities(list(discrete)))
     with atomic_path(path) as scratch:
         xr.Dataset(arrays, attrs=attributes).to_netcdf(scratch, engine="h5netcdf")
 
@@ -77,6 +81,11 @@ def _posterior(stored: xr.Dataset, kind: type[M]) -> M:
         draws = Draws(stored["draws"].values, stored["drawn_variable"].values, joint, stats)
     if "history_change" in stored:
         history = History(*(stored[f"history_{part}"].values for part in ("change", "mean", "cov")))
+    discrete = {}
+    if "probability" in stored:
+        owners = stored["name"].values[stored["discrete_variable"].values]
+        rows = zip(owners, stored["probability"].values, stored["state_count"].values, strict=True)
+        discrete = {name: row[:count] for name, row, count in rows}
     fields = json.loads(stored.attrs["diagnostics"])
     fields = {name: tuple(x) if isinstance(x, list) else x for name, x in fields.items()}
     shapes = {text: tuple(json.loads(text)) for text in set(stored["shape"].values)}
@@ -88,6 +97,7 @@ def _posterior(stored: xr.Dataset, kind: type[M]) -> M:
         diagnostics=Diagnostics(**fields),
         draws=draws,
         history=history,
+        discrete=discrete,
     )
 
 

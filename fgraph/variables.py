@@ -104,7 +104,7 @@ class Block:
     """Consecutive rows of the table, declared in one call.
 
     `values` holds the constants, or for variables the start that the user gave, if any.
-    With a `conditional`, `prior` is only its stand-in.
+    With a `conditional`, `prior` is only its stand-in. Discrete variables have `states` values.
     """
 
     first: int
@@ -114,6 +114,7 @@ class Block:
     prior: Family | None = None
     parameters: Sequence[np.ndarray] = ()
     conditional: Conditional | None = None
+    states: int = 0
 
 
 class VariableTable:
@@ -161,7 +162,12 @@ class VariableTable:
         shapes = {self.blocks[block].shape for block in used}
         if len(shapes) != 1:
             raise ModelError(f"an array of variables needs one shape, not {sorted(shapes)}")
+        if len({bool(self.blocks[block].states) for block in used}) > 1:
+            raise ModelError("an array of variables cannot mix discrete ones with others")
         return VariableArray(indices, shapes.pop(), self)
+
+    def is_discrete(self, row: int) -> bool:
+        return row < len(self.names) and bool(self.blocks[self._block_of(row)].states)
 
     def blocks_of(self, indices: Int[np.ndarray, " count"]) -> Int[np.ndarray, " count"]:
         return np.searchsorted([block.first for block in self.blocks], indices, side="right") - 1

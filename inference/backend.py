@@ -63,6 +63,14 @@ class Beliefs:
         mask = getattr(self, status.value)
         return np.zeros(len(self.means), bool) if mask is None else np.asarray(mask)
 
+    def flagged_names(self, graph: FlatGraph) -> dict[str, Any]:
+        """The names under each flag. A variable has the gravest of its flags."""
+        names, taken = {}, np.zeros_like(graph.free)
+        for status in reversed(FLAGS):
+            names[status.value] = tuple(graph.names_of(self.rows_with(status) & ~taken))
+            taken |= self.rows_with(status)
+        return names
+
     def states(self, count: int) -> Float[np.ndarray, "count rows width"]:
         """The means with `count` of the draws in their place; just the means if there are none."""
         if self.draws is None:
@@ -193,10 +201,17 @@ class Backend(ABC):
 
 def learned_noise_refusal(graph: FlatGraph) -> str | None:
     """The refusal of a backend that needs each noise to be known, a prior's spread included."""
-    for index, group in enumerate(graph.arrays.factors):
+    whole = graph.whole
+    for index, group in enumerate(whole.arrays.factors):
+        ends = whole.ends(index)
+        # What depends on discrete variables and constants alone is known in each term of its sum.
+        if whole is not graph and any(whole.states[end[0]] for end in ends):
+            given = ends[1 if group.kind.is_prior else group.kind.arity :]
+            if not any(graph.free[end].any() for end in given):
+                continue
         if group.kind.noise_program is not None:
-            return f"{graph.describe(index)}: its noise is learned"
+            return f"{whole.describe(index)}: its noise is learned"
         # The peak of a hierarchy with an unknown scale lies in the neck of a funnel.
         if group.kind.is_prior and not group.kind.linear:
-            return f"{graph.describe(index)}: it depends on variables, and is not linear-Gaussian"
+            return f"{whole.describe(index)}: it depends on variables, and is not linear-Gaussian"
     return None

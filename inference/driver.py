@@ -9,12 +9,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from fgraph.diagnostics import FLAGS, Diagnostics
+from fgraph.diagnostics import Diagnostics
 from fgraph.errors import InferenceError, ModelError, UnsupportedError, name_some
 from fgraph.flat import FlatGraph
 from fgraph.graph import FactorGraph
 from fgraph.inference.backend import Backend, Beliefs
 from fgraph.inference.checks.verdict import checked
+from fgraph.inference.discrete import enumerated, with_discrete
 from fgraph.inference.registry import methods, resolve
 from fgraph.inference.unbounded import Unbounded
 from fgraph.marginals import History
@@ -45,17 +46,17 @@ def infer(
     backend, key = resolve(method), _key(seed)
     flat, rng = _flattened(graph, backend), np.random.default_rng(int(seed) % 2**64)
     beliefs, changes, kept = _run(flat, backend, key, rng, history, progress)
-    if backend.check:
+    if not backend.check:
+        beliefs = beliefs.replacing(approximations=[*beliefs.approximations, _UNCHECKED])
+    elif flat.free.any():
         flat, failed = flat.reprobed(beliefs.means, beliefs.covs)
         if failed:
             _require_able(flat, backend)
             beliefs, changes, kept = _run(flat, backend, key, rng, history, progress)
             beliefs = _with_lost_abilities(flat, beliefs, failed)
         beliefs = checked(flat, backend, beliefs, rng)
-    else:
-        beliefs = beliefs.replacing(approximations=[*beliefs.approximations, _UNCHECKED])
     diagnostics = _diagnostics(beliefs, flat, backend, changes, time.perf_counter() - began)
-    return _posterior(beliefs, flat, diagnostics, kept)
+    return with_discrete(_posterior(beliefs, flat, diagnostics, kept), beliefs, rng, backend.check)
 
 
 def _run(
@@ -67,6 +68,8 @@ def _run(
     progress: Callable[[int, int], None] | None,
 ) -> tuple[Beliefs, list[float], History | None]:
     """The backend's beliefs, each iteration's largest change, and the history if it is wanted."""
+    if not original.free.any():
+        return enumerated(original), [], None
     mapped = Unbounded(original) if backend.needs_unbounded(original) else None
     flat = original if mapped is None else mapped.graph
 
@@ -133,9 +136,10 @@ def _flattened(graph: FactorGraph, backend: Backend) -> FlatGraph:
         hint = "; call its graph() method first" if hasattr(graph, "graph") else ""
         raise ModelError(f"infer needs a FactorGraph, not a {type(graph).__name__}{hint}")
     flat = graph.flatten()
-    if not flat.free.any():
+    if not flat.whole.free.any():
         raise ModelError("the graph has no variables, so there is nothing to infer")
-    _require_able(flat, backend)
+    if flat.free.any():
+        _require_able(flat, backend)
     return flat
 
 
@@ -181,11 +185,6 @@ def _require_finite(beliefs: Beliefs, flat: FlatGraph, backend: Backend) -> None
 def _diagnostics(
     beliefs: Beliefs, flat: FlatGraph, backend: Backend, changes: list[float], seconds: float
 ) -> Diagnostics:
-    flags: dict[str, Any] = {}
-    taken = np.zeros_like(flat.free)
-    for status in reversed(FLAGS):  # a variable has the gravest of its flags
-        flags[status.value] = tuple(flat.names_of(beliefs.rows_with(status) & ~taken))
-        taken |= beliefs.rows_with(status)
     details = dict(beliefs.details)
     if np.isfinite(changes).all():
         details.setdefault("change", changes)
@@ -199,7 +198,7 @@ def _diagnostics(
         warnings=tuple(beliefs.warnings),
         approximations=tuple(beliefs.approximations),
         details=details,
-        **flags,
+        **beliefs.flagged_names(flat),
     )
 
 

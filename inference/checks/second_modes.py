@@ -56,7 +56,7 @@ def with_second_modes(graph: FlatGraph, beliefs: Beliefs, rng: np.random.Generat
         reason = (
             f"a variable has over {_MOST_ENTRIES} entries" if count else "the graph is too large"
         )
-        return _unchecked(beliefs, "modes", reason)
+        return _unchecked(graph, beliefs, "modes", reason)
 
     sd = np.sqrt(variances(graph.prior_cov))
     starts = np.clip(_starts(graph, beliefs, count, rng), *graph.prior_box)
@@ -77,14 +77,18 @@ def with_second_modes(graph: FlatGraph, beliefs: Beliefs, rng: np.random.Generat
     entries = np.flatnonzero(graph.unknown & tied[:, None])
     if len(entries) > _MOST_ENTRIES or work > min(_STARTS):
         reason = f"they have over {_MOST_ENTRIES} entries in all, or too many factors"
-        return _unchecked(beliefs, "modes that variables reach only together", reason)
+        return _unchecked(graph, beliefs, "modes that variables reach only together", reason)
     entries = padded(entries, _MOST_ENTRIES, fill=graph.unknown.size)
     found = _descended_together(graph.arrays, beliefs.means, entries, sd, graph.prior_box, starts)
     return _with_places(graph, beliefs, asked, *found)
 
 
-def _unchecked(beliefs: Beliefs, what: str, reason: str) -> Beliefs:
+def _unchecked(graph: FlatGraph, beliefs: Beliefs, what: str, reason: str) -> Beliefs:
     note = f"{what} were not checked: {reason}. An ok variable may have another"
+    # A discrete choice makes modes as a rule, unless it only picks how a link reads.
+    kinds = (group.kind for group in graph.arrays.factors)
+    if any(each.states and not (each.isotropic or each.linear) for each in kinds):
+        return beliefs.replacing(warnings=[*beliefs.warnings, f"{note}. Use auto or mcmc"])
     return beliefs.replacing(approximations=[*beliefs.approximations, note])
 
 
@@ -122,7 +126,7 @@ def _suspects(graph: FlatGraph, beliefs: Beliefs) -> RowMask:
     for index, group in enumerate(graph.arrays.factors):
         kind = group.kind
         is_concave = kind.linear and not (kind.noise and _lets_go(kind.noise))
-        if not (is_concave or (kind.isotropic and knows_distances)):
+        if not (is_concave or (kind.isotropic and knows_distances and not kind.states)):
             asked[np.concatenate(graph.ends(index))] = True
     for prior in graph.arrays.priors:
         asked[np.asarray(prior.variables)] |= _lets_go(prior.family) and beliefs.draws is None

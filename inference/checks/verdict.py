@@ -5,6 +5,7 @@ import numpy as np
 from fgraph.flat import FlatGraph
 from fgraph.inference.backend import Backend, Beliefs
 from fgraph.inference.checks.extent import with_wide_regions
+from fgraph.inference.checks.mixtures import with_mixtures
 from fgraph.inference.checks.prior_conflicts import with_prior_conflicts
 from fgraph.inference.checks.residuals import with_misfits
 from fgraph.inference.checks.second_modes import with_second_modes
@@ -21,4 +22,6 @@ def checked(
     if is_gaussian:
         beliefs = with_broken_walls(graph, beliefs, rng)
     beliefs = with_second_modes(graph, with_misfits(graph, beliefs), rng)
+    if is_gaussian:
+        beliefs = with_mixtures(graph, beliefs, rng)
     return with_wide_regions(graph, with_prior_conflicts(graph, beliefs, rng))

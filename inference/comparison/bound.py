@@ -79,6 +79,11 @@ def cramer_rao_bound(
     if not isinstance(draws, int | np.integer) or draws < 1:
         raise ModelError(f"draws must be a whole number from 1 up, not {draws!r}")
     require_seed(seed)
+    if discrete := flat.names_of(flat.states > 0):
+        raise ModelError(
+            f"there is no Cramer-Rao bound with discrete variables: {name_some(discrete)}. With "
+            "constants in their place, it is the bound for an estimator that knows them"
+        )
     names = flat.names_of(flat.free)
     shapes = [flat.shapes[row] for row in np.flatnonzero(flat.free)]
     smooth = _smooth_priors(flat)

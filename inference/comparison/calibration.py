@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from fgraph.errors import InferenceError, ModelError, UnsupportedError
-from fgraph.factors import Factors, GraphArrays
+from fgraph.factors import GraphArrays
 from fgraph.graph import FactorGraph
 from fgraph.inference.backend import Backend
 from fgraph.inference.comparison.scores import LEVEL
@@ -69,8 +69,9 @@ class CalibrationCheck:
 
     @property
     def coverage(self) -> float:
-        """The share of truths inside their 95% region."""
-        return float((self.levels <= LEVEL).sum().sum() / self.levels.count().sum())
+        """The share of truths inside their 95% region. Discrete variables have none."""
+        count = self.levels.count().sum()
+        return float((self.levels <= LEVEL).sum().sum() / count) if count else math.nan
 
     def __repr__(self) -> str:
         uniform = self.p_value > _SIGNIFICANCE
@@ -129,7 +130,8 @@ def check_calibration(
         else:
             truth = true_values(given, posterior.names, posterior.shapes)
             ranks[run] = _ranks(posterior, truth, seeds[2])
-            levels[run] = {name: posterior.credible_level(name, truth[name]) for name in truth}
+            spread = (name for name in truth if name not in posterior.discrete)
+            levels[run] = {name: posterior.credible_level(name, truth[name]) for name in spread}
             unconverged += [run] * (not posterior.diagnostics.converged)
         if progress:
             progress(run + 1, runs)
@@ -140,7 +142,9 @@ def check_calibration(
 
 
 def _by_run(rows: Mapping[int, Mapping]) -> pd.DataFrame:
-    return pd.DataFrame([pd.Series(row) for row in rows.values()], pd.Index(rows, name="run"))
+    return pd.DataFrame(
+        [pd.Series(row, dtype=float) for row in rows.values()], pd.Index(rows, name="run")
+    )
 
 
 def _ranks(
@@ -182,13 +186,7 @@ def _fits(arrays: GraphArrays, tables: jax.Array, means: jax.Array) -> tuple[jax
     """For each table: each variable's log factors with the others at `means`, and all of them."""
 
     def of_table(table: jax.Array) -> tuple[jax.Array, jax.Array]:
-        own = jnp.zeros(len(table))
-        for group in arrays.factors:
-            held, moved = group.gather(means), group.gather(table)
-            for slot, end in enumerate(group.ends):
-                vectors = [*held[:slot], moved[slot], *held[slot + 1 :]]
-                terms = jax.vmap(Factors.log_density)(group, vectors)
-                own = own.at[end].add(jnp.where(group.active, terms, 0.0))
+        own = arrays.log_factors_by_row(table, means)
         return own, sum((each.sum() for each in arrays.log_factors(table)), jnp.zeros(()))
 
     own, joint = jax.vmap(of_table)(tables)

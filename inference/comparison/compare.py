@@ -41,8 +41,8 @@ def compare(
 ) -> Comparison:
     """Run each method, and measure it against the reference and the truth.
 
-    A method that fails is a row with its reason. Only the variables that all the posteriors
-    share are compared.
+    A method that fails is a row with its reason. Only the continuous variables that all the
+    posteriors share are compared.
 
     Args:
         methods: names, backend objects or finished posteriors; as a mapping, with their labels.
@@ -148,8 +148,10 @@ def _shared(posteriors: Mapping[str, Posterior]) -> list[str]:
         return []
     declared = [list(zip(each.names, each.shapes, strict=True)) for each in posteriors.values()]
     shared = set(declared[0]).intersection(*declared[1:])
+    shared -= {(name, ()) for each in posteriors.values() for name in each.discrete}
     if not shared:
-        raise ModelError(f"the posteriors of {name_some(list(posteriors))} share no variable")
+        which = name_some(list(posteriors))
+        raise ModelError(f"the posteriors of {which} share no variable that is continuous")
     return [name for name, shape in declared[0] if (name, shape) in shared]
 
 

@@ -16,9 +16,9 @@ def flattened(graph: FactorGraph, caller: str) -> FlatGraph:
     if not isinstance(graph, FactorGraph):
         hint = "; call its graph() method first" if hasattr(graph, "graph") else ""
         raise ModelError(f"{caller} needs a FactorGraph, not a {type(graph).__name__}{hint}")
-    if not graph.flatten().free.any():
+    if not graph.flatten().whole.free.any():
         raise ModelError("the graph has no variables")
-    return graph.flatten()
+    return graph.flatten().whole
 
 
 @in_float64

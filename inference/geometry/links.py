@@ -13,6 +13,7 @@ from scipy import sparse
 
 from fgraph.factors import Factors, Slots
 from fgraph.flat import FlatGraph
+from fgraph.inference.geometry.switched import is_switched_link, switched_distances
 from fgraph.inference.ordering import stable_order
 from fgraph.moments import Moments, is_uniform
 from fgraph.numerics.shapes import RowMask
@@ -140,7 +141,8 @@ def link_graph_at(
     graph: FlatGraph, table: np.ndarray, noises: list[Moments | None]
 ) -> LinkGraph | None:
     """The links, with the variables that are not points, such as an offset, taken from `table`."""
-    radial = {i: group for i, group in enumerate(graph.arrays.factors) if group.kind.radial}
+    numbered = enumerate(graph.arrays.factors)
+    radial = {i: x for i, x in numbered if x.kind.radial or is_switched_link(x.kind)}
     if not radial:
         return None
     dim = Counter(group.kind.sizes[0] for group in radial.values()).most_common(1)[0][0]
@@ -148,7 +150,8 @@ def link_graph_at(
     columns = []
     for index in groups:
         first, second = graph.ends(index)[:2]
-        implied = _implied(radial[index], noises[index], table)
+        group, noise = radial[index], noises[index]
+        implied = _implied(group, noise, table) if noise else switched_distances(group, table)
         columns.append([first, second, *(np.asarray(each)[: len(first)] for each in implied)])
     first, second, distance, sd = map(np.concatenate, zip(*columns, strict=True))
     useful = (graph.free[first] | graph.free[second]) & np.isfinite(distance + sd) & (sd > 0)

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-from scipy import stats
+from scipy import special, stats
 
 from fgraph import FactorGraph
 from fgraph.models import NlosExcess, distance, relative_position
@@ -126,6 +126,47 @@ def skewed_noise():
     """Ranges that are too long, by an exponential excess with a mean of 1."""
     noise = NlosExcess(0.2, 1.0), stats.exponnorm(1.0 / 0.2, scale=0.2)
     return ranged(AROUND, (4, 3), noise=noise, errors=(0.1, 2.0, 0.3))
+
+
+@problem
+def switched_links():
+    """Each range may be blocked, which makes it long and noisy. The last one is."""
+    anchors = np.array([*AROUND, [-2, 6], [11, 7]])
+    lengths = np.linalg.norm(anchors - (4, 3), axis=1)
+    values = np.add(lengths, [0.1, -0.2, 0.15, -0.1, 2.5])
+
+    def reading(x, anchor, blocked):
+        return dist.Normal(distance(x, anchor) + 2.0 * blocked, jnp.where(blocked, 1.0, 0.3))
+
+    graph = FactorGraph()
+    x, blocked = (
+        graph.variable("x", BROAD[0]),
+        graph.variables("k", dist.Bernoulli(np.full(5, 0.2))),
+    )
+    graph.observe(reading, x, graph.constants("a", anchors), blocked, value=values)
+
+    def log_density(points):
+        errors = values - np.linalg.norm(points[:, None] - anchors, axis=-1)
+        mixed = 0.8 * stats.norm.pdf(errors, 0, 0.3) + 0.2 * stats.norm.pdf(errors, 2, 1)
+        return BROAD[1].logpdf(points).sum(-1) + np.log(mixed + 1e-300).sum(-1)
+
+    return graph, {"x": on_a_grid(log_density, (-5, -10), (15, 10))}
+
+
+@problem
+def unknown_beacon():
+    """An offset was measured from one of three beacons. The prior leaves two of them likely."""
+    beacons, value = np.array([[0.0, 0], [4, 1], [30, 0]]), np.array([2.0, 2.5])
+    weights = np.array([0.5, 0.3, 0.2])
+    graph = FactorGraph()
+    x, k = graph.variable("x", BROAD[0]), graph.variable("k", dist.Categorical(weights))
+    graph.observe(lambda x, k: x - jnp.asarray(beacons)[k], x, k, value=value, noise=NOISE[0])
+
+    def log_density(points):
+        terms = NOISE[1].logpdf(value - points[:, None] + beacons).sum(-1)
+        return BROAD[1].logpdf(points).sum(-1) + special.logsumexp(terms, axis=1, b=weights)
+
+    return graph, {"x": on_a_grid(log_density, (-1, -1), (9, 7))}
 
 
 @problem

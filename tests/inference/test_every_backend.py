@@ -20,7 +20,7 @@ EXACT = ("auto", "mcmc")
 PLAIN = "trilateration"
 # spbp fails, and says so, where a prior is as wide as the links are long.
 PLAIN_FOR = {"spbp": "linear_tree"}
-SEVERAL_MODES = {"mirror_pair"}
+SEVERAL_MODES = {"mirror_pair", "unknown_beacon"}
 
 # Wrong and not flagged. Mending a pair fails its test until it is taken from here.
 KNOWN_WRONG = {
@@ -106,7 +106,7 @@ def test_flagging_or_refusing_everything_does_not_pass(method, problem):
     posterior = solved(method, problem)
     assert not wrong(posterior, problem)
     assert posterior.diagnostics.trusted, posterior.diagnostics
-    statuses = {posterior.status(name) for name in posterior.names}
+    statuses = {posterior.status(name) for name in PROBLEMS[problem]()[1]}
     assert statuses == {"ambiguous" if problem in SEVERAL_MODES else "ok"}
 
 
