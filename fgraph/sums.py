@@ -82,8 +82,8 @@ def summed_out(whole: FlatGraph) -> FlatGraph:
     log_priors = np.zeros((len(states), states.max()))
     for block in (each for each in whole.blocks if each.states):
         with np.errstate(divide="ignore"):
-            rows = np.s_[block.first : block.first + block.count]
-            log_priors[rows, : block.states] = np.log(block.parameters[0])
+            logs = np.log(block.parameters[0])
+        log_priors[block.first : block.first + block.count, : block.states] = logs
     return whole.with_sums(
         [
             (_sum(whole, sets, log_priors), np.array([each.number for each in sets]))
@@ -167,7 +167,7 @@ def _sum(whole: FlatGraph, sets: list[_Set], log_priors: np.ndarray) -> Factors:
             parts = map(partial(_log_members, vectors, values), wiring, members)
             return sum(parts, start=jnp.zeros(()))
 
-        terms = log_prior + jax.vmap(log_factors)(joint_values(states).astype(float))
+        terms = log_prior + jax.vmap(log_factors)(jnp.asarray(joint_values(states), float))
         # Where the prior rules a value out, a factor need not be defined.
         terms = jnp.where(log_prior > -jnp.inf, terms, -jnp.inf)
         return [_log_sum(terms), terms]
@@ -219,7 +219,7 @@ def _log_members(
             elif source == _STATE:
                 vectors.append(values[own if place is None else place][None])
             elif place is None:
-                vectors.append(jnp.stack([jnp.resize(each, size) for each in slots])[own])
+                vectors.append(jnp.stack([jnp.resize(each, (size,)) for each in slots])[own])
             else:
                 vectors.append(slots[place])
         return jnp.where(factor.active, factor.log_density(vectors), 0.0)

@@ -68,7 +68,7 @@ def with_discrete(
             doubtful[rows] = probabilities[rows].argmax(axis=2) != values[best]
         ties.append((rows, ends))
 
-    discrete, states = whole.states > 0, np.arange(probabilities.shape[1])
+    discrete, numbers = whole.states > 0, np.arange(probabilities.shape[1])
     both = beliefs.replacing(means=fitted)
     if beliefs.draws is not None and beliefs.is_joint:
         rows = np.union1d(beliefs.draws.rows, np.flatnonzero(discrete))
@@ -83,8 +83,8 @@ def with_discrete(
         both = both.replacing(approximations=[*both.approximations, note])
 
     means, covs = beliefs.means.copy(), beliefs.covs.copy()
-    means[discrete, 0] = probabilities[discrete] @ states
-    covs[discrete, 0, 0] = (probabilities * (states - means[:, :1]) ** 2)[discrete].sum(axis=1)
+    means[discrete, 0] = probabilities[discrete] @ numbers
+    covs[discrete, 0, 0] = (probabilities * (numbers - means[:, :1]) ** 2)[discrete].sum(axis=1)
     rows, draws = np.flatnonzero(whole.free), both.draws
     return Posterior(
         names=whole.names_of(whole.free),
@@ -107,8 +107,9 @@ def _tables(
 ) -> Float[np.ndarray, "count rows width"]:
     """All of a sampler's draws, or else independent draws from each belief."""
     if beliefs.draws is not None and beliefs.is_joint:
-        tables = np.tile(beliefs.means, (np.prod(beliefs.draws.values.shape[:2]), 1, 1))
-        tables[:, beliefs.draws.rows] = np.concatenate(beliefs.draws.values)
+        pooled = np.concatenate(beliefs.draws.values)
+        tables = np.tile(beliefs.means, (len(pooled), 1, 1))
+        tables[:, beliefs.draws.rows] = pooled
         return tables
     count = int(np.clip(_MOST_ENTRIES // beliefs.means.size, _LEAST_DRAWS, _MOST_DRAWS))
     scores = rng.standard_normal((count, *beliefs.means.shape))

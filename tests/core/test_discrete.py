@@ -60,8 +60,10 @@ def test_the_density_is_the_joint_or_the_sum_over_it():
     every = itertools.product(range(3), range(3), range(2), range(2), range(2))
     summed = special.logsumexp([exact_joint(*each) for each in every])
     assert graph.log_density(AT) == pytest.approx(summed)
-    assert log_density(graph.to_numpyro(), (), {}, AT)[0] == pytest.approx(summed, rel=1e-5)
-    slope = jax.grad(lambda x: graph.log_density(AT | {"x": x}))(2.5)
+    model = graph.to_numpyro()
+    exported = jax.jit(lambda at: log_density(model, (), {}, at)[0])(AT)
+    assert exported == pytest.approx(summed, rel=1e-5)
+    slope = jax.jit(jax.grad(lambda x: graph.log_density(AT | {"x": x})))(2.5)
     assert slope == pytest.approx((graph.log_density(AT | {"x": 2.5001}) - summed) / 1e-4, rel=1e-2)
     with pytest.raises(ModelError, match="no value is given for 'next'"):
         graph.log_density(AT | {"floor": 1})

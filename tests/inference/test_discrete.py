@@ -96,7 +96,7 @@ def test_readings_that_fit_under_no_value_are_inconsistent():
 
 @pytest.mark.slow
 def test_auto_weighs_a_rare_floor_and_learns_a_share():
-    values, levels = np.array([29.0, 29.4, 33.0, 29.2, 28.1, 21.0]), np.array([0.0, 3.0, 60.0])
+    values, levels = np.array([29.3, 29.7, 33.0, 29.5, 28.9, 21.0]), np.array([0.0, 3.0, 60.0])
     weights = np.array([0.6, 0.39, 0.01])
     graph = FactorGraph()
     floor = graph.variable("floor", dist.Categorical(weights))
@@ -115,6 +115,7 @@ def test_auto_weighs_a_rare_floor_and_learns_a_share():
     joint = (either.prod(2) * stats.beta.pdf(shares, 2, 2))[..., None]
     joint = joint * (weights * stats.norm.pdf(zs, levels, 0.5))[:, None]
     joint /= joint.sum()
+    assert 0.15 < joint.sum((0, 1))[2] < 0.85
     assert np.allclose(posterior.probabilities(floor), joint.sum((0, 1)), atol=0.05)
     exact = np.einsum("zsf,zsi->i", joint, blocked / either)
     assert np.allclose(posterior.probabilities(bad)[:, 1], exact, atol=0.03)
