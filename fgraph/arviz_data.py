@@ -53,6 +53,9 @@ def to_arviz(
         if pointwise is None:
             pointwise = _pointwise_fits(posterior, flat)
         groups |= _measurement_groups(posterior, flat, seed, pointwise)
+    elif (loss := vars(posterior).get("graph_loss")) and pointwise is not False:
+        lack = "this posterior was pickled without its graph, so the measurements are left out"
+        warnings.warn(f"{lack}: {loss}", FGraphWarning, stacklevel=3)
     return wrapped(groups)
 
 

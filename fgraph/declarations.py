@@ -1,6 +1,5 @@
 """Checking one call of `observe` or `factor`, and keeping what it declared as rows."""
 
-import sys
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -13,7 +12,7 @@ from numpyro.distributions import Distribution
 from fgraph.distributions import Family, checked_parts, require_continuous, take_apart
 from fgraph.errors import ModelError
 from fgraph.likelihoods import fixed_support, require_possible
-from fgraph.measurement import LearnedNoise, Measurement
+from fgraph.measurement import LearnedNoise, Measurement, home_of
 from fgraph.numerics.precision import finite_array, warn_if_rounded
 from fgraph.tracing import Snapshot, Trace, trace
 from fgraph.variables import Shape, Variable, VariableArray, VariableTable
@@ -255,14 +254,49 @@ def _abilities(function: Any, call: Call, what: str) -> Measurement | None:
         for name, arguments in signatures.items()
         if (stated := getattr(function, name)) is not None
     }
-    return replace(function, **snapshots)
+    return replace(function, function=id, **snapshots)
 
 
 def _is_built_in(function: Any) -> bool:
-    plain = function.function if isinstance(function, Measurement) else None
-    module = sys.modules.get(getattr(plain, "__module__", ""))
-    is_ours = module is not None and module.__name__.startswith("fgraph.")
-    return is_ours and getattr(module, getattr(plain, "__name__", ""), None) is function
+    home = home_of(function) if isinstance(function, Measurement) else None
+    return home is not None and home[0].startswith("fgraph.")
+
+
+@dataclass
+class _AsArrays:
+    """A user's function with arrays for results: its value, or its distribution's parameters."""
+
+    function: Any
+    what: str
+    require: Requirement | None
+    returned: Returned | None = None
+
+    def __call__(self, *values: jax.Array) -> list[jax.Array]:
+        function = self.function
+        while isinstance(function, Measurement | _JITTED):
+            # `jit` would answer from its own first trace.
+            function = (
+                function.function if isinstance(function, Measurement) else function.__wrapped__
+            )
+        result = function(*values)
+        if self.require is None:
+            if isinstance(result, Distribution):
+                raise ModelError(
+                    f"{self.what} returns a distribution. To make that the likelihood of a value, "
+                    "call observe without noise="
+                )
+            return [jnp.asarray(result, dtype=float)]
+        self.require(result, self.what)
+        family, parameters = take_apart(result)
+        support = fixed_support(result)
+        self.returned = Returned(family, result.shape(), support, result.support.is_discrete)
+        return [jnp.asarray(each[0], dtype=float) for each in parameters]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _AsArrays, (self.function, self.what, self.require)
+
+    def __str__(self) -> str:
+        return self.what
 
 
 def _traced(
@@ -271,28 +305,7 @@ def _traced(
     what: str,
     require: Requirement | None = None,
 ) -> tuple[Trace, Returned | None]:
-    while isinstance(function, Measurement | _JITTED):
-        # `jit` would answer from its own first trace.
-        function = function.function if isinstance(function, Measurement) else function.__wrapped__
-    returned = None
-
-    def as_arrays(*values: jax.Array) -> list[jax.Array]:
-        nonlocal returned
-        result = function(*values)
-        if require is None:
-            if isinstance(result, Distribution):
-                raise ModelError(
-                    f"{what} returns a distribution. To make that the likelihood of a value, "
-                    "call observe without noise="
-                )
-            return [jnp.asarray(result, dtype=float)]
-        require(result, what)
-        family, parameters = take_apart(result)
-        returned = Returned(
-            family, result.shape(), fixed_support(result), result.support.is_discrete
-        )
-        return [jnp.asarray(each[0], dtype=float) for each in parameters]
-
+    as_arrays = _AsArrays(function, what, require)
     try:
         traced = trace(as_arrays, arguments)
     except ModelError:
@@ -308,7 +321,7 @@ def _traced(
         raise ModelError(f"{what} fails on arguments of shape {shapes}: {reason}{hint}") from error
     for number in traced.numbers:
         warn_if_rounded(number, f"an array that {what} reads")
-    return traced, returned
+    return traced, as_arrays.returned
 
 
 def _indices(handle: Handle) -> np.ndarray:

@@ -13,7 +13,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 from numpyro.distributions import Distribution
 
-from fgraph.distributions import Family, log_density
+from fgraph.censoring import Censored, Limits
+from fgraph.distributions import Family, log_density, unwrapped
 from fgraph.likelihoods import log_likelihood
 from fgraph.moments import is_heavy_tailed
 from fgraph.tracing import Program
@@ -128,6 +129,7 @@ class Factors:
         value: the measured value, flattened; empty for a log potential.
         data: the function's arguments after its variables.
         noise_data: the noise's parameters or, for a learned noise, its function's data.
+            For a censored likelihood, its limits.
     """
 
     kind: FactorKind = field(metadata={"static": True})
@@ -151,7 +153,10 @@ class Factors:
     def likelihood(self, vectors: Slots) -> Distribution:
         """The distribution of the value, for a factor that was declared with one."""
         assert self.kind.likelihood is not None
-        return self.kind.likelihood.build(self._outputs(vectors))
+        declared = self.kind.likelihood.build(self._outputs(vectors))
+        return (
+            Censored(unwrapped(declared), Limits(*self.noise_data)) if self.noise_data else declared
+        )
 
     def _outputs(self, vectors: Slots) -> list[jax.Array]:
         arguments = map(shaped, vectors, self.kind.shapes[: self.kind.arity])

@@ -17,7 +17,7 @@ from fgraph.declarations import Declaration
 from fgraph.distributions import is_unbounded
 from fgraph.errors import ModelError
 from fgraph.factors import Factors, GraphArrays, Priors
-from fgraph.grouping import group_factors, group_priors
+from fgraph.grouping import group_factors, group_priors, with_limits
 from fgraph.moments import (
     Moments,
     closed_form_moments,
@@ -30,13 +30,14 @@ from fgraph.numerics.gaussians import variances
 from fgraph.numerics.padding import active_rows, bucket, padded
 from fgraph.numerics.precision import in_float64
 from fgraph.numerics.shapes import CovTable, RowMask, Table
+from fgraph.pickling import CopiedWhole
 from fgraph.probing import abilities_that_hold, probed_abilities
 from fgraph.variables import Shape, VariableTable
 
 T = TypeVar("T")
 
 
-class FlatGraph:
+class FlatGraph(CopiedWhole):
     """A snapshot of a `FactorGraph`, from its `flatten` method.
 
     Tables have a row for each variable or constant in the order of declaration, then padding,
@@ -82,6 +83,7 @@ class FlatGraph:
         factors: list[Factors] = []
         self._numbers, self._probed = [], []
         for group, numbers, stated in group_factors(declarations):
+            group = with_limits(group, self.prior_mean)
             if not stated:
                 self._probed.append(len(factors))
                 group = self._with_abilities(group)
@@ -89,6 +91,18 @@ class FlatGraph:
             self._numbers.append(numbers)
         parts = constants, self.unknown, tuple(priors), tuple(factors)
         self.arrays = GraphArrays(*_on_device(parts))
+
+    def __getstate__(self) -> dict[str, Any]:
+        # JAX would load its own arrays in float32.
+        state = {name: each for name, each in vars(self).items() if name != "noise_moments"}
+        return state | {"arrays": jax.device_get(self.arrays), "_derived": {}}
+
+    @in_float64
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, arrays=_on_device(state["arrays"]))
+
+    def __deepcopy__(self, memo: object) -> "FlatGraph":
+        return self  # a snapshot never changes
 
     @property
     def width(self) -> int:
@@ -342,6 +356,7 @@ def part_of(graph: FlatGraph, moving: RowMask, table: Table) -> tuple[FlatGraph,
 
     taken = padded(rows)
     part = object.__new__(FlatGraph)
+    part.blocks = []
     part.names = [graph.names[row] for row in rows]
     part.shapes = [graph.shapes[row] for row in rows]
     part.free = moving[taken] & active_rows(len(rows))

@@ -1,14 +1,20 @@
 """Stacking declarations into padded groups of like priors and like factors."""
 
+import dataclasses
 from collections import Counter, defaultdict
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from typing import Any, TypeVar
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
+from fgraph.censoring import CENSORED, limits_of, sides
 from fgraph.declarations import Call, Declaration
+from fgraph.distributions import unwrapped
 from fgraph.errors import ModelError
 from fgraph.factors import FactorKind, Factors, Priors
+from fgraph.moments import core_kind
 from fgraph.numerics.padding import active_rows, bucket
 from fgraph.tracing import Program, merge
 from fgraph.variables import Block
@@ -53,6 +59,28 @@ def group_factors(declarations: Sequence[Declaration]) -> list[tuple[Factors, np
         )
         for like in kinds
     ]
+
+
+def with_limits(group: Factors, table: np.ndarray) -> Factors:
+    """A group of censored likelihoods with the limits that its values show; any other as it is."""
+    kind = group.kind
+    if kind.likelihood is None or not issubclass(core_kind(kind.likelihood), CENSORED):
+        return group
+    lower = upper = np.asarray(group.value).reshape(-1, *kind.value_shape)
+    if core_kind(kind.likelihood) is CENSORED[-1]:
+        lower, upper = np.moveaxis(lower, -1, 0)
+    left, right = map(np.asarray, _sides(group, table, lower))
+    if (left & right).any():  # a value outside an interval has no one limit
+        return group
+    return dataclasses.replace(group, noise_data=tuple(limits_of(lower, upper, left, right)))
+
+
+@jax.jit
+def _sides(group: Factors, table: jax.Array, values: jax.Array) -> list[jax.Array]:
+    def of_row(row: Factors, vectors: list[jax.Array], value: jax.Array) -> list[jax.Array]:
+        return [jnp.full(value.shape, x, bool) for x in sides(unwrapped(row.likelihood(vectors)))]
+
+    return jax.vmap(of_row)(group, group.gather(table), values)
 
 
 def _factors(like: Sequence[Declaration]) -> Factors:

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpyro.distributions import Distribution, constraints
 
+from fgraph.censoring import CENSORED, Censored
 from fgraph.distributions import log_density, unwrapped
 from fgraph.errors import ModelError
 
@@ -18,6 +19,8 @@ def log_likelihood(distribution: Distribution, value: jax.Array) -> jax.Array:
     if distribution.support.is_discrete:
         value = value.astype(int)
     core, impossible = unwrapped(distribution), jnp.array(False)
+    if isinstance(core, Censored):
+        core = unwrapped(core.base_dist)
     if (logits := vars(core).get("logits")) is not None:
         # NumPyro's gradient is wrong at exactly 0, which is where a search often starts.
         vars(core)["logits"] = logits + jnp.where(logits == 0, _NEARLY_ZERO, 0.0)
@@ -31,8 +34,8 @@ def log_likelihood(distribution: Distribution, value: jax.Array) -> jax.Array:
 
 def draw(distribution: Distribution, shape: tuple[int, ...], key: jax.Array) -> jax.Array:
     """A draw of `shape`: entries that share a scalar distribution get a draw each."""
-    if hasattr(unwrapped(distribution), "censored"):
-        # It knows which values were censored but not at what limit, and draws uncensored ones.
+    parts = jax.tree.leaves(distribution, lambda each: isinstance(each, (*CENSORED, Censored)))
+    if any(isinstance(each, CENSORED) for each in parts):  # they would draw uncensored values
         raise NotImplementedError
     batch = shape[: len(shape) - distribution.event_dim]
     return distribution.expand(batch).sample(key).astype(float)

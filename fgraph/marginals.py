@@ -1,6 +1,7 @@
 """What a posterior holds, and the questions that it answers about each variable."""
 
 import math
+import pickle
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, InitVar, dataclass, field
 from functools import cached_property
@@ -14,10 +15,13 @@ from fgraph.errors import ModelError
 from fgraph.modes import Mode, Region, credible_level, credible_region, find_modes
 from fgraph.numerics.gaussians import square_root
 from fgraph.numerics.precision import finite_array
+from fgraph.pickling import CopiedWhole
 from fgraph.variables import VariableArray, unknown_name
 
 if TYPE_CHECKING:
     from fgraph.flat import FlatGraph
+
+_PICKLING_ERRORS = (pickle.PickleError, ModelError, AttributeError, ImportError, TypeError)
 
 
 @dataclass(frozen=True)
@@ -58,7 +62,7 @@ class Draws:
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Marginals:
+class Marginals(CopiedWhole):
     """Beliefs about a graph's variables. A variable is asked for by its name or its handle.
 
     Attributes:
@@ -66,7 +70,8 @@ class Marginals:
         means, covs: flattened, and padded with zeros to the widest variable.
         draws: where the beliefs are not Gaussian, what represents them.
         history: kept if `infer` was asked for it.
-        graph: what was solved. A saved file does not keep it.
+        graph: what was solved. A saved file does not keep it, and a pickle only if its functions
+            can be imported.
     """
 
     names: list[str]
@@ -83,6 +88,19 @@ class Marginals:
     def __post_init__(self, _graph: "FlatGraph | None") -> None:
         if _graph is not None:
             object.__setattr__(self, "graph", _graph)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The graph is pickled apart, so that the beliefs outlive any failure of its functions."""
+        try:
+            return vars(self) | {"graph": pickle.dumps(self.graph)}
+        except _PICKLING_ERRORS as error:
+            return vars(self) | {"graph": pickle.dumps(None), "graph_loss": str(error)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        try:
+            vars(self).update(state, graph=pickle.loads(state["graph"]))
+        except _PICKLING_ERRORS as error:
+            vars(self).update(state, graph=None, graph_loss=str(error))
 
     def mean(self, variable: Any) -> np.ndarray:
         """The posterior mean. An array of variables, or a list of names, gives a row for each."""

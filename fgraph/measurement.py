@@ -1,5 +1,7 @@
 """What a measurement function or a noise can offer beyond being called."""
 
+import pkgutil
+import sys
 from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
@@ -35,8 +37,19 @@ class Measurement:
     def __call__(self, *arguments: Any) -> Any:
         return self.function(*arguments)
 
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        if home := home_of(self):
+            return pkgutil.resolve_name, (":".join(home),)
+        return super().__reduce_ex__(protocol)
+
     def __repr__(self) -> str:
         return f"Measurement({getattr(self.function, '__name__', self.function)})"
+
+
+def home_of(measurement: Measurement) -> tuple[str, str] | None:
+    """The module and name of its function, if it has taken that function's place there."""
+    module, name = (getattr(measurement.function, each, "") for each in ("__module__", "__name__"))
+    return (module, name) if getattr(sys.modules.get(module), name, None) is measurement else None
 
 
 class LearnedNoise:

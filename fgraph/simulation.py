@@ -65,7 +65,7 @@ def factor_obstacle(flat: FlatGraph) -> str | None:
             if group.kind.likelihood:
                 return (
                     f"the likelihood of {flat.describe(index)} has no `sample` method, or is "
-                    "censored at limits that it does not state"
+                    "censored in a mixture or on both sides at once"
                 )
             return f"the noise of {flat.describe(index)} has no `sample` method"
         if group.kind.residual and not adds_its_noise(group, flat.prior_mean):

@@ -7,6 +7,8 @@ one computation on different numbers, which can then run under one `vmap`.
 JAX changes its jaxprs between versions, so no other module reads them.
 """
 
+import hashlib
+import pickle
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -15,14 +17,17 @@ import jax
 import numpy as np
 from jax.extend import core
 
+from fgraph.errors import ModelError
+from fgraph.numerics.precision import in_float64
+from fgraph.pickling import UnpicklableError
+
 
 @dataclass(frozen=True)
 class Trace:
     """A function traced at fixed shapes. Equal traces differ in their `numbers` alone."""
 
-    structure: Hashable
+    structure: "_Structure"
     output_shapes: tuple[tuple[int, ...], ...]
-    jaxpr: Any = field(compare=False)
     numbers: tuple[np.ndarray, ...] = field(compare=False)
 
 
@@ -39,7 +44,7 @@ class Program:
         numbers: list[Any] = list(self.trace.numbers)
         for position, number in zip(self.varying, arguments[count:], strict=True):
             numbers[position] = number
-        return jax.core.eval_jaxpr(self.trace.jaxpr, (), *numbers, *arguments[:count])
+        return jax.core.eval_jaxpr(self.trace.structure.jaxpr, (), *numbers, *arguments[:count])
 
 
 @dataclass(frozen=True)
@@ -56,6 +61,7 @@ class Snapshot:
         return self.program(*arguments)[0]
 
 
+@in_float64
 def trace(function: Callable[..., Any], arguments: Sequence[jax.ShapeDtypeStruct]) -> Trace:
     """Trace `function`, turning the constants that it uses into leading inputs."""
     # The wrapper defeats JAX's cache, which would miss a change to a captured value.
@@ -77,7 +83,7 @@ def trace(function: Callable[..., Any], arguments: Sequence[jax.ShapeDtypeStruct
     names = body.debug_info._replace(arg_names=("",) * len(inputs))
     jaxpr = core.Jaxpr((), inputs, outputs, steps, body.effects, names)
     shapes = tuple(aval.shape for aval in closed.out_avals)
-    return Trace(_Fingerprint(jaxpr), shapes, jaxpr, tuple(numbers))
+    return Trace(_Structure(jaxpr, function, arguments), shapes, tuple(numbers))
 
 
 def merge(traces: Sequence[Trace]) -> tuple[Program, list[list[np.ndarray]]]:
@@ -95,10 +101,14 @@ def merge(traces: Sequence[Trace]) -> tuple[Program, list[list[np.ndarray]]]:
     return Program(first, varying, fixed), own_numbers
 
 
-class _Fingerprint:
-    """A jaxpr's structure, hashed once: it is looked up at every call of compiled code."""
+class _Structure:
+    """A jaxpr without its numbers, hashed once: it is looked up at every call of compiled code.
 
-    def __init__(self, jaxpr: Any) -> None:
+    A jaxpr cannot be pickled, so its function is, and is traced again on loading.
+    """
+
+    def __init__(self, jaxpr: Any, function: Any, arguments: Sequence[Any]) -> None:
+        self.jaxpr, self._function, self._arguments = jaxpr, function, arguments
         self._parts = _structure(jaxpr)
         self._hash = hash(self._parts)
 
@@ -106,7 +116,37 @@ class _Fingerprint:
         return self._hash
 
     def __eq__(self, other: object) -> bool:
-        return self is other or (isinstance(other, _Fingerprint) and self._parts == other._parts)
+        return self is other or (isinstance(other, _Structure) and self._parts == other._parts)
+
+    def __deepcopy__(self, memo: object) -> "_Structure":
+        return self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        try:
+            pickle.dumps(self._function)
+        except (pickle.PicklingError, AttributeError, TypeError) as error:
+            raise UnpicklableError(
+                f"cannot pickle {self._function}: a lambda or a local function cannot be imported. "
+                "Define it with def at the top level of a module, and pass what it captures as "
+                f"data= ({error})"
+            ) from None
+        arguments = [(each.shape, each.dtype) for each in self._arguments]
+        return _traced_again, (self._function, arguments, _digest(self.jaxpr))
+
+
+def _traced_again(function: Any, arguments: Sequence[Any], digest: str) -> _Structure:
+    structure = trace(function, [jax.ShapeDtypeStruct(*each) for each in arguments]).structure
+    if _digest(structure.jaxpr) != digest:
+        raise ModelError(
+            f"cannot unpickle {function}: its function, or JAX, has changed since it was declared"
+        )
+    return structure
+
+
+def _digest(jaxpr: Any) -> str:
+    """Of the steps' names and shapes, which unlike their parameters are alike in every process."""
+    steps = [(eqn.primitive.name, [x.aval.shape for x in eqn.outvars]) for eqn in jaxpr.eqns]
+    return hashlib.sha256(repr((len(jaxpr.invars), steps)).encode()).hexdigest()
 
 
 def _body(closed: Any) -> Any:

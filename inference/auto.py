@@ -47,6 +47,10 @@ class Auto(Backend):
     def needs_unbounded(self, graph: FlatGraph) -> bool:
         return graph.derived(route).backend.needs_unbounded(graph)
 
+    @property
+    def noncentres(self) -> bool:
+        return True
+
     def stragglers(self, graph: FlatGraph) -> int:
         return graph.derived(route).backend.stragglers(graph)
 

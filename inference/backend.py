@@ -15,7 +15,7 @@ from fgraph.errors import ModelError
 from fgraph.flat import FlatGraph
 from fgraph.inference.traffic import Traffic
 from fgraph.marginals import Draws
-from fgraph.numerics.gaussians import draw_moments
+from fgraph.numerics.gaussians import draw_moments, variances
 from fgraph.numerics.shapes import CovTable, RowMask, Table
 
 
@@ -70,6 +70,14 @@ class Beliefs:
         tables = np.repeat(self.means[None], count, axis=0)
         tables[:, self.draws.rows] = self.draws.evenly(count)
         return tables
+
+    def scattered(
+        self, count: int, rng: np.random.Generator
+    ) -> Float[np.ndarray, "count rows width"]:
+        """States with independent draws of the Gaussian entries too, but in the first."""
+        steps = rng.standard_normal((count, *self.means.shape))
+        steps[0] = 0
+        return self.states(count) + steps * np.sqrt(variances(self.covs)) * ~self.sampled[:, None]
 
     def replacing(self, **fields: Any) -> Self:
         return replace(self, **fields)
@@ -167,6 +175,11 @@ class Backend(ABC):
         """Whether its Gaussians would carry a bounded variable across its limits."""
         return False
 
+    @property
+    def noncentres(self) -> bool:
+        """Whether it samples in coordinates that take the funnel out of a hierarchy."""
+        return False
+
     def default_tolerance(self, graph: FlatGraph) -> float:
         return 0.01
 
@@ -191,12 +204,11 @@ class Backend(ABC):
             self.require(option, bool(is_count), f"a whole number from {least} up")
 
 
-def learned_noise_refusal(graph: FlatGraph) -> str | None:
-    """The refusal of a backend that needs each noise to be known, a prior's spread included."""
+def learned_noise_refusal(graph: FlatGraph, *, any_prior: bool = False) -> str | None:
+    """The refusal of a backend that needs each noise to be known, and as a rule a prior's spread."""
     for index, group in enumerate(graph.arrays.factors):
         if group.kind.noise_program is not None:
             return f"{graph.describe(index)}: its noise is learned"
-        # The peak of a hierarchy with an unknown scale lies in the neck of a funnel.
-        if group.kind.is_prior and not group.kind.linear:
+        if group.kind.is_prior and not (group.kind.linear or any_prior):
             return f"{graph.describe(index)}: it depends on variables, and is not linear-Gaussian"
     return None

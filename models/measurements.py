@@ -30,13 +30,17 @@ def squared_distance(a: ArrayLike, b: ArrayLike) -> jax.Array:
     return sum((gap[..., k] ** 2 for k in range(1, gap.shape[-1])), start=gap[..., 0] ** 2)
 
 
-@offering(implied_distance=lambda predicted: predicted)
+def _unbiased(predicted: Any, offset: Any = 0.0, scale: Any = 1.0) -> Any:
+    return (predicted - offset) / scale
+
+
+@offering(implied_distance=_unbiased)
 def distance(a: ArrayLike, b: ArrayLike) -> jax.Array:
     """The distance between two positions."""
     return root(squared_distance(a, b))
 
 
-@offering(implied_distance=lambda predicted, offset, scale=1.0: (predicted - offset) / scale)
+@offering(implied_distance=_unbiased)
 def biased_distance(
     a: ArrayLike, b: ArrayLike, offset: ArrayLike, scale: ArrayLike = 1.0
 ) -> jax.Array:
@@ -104,11 +108,11 @@ def slant_distance(a: ArrayLike, b: ArrayLike, rise: ArrayLike) -> jax.Array:
     return root(squared_distance(a, b) + jnp.square(rise))
 
 
-@offering(
-    implied_distance=lambda predicted, power, exponent, rise: level_distance(
-        length_of_loss(predicted, power, exponent), rise
-    )
-)
+def _level_length_of_loss(predicted: Any, power: Any, exponent: Any, rise: Any) -> jax.Array:
+    return level_distance(length_of_loss(predicted, power, exponent), rise)
+
+
+@offering(implied_distance=_level_length_of_loss)
 def slant_rss(
     a: ArrayLike, b: ArrayLike, power: ArrayLike, exponent: ArrayLike, rise: ArrayLike
 ) -> jax.Array:

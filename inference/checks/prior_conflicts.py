@@ -1,5 +1,6 @@
 """Precise measurements fit well wherever they drag a variable, so its prior is asked too."""
 
+import dataclasses
 import math
 
 import jax
@@ -16,6 +17,8 @@ from fgraph.factors import Priors, shaped
 from fgraph.flat import FlatGraph
 from fgraph.inference.backend import Beliefs
 from fgraph.inference.checks.misfits import probes
+from fgraph.inference.checks.surprises import least_surprises
+from fgraph.inference.hierarchy import Dependents, dependents
 from fgraph.moments import is_gaussian, is_uniform
 from fgraph.numerics.compiling import quick_jit
 from fgraph.numerics.gaussians import variances
@@ -34,10 +37,11 @@ def with_prior_conflicts(graph: FlatGraph, beliefs: Beliefs, rng: np.random.Gene
         axis=1, where=graph.unknown
     )
     for group in graph.arrays.priors:
-        if not is_gaussian(group.family):
-            rows = np.asarray(group.variables)
+        rows = np.asarray(group.variables)
+        if not is_gaussian(group.family) and not graph.dependent[rows].all():
             far[rows] = not is_uniform(group.family) and _in_tail(graph, beliefs, group, rng)
-    far &= ~graph.dependent
+    for each in graph.derived(dependents):
+        far[each.rows] = _far_from_given(beliefs, each)
     return beliefs.flagging(
         Status.INCONSISTENT,
         far,
@@ -47,16 +51,24 @@ def with_prior_conflicts(graph: FlatGraph, beliefs: Beliefs, rng: np.random.Gene
     )
 
 
+def _far_from_given(beliefs: Beliefs, group: Dependents) -> RowMask:
+    size = group.priors.value.shape[1]
+    priors = dataclasses.replace(group.priors, value=beliefs.means[group.rows, :size])
+    far = ~beliefs.rows_with(Status.AMBIGUOUS)[group.rows]
+    for thorough in (False, True):
+        if far.any():
+            squares = least_surprises(priors, beliefs.means, beliefs.covs, thorough=thorough)
+            far &= squares > special.chdtri(size, _RARE)
+    return far
+
+
 def _in_tail(
     graph: FlatGraph, beliefs: Beliefs, group: Priors, rng: np.random.Generator
 ) -> RowMask:
     """For each of the group's priors, whether even its belief's likeliest values are too rare."""
     rows = np.asarray(group.variables)
     # The mean alone may lie in a gap between the modes of a prior that the belief agrees with.
-    steps = rng.standard_normal((_STATES, len(rows), graph.width))
-    steps *= np.sqrt(variances(beliefs.covs[rows])) * ~beliefs.sampled[rows, None]
-    steps[0] = 0
-    states = (beliefs.states(_STATES)[:, rows] + steps).swapaxes(0, 1)
+    states = beliefs.scattered(_STATES, rng)[:, rows].swapaxes(0, 1)
     levels, low = map(np.asarray, _levels(group, states, variances(graph.prior_cov[rows])))
     # A Gaussian that stands for several modes is not meant to lie on one of them.
     low = low & ~beliefs.rows_with(Status.AMBIGUOUS)[rows, None]

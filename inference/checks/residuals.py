@@ -16,6 +16,7 @@ from fgraph.errors import name_some
 from fgraph.flat import FlatGraph
 from fgraph.inference.backend import Beliefs
 from fgraph.inference.checks.misfits import as_chi_squared, deviances, least_deviances
+from fgraph.inference.checks.surprises import least_surprises, surprises
 from fgraph.moments import is_gaussian
 from fgraph.numerics.gaussians import variances
 from fgraph.numerics.shapes import RowMask
@@ -49,7 +50,7 @@ class Misfits(NamedTuple):
 
 
 def with_misfits(graph: FlatGraph, beliefs: Beliefs) -> Beliefs:
-    groups = {i: x for i, x in enumerate(graph.arrays.factors) if not x.kind.is_potential}
+    groups = {i: x for i, x in enumerate(graph.arrays.factors) if x.kind.is_observed}
     if not groups:
         return beliefs
     is_learned = any(group.kind.noise_program for group in groups.values())
@@ -64,6 +65,8 @@ def with_misfits(graph: FlatGraph, beliefs: Beliefs) -> Beliefs:
     for place, (index, group) in enumerate(groups.items()):
         if (noise := noises[index]) and group.kind.noise and not is_gaussian(group.kind.noise):
             parts[place] = as_chi_squared(group, noise, beliefs.means, parts[place])
+        elif group.kind.likelihood:
+            parts[place] = _deviances(graph, beliefs, index, None, sum(counts), thorough=True)
     misfits = misfits._replace(squares=np.hstack(parts))
     rows = _contradicted(graph, beliefs, misfits)
 
@@ -87,14 +90,23 @@ def with_misfits(graph: FlatGraph, beliefs: Beliefs) -> Beliefs:
 
 
 def _deviances(
-    graph: FlatGraph, beliefs: Beliefs, index: int, noise: object, total: int
+    graph: FlatGraph,
+    beliefs: Beliefs,
+    index: int,
+    noise: object,
+    total: int,
+    thorough: bool = False,
 ) -> Float[np.ndarray, "states factors"]:
     group = graph.arrays.factors[index]
     if beliefs.is_joint:
         count = max(x for x in _STATE_COUNTS if x == _STATE_COUNTS[0] or x * total < _MOST_MISFITS)
-        found = deviances(
-            group, noise, np.concatenate([beliefs.means[None], beliefs.states(count)])
-        )
+        tables = np.concatenate([beliefs.means[None], beliefs.states(count)])
+        if group.kind.likelihood:
+            found = surprises(group, [tables[:, end] for end in group.ends], thorough=thorough)
+        else:
+            found = deviances(group, noise, tables)
+    elif group.kind.likelihood:
+        found = least_surprises(group, beliefs.means, beliefs.covs, thorough=thorough)[None]
     else:
         # A plain Gaussian's mean is the best fit. Any other may lie off it, by its own spread.
         is_plain = group.kind.noise is not None and is_gaussian(group.kind.noise)

@@ -5,6 +5,7 @@ import numpy as np
 from fgraph.flat import FlatGraph
 from fgraph.inference.backend import Backend, Beliefs
 from fgraph.inference.checks.extent import with_wide_regions
+from fgraph.inference.checks.funnels import with_funnels
 from fgraph.inference.checks.prior_conflicts import with_prior_conflicts
 from fgraph.inference.checks.residuals import with_misfits
 from fgraph.inference.checks.second_modes import with_second_modes
@@ -21,4 +22,5 @@ def checked(
     if is_gaussian:
         beliefs = with_broken_walls(graph, beliefs, rng)
     beliefs = with_second_modes(graph, with_misfits(graph, beliefs), rng)
-    return with_wide_regions(graph, with_prior_conflicts(graph, beliefs, rng))
+    beliefs = with_wide_regions(graph, with_prior_conflicts(graph, beliefs, rng))
+    return with_funnels(graph, backend, beliefs, rng)

@@ -27,6 +27,7 @@ def matched_factors(graph: FlatGraph, *, reweights: bool = True) -> list[str]:
         what = graph.describe(index) + (f" and {others:,} like it" if others else "")
         if noise is None:
             term = "likelihood" if group.kind.likelihood else "potential"
+            term = "density" if group.kind.is_prior else term
             notes.append(f"the log {term} of {what} is replaced by a quadratic")
             continue
         reweighted = reweights and group.kind.is_heavy_tailed

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from fgraph.flat import FlatGraph
-from fgraph.inference.backend import Beliefs
+from fgraph.inference.backend import Beliefs, learned_noise_refusal
 from fgraph.inference.gaussian.engine import GaussianBackend
 from fgraph.inference.geometry.layout import starting_beliefs
 from fgraph.inference.linear.factorization import marginal_covs
@@ -26,6 +26,9 @@ class Laplace(GaussianBackend):
 
     def default_tolerance(self, graph: FlatGraph) -> float:
         return 1e-7 if graph.is_linear else 0.002
+
+    def refusal(self, graph: FlatGraph) -> str | None:
+        return learned_noise_refusal(graph, any_prior=True)
 
     def init(self, graph: FlatGraph, key: jax.Array) -> Descent:
         return descent_from(graph, graph.derived(starting_beliefs)[0])

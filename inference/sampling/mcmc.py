@@ -61,6 +61,10 @@ class MCMC(Backend):
         self.require("kernel", self.kernel in ("crossing", "nuts"), '"crossing" or "nuts"')
         self.require("target_acceptance", 0 < self.target_acceptance < 1, "between 0 and 1")
 
+    @property
+    def noncentres(self) -> bool:
+        return self.kernel != "nuts"
+
     def iteration_limit(self, graph: FlatGraph) -> int:
         return 1 if self.kernel == "nuts" else self._plan(graph).rounds
 

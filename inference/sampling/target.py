@@ -19,6 +19,7 @@ from fgraph.distributions import is_unbounded
 from fgraph.factors import Factors, GraphArrays, Priors, shaped, take_rows
 from fgraph.flat import FlatGraph
 from fgraph.inference.geometry.links import link_graph
+from fgraph.inference.sampling.noncentring import Level, centred, levels, noncentred
 from fgraph.inference.sampling.whitening import Whitening, whitening
 from fgraph.moments import Moments, is_mixture, is_uniform
 from fgraph.numerics import small
@@ -38,6 +39,7 @@ class Target:
     whitening: the trajectories' coordinates, if they are not the variables' own.
     shared: for each slot of each group of factors, whether one variable is in it throughout.
     mapped: for each group of priors, whether trajectories run in its unconstrained space.
+    levels: the variables whose coordinates follow their priors' unknown means and spreads.
     """
 
     arrays: GraphArrays
@@ -48,6 +50,7 @@ class Target:
     whitening: Whitening | None
     shared: tuple[tuple[bool, ...], ...] = field(metadata={"static": True})
     mapped: tuple[bool, ...] = field(metadata={"static": True})
+    levels: list[Level]
 
     def log_density(self, table: jax.Array) -> tuple[jax.Array, jax.Array]:
         """`cold` and `hot`, (replicas,) each."""
@@ -81,9 +84,11 @@ class Target:
             values, terms = _each(_forward)(group, free[group.variables])
             table = _written(table, group, values)
             log_jacobian += jnp.where(group.active[:, None], terms, 0.0).sum(axis=0)
-        return table, log_jacobian
+        table, stretch = centred(self.levels, table)
+        return table, log_jacobian + stretch
 
     def unconstrained(self, table: jax.Array) -> jax.Array:
+        table = noncentred(self.levels, table)
         if self.whitening is not None:
             return self.whitening.free(table)
         for group in compress(self.arrays.priors, self.mapped):
@@ -114,7 +119,9 @@ def target(graph: FlatGraph) -> Target:
     )
     mean, variance, walls = jax.device_put((graph.prior_mean, variance, walls))
     white = None if any(mapped) else whitening(graph)
-    return Target(graph.arrays, noises, mean, variance, walls, white, shared, mapped)
+    return Target(
+        graph.arrays, noises, mean, variance, walls, white, shared, mapped, graph.derived(levels)
+    )
 
 
 def mapped_rows(graph: FlatGraph) -> np.ndarray:

@@ -39,11 +39,11 @@ _ERROR_CODES = (65_535, 4_294_967_295)
 _ENOUGH_ROWS = 100_000
 
 
-@offering(
-    implied_distance=lambda predicted, offset, scale, rise: level_distance(
-        (predicted - offset) / scale, rise
-    )
-)
+def _length_of_reading(predicted: Any, offset: Any, scale: Any, rise: Any) -> jax.Array:
+    return level_distance((predicted - offset) / scale, rise)
+
+
+@offering(implied_distance=_length_of_reading)
 def reading(a: Any, b: Any, offset: Any, scale: Any, rise: Any) -> jax.Array:
     return scale * slant_distance(a, b, rise) + offset
 

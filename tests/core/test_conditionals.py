@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 from fgraph import FactorGraph, ModelError, UnsupportedError
-from fgraph.inference import cramer_rao_bound, infer, methods
+from fgraph.inference import cramer_rao_bound, infer
 
 VALUES = np.array([1.0, 2.0, 0.5])
 
@@ -31,15 +31,6 @@ def test_a_gaussian_hierarchy_has_its_closed_form_and_so_has_its_bound():
     assert cramer_rao_bound(graph, draws=2).cov("mu").item() == pytest.approx(variances[0])
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("method", list(methods()))
-def test_every_backend_runs_a_gaussian_hierarchy(method):
-    graph, means, variances = hierarchy()
-    posterior = infer(graph, method)
-    np.testing.assert_allclose(posterior.means.ravel(), means, atol=0.2)
-    np.testing.assert_allclose(posterior.covs.ravel(), variances, rtol=0.4)
-
-
 def test_the_density_is_the_declared_one_in_every_form():
     graph = FactorGraph()
     scale = graph.variable("scale", dist.HalfNormal(1.0))
@@ -54,20 +45,7 @@ def test_the_density_is_the_declared_one_in_every_form():
     assert graph.log_density(values) == pytest.approx(expected)
     assert graph.log_density(values | {"u": 0.8}) == -np.inf
     with pytest.raises(UnsupportedError, match=r"prior\(a, scale\).*mcmc"):
-        infer(graph, "laplace")
-
-
-@pytest.mark.slow
-def test_auto_finds_the_posterior_of_a_rate_and_its_hyperparameter():
-    graph = FactorGraph()
-    beta = graph.variable("beta", dist.Gamma(3.0, 3.0))
-    rate = graph.variable("rate", lambda beta: dist.Gamma(2.0, beta), given=[beta])
-    graph.observe(lambda rate: dist.Poisson(rate), rate, value=4)
-    grid = np.linspace(1e-3, 30, 5000)
-    weights = grid / (3 + grid) ** 5 * stats.poisson.pmf(4, grid)
-    posterior = infer(graph)
-    assert posterior.mean("rate") == pytest.approx(np.average(grid, weights=weights), abs=0.15)
-    assert posterior.diagnostics.trusted
+        infer(graph, "plbp")
 
 
 @pytest.mark.parametrize(

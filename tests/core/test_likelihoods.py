@@ -8,7 +8,7 @@ from scipy import stats
 
 from fgraph import FactorGraph, FGraphWarning, ModelError, Posterior
 from fgraph.diagnostics import Diagnostics
-from fgraph.inference import cramer_rao_bound, infer, methods
+from fgraph.inference import cramer_rao_bound, infer
 from fgraph.marginals import Draws
 
 
@@ -30,17 +30,6 @@ def test_log_densities_are_scipys():
     assert infer(graph, "laplace").diagnostics.trusted
 
 
-def test_a_censored_value_counts_its_tail_and_is_not_simulated():
-    if not hasattr(dist, "RightCensoredDistribution"):
-        pytest.skip("this NumPyro has no censored distributions")
-    graph, x = scalar()
-    graph.observe(lambda x: dist.RightCensoredDistribution(dist.Normal(x, 1.0), True), x, value=2.0)
-    expected = stats.norm.logpdf(0.3) + stats.norm.logsf(1.7)
-    assert graph.log_density({"x": 0.3}) == pytest.approx(expected)
-    with pytest.raises(ModelError, match="censored"):
-        cramer_rao_bound(graph)
-
-
 def test_mistakes_are_named():
     graph, x = scalar()
     for value in (2.5, -1):
@@ -52,19 +41,6 @@ def test_mistakes_are_named():
         graph.observe(lambda x: dist.Poisson(x), x, value=1.0, noise=dist.Normal())
     graph.observe(lambda x: dist.Poisson(x), x, value=0)
     assert graph.log_density({"x": -1.0}) == -np.inf
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("method", list(methods()))
-def test_every_backend_finds_the_posterior_of_counts(method):
-    graph, x = scalar()
-    graph.observe(lambda x: dist.Poisson(jnp.exp(x)), x, value=[9, 12, 7])
-    grid = np.linspace(0, 4, 2001)
-    weights = np.exp(-(grid**2) / 2 + 28 * grid - 3 * np.exp(grid))
-    posterior = infer(graph, method)
-    assert posterior.mean("x") == pytest.approx(np.average(grid, weights=weights), abs=0.06)
-    assert posterior.cov("x").item() == pytest.approx(np.cov(grid, aweights=weights), rel=0.3)
-    assert posterior.status("x") == "ok"
 
 
 def test_ranges_whose_sd_grows_hold_a_point_beside_a_plain_range():

@@ -12,13 +12,15 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-from scipy import stats
+from scipy import special, stats
 
 from fgraph import FactorGraph
 from fgraph.models import NlosExcess, distance, relative_position
 
 DRAWS = 20_000
 PROBLEMS = {}
+# Each of these compiles code of its own in every backend.
+SLOW_PROBLEMS = set()
 
 
 class Marginal(NamedTuple):
@@ -31,6 +33,11 @@ class Marginal(NamedTuple):
 def problem(build):
     PROBLEMS[build.__name__] = cache(build)
     return build
+
+
+def slow_problem(build):
+    SLOW_PROBLEMS.add(build.__name__)
+    return problem(build)
 
 
 def gaussian(mean, cov):
@@ -142,3 +149,84 @@ def users_function():
         return (BROAD[1].logpdf(points) + NOISE[1].logpdf(value - field(points, np))).sum(-1)
 
     return graph, {"x": on_a_grid(log_density, (0, 0), (8, 8))}
+
+
+@slow_problem
+def likelihoods():
+    """One point, seen by counts, detections, and censored ranges whose sd grows with distance."""
+    anchors = np.array([*AROUND, [-6.0, 9]])
+    counts, seen, ranges = np.array([40, 15, 22, 0]), np.array([1, 1, 0, 0]), [5.2, 6.5, 6.3, 9.0]
+
+    def ranged(p, q, censored):
+        length = distance(p, q)
+        return dist.RightCensoredDistribution(dist.Normal(length, 0.1 + 0.04 * length), censored)
+
+    graph = FactorGraph()
+    x, a = graph.variable("x", BROAD[0]), graph.constants("a", anchors)
+    graph.observe(lambda p, q: dist.Poisson(500 * jnp.exp(-distance(p, q) / 2)), x, a, value=counts)
+    graph.observe(lambda p, q: dist.Bernoulli(logits=6 - distance(p, q)), x, a, value=seen)
+    graph.observe(ranged, x, a, data=[np.equal(ranges, 9)], value=ranges)
+
+    def log_density(points):
+        lengths = np.linalg.norm(points[:, None] - anchors, axis=-1)
+        read = stats.norm(lengths, 0.1 + 0.04 * lengths)
+        logs = np.where(np.equal(ranges, 9), read.logsf(ranges), read.logpdf(ranges))
+        logs += stats.poisson.logpmf(counts, 500 * np.exp(-lengths / 2))
+        logs += stats.bernoulli.logpmf(seen, special.expit(6 - lengths))
+        return logs.sum(-1) + BROAD[1].logpdf(points).sum(-1)
+
+    return graph, {"x": on_a_grid(log_density, (1, 0), (7, 6), cells=200)}
+
+
+@slow_problem
+def gaussian_hierarchy():
+    values = np.array([1.0, 2.0, 0.5])
+    graph = FactorGraph()
+    mu = graph.variable("mu", dist.Normal(0.0, 2.0))
+    p = graph.variables("p", lambda mu: dist.Normal(mu, 1.0).expand([3]), given=[mu])
+    graph.observe(lambda p: p, p, value=values, noise=dist.Normal(0.0, 0.5))
+
+    prior = 4 + np.diag([0.0, 1, 1, 1])
+    gain = prior[:, 1:] @ np.linalg.inv(prior[1:, 1:] + 0.25 * np.eye(3))
+    exact = map(gaussian, gain @ values, np.diag(prior - gain @ prior[1:]))
+    return graph, dict(zip(["mu", *p.names], exact, strict=True))
+
+
+def schools(shrink=1.0):
+    """The eight schools, centred, with their errors times `shrink`."""
+    values = np.array([28.0, 8, -3, 7, -1, 1, 18, 12])
+    errors = shrink * np.array([15.0, 10, 16, 11, 9, 11, 10, 18])
+    graph = FactorGraph()
+    mu, tau = (
+        graph.variable("mu", dist.Normal(0.0, 5.0)),
+        graph.variable("tau", dist.HalfCauchy(5.0)),
+    )
+    theta = graph.variables("theta", lambda m, t: dist.Normal(m, t).expand([8]), given=[mu, tau])
+    graph.observe(lambda x: x, theta, value=values, noise=dist.Normal(0.0, errors))
+
+    def log_density(points):
+        mu, tau = points[:, :1], points[:, 1:]
+        priors = stats.norm.logpdf(mu, 0, 5) + stats.halfcauchy.logpdf(tau, 0, 5)
+        return priors[:, 0] + stats.norm.logpdf(values, mu, np.hypot(tau, errors)).sum(-1)
+
+    mu, tau = on_a_grid(log_density, (-15, 0), (25, 60)).draws.T[:, :, None]
+    return graph, {"mu": Marginal(mu, np.zeros_like), "tau": Marginal(tau, stats.expon.logpdf)}
+
+
+@slow_problem
+def funnel():
+    return schools()
+
+
+@slow_problem
+def bounded_hierarchy():
+    """A rate whose Gamma prior has an unknown scale, which integrates out."""
+    graph = FactorGraph()
+    beta = graph.variable("beta", dist.Gamma(3.0, 3.0))
+    rate = graph.variable("rate", lambda beta: dist.Gamma(2.0, beta), given=[beta])
+    graph.observe(lambda rate: dist.Poisson(rate), rate, value=[9, 12, 7])
+
+    def log_density(rate):
+        return (29 * np.log(rate) - 5 * np.log(3 + rate) - 3 * rate)[:, 0]
+
+    return graph, {"rate": on_a_grid(log_density, (0,), (25,))}

@@ -8,7 +8,7 @@ from scipy import linalg, stats
 
 from fgraph import UnsupportedError
 from fgraph.inference import infer, methods
-from tests.inference.problems import DRAWS, PROBLEMS
+from tests.inference.problems import DRAWS, PROBLEMS, SLOW_PROBLEMS
 
 # A Gaussian that is off by 0.38 sds has this Kolmogorov-Smirnov distance.
 MOST_DISTANCE = 0.15
@@ -73,7 +73,7 @@ def is_flagged(posterior, name):
 
 
 def pair(method, problem, known_wrong=()):
-    marks = [pytest.mark.slow] * (method in SLOW)
+    marks = [pytest.mark.slow] * (method in SLOW or problem in SLOW_PROBLEMS)
     if (method, problem) in known_wrong:
         reason = known_wrong[method, problem]
         marks.append(pytest.mark.xfail(reason=reason, raises=AssertionError, strict=True))
