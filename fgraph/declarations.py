@@ -1,5 +1,6 @@
 """Checking one call of `observe` or `factor`, and keeping what it declared as rows."""
 
+import pkgutil
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -259,7 +260,7 @@ def _abilities(function: Any, call: Call, what: str) -> Measurement | None:
 
 def _is_built_in(function: Any) -> bool:
     home = home_of(function) if isinstance(function, Measurement) else None
-    return home is not None and home[0].startswith("fgraph.")
+    return home is not None and home.startswith("fgraph.")
 
 
 @dataclass
@@ -293,7 +294,13 @@ class _AsArrays:
         return [jnp.asarray(each[0], dtype=float) for each in parameters]
 
     def __reduce__(self) -> tuple[Any, ...]:
+        if home := home_of(self.function):  # `jit` would pickle the function that it has replaced
+            return self._named, (home, self.what, self.require)
         return _AsArrays, (self.function, self.what, self.require)
+
+    @staticmethod
+    def _named(home: str, what: str, require: Requirement | None) -> "_AsArrays":
+        return _AsArrays(pkgutil.resolve_name(home), what, require)
 
     def __str__(self) -> str:
         return self.what

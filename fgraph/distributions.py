@@ -15,6 +15,7 @@ from fgraph.errors import VARIABLE_AS_NUMBER, ModelError
 from fgraph.numerics.precision import warn_if_rounded
 
 _ARRAY, _INDICES = "array", "indices"
+_OF_TRIALS = (dist.BinomialProbs, dist.BinomialLogits, dist.BetaBinomial)
 _PLACE_AND_SIZE = ("loc", "scale", "low", "high")
 # What `expand` derives from the batch shape, which changes when the row axis is taken off.
 _EXPANSION = ("_expanded_sizes", "_interstitial_sizes")
@@ -293,6 +294,8 @@ def _rebuild(description: Any, parameters: Iterator[Any]) -> Any:
         built: Any = object.__new__(description.kind)
         vars(built).update(description.settings)
         vars(built).update({name: _rebuild(part, parameters) for name, part in description.fields})
+        if isinstance(built, _OF_TRIALS):
+            built.total_count = built.total_count.astype(int)  # its sampler indexes with it
         if isinstance(built, dist.ExpandedDistribution):
             _, *sizes = built._broadcast_shape(built.base_dist.batch_shape, built.batch_shape)
             vars(built).update(zip(_EXPANSION, sizes, strict=True))

@@ -38,7 +38,10 @@ def draw(distribution: Distribution, shape: tuple[int, ...], key: jax.Array) -> 
     if any(isinstance(each, CENSORED) for each in parts):  # they would draw uncensored values
         raise NotImplementedError
     batch = shape[: len(shape) - distribution.event_dim]
-    return distribution.expand(batch).sample(key).astype(float)
+    try:
+        return distribution.expand(batch).sample(key).astype(float)
+    except (ValueError, jax.errors.JAXTypeError) as error:  # it needs a parameter as a constant
+        raise NotImplementedError from error
 
 
 def fixed_support(distribution: Distribution) -> constraints.Constraint | None:

@@ -39,17 +39,18 @@ class Measurement:
 
     def __reduce_ex__(self, protocol: Any) -> Any:
         if home := home_of(self):
-            return pkgutil.resolve_name, (":".join(home),)
+            return pkgutil.resolve_name, (home,)
         return super().__reduce_ex__(protocol)
 
     def __repr__(self) -> str:
         return f"Measurement({getattr(self.function, '__name__', self.function)})"
 
 
-def home_of(measurement: Measurement) -> tuple[str, str] | None:
-    """The module and name of its function, if it has taken that function's place there."""
-    module, name = (getattr(measurement.function, each, "") for each in ("__module__", "__name__"))
-    return (module, name) if getattr(sys.modules.get(module), name, None) is measurement else None
+def home_of(wrapper: Any) -> str | None:
+    """Its "module:name", if it has taken its function's place there, as a decorator's result does."""
+    function = wrapper.function if isinstance(wrapper, Measurement) else wrapper
+    module, name = (getattr(function, each, "") for each in ("__module__", "__name__"))
+    return f"{module}:{name}" if getattr(sys.modules.get(module), name, None) is wrapper else None
 
 
 class LearnedNoise:

@@ -10,6 +10,7 @@ from scipy import stats
 from fgraph import FactorGraph
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("x64", [False, True])
 def test_the_log_density_can_be_compiled_mapped_and_differentiated(x64):
     graph = FactorGraph()

@@ -17,6 +17,7 @@ def scalar():
     return graph, graph.variable("x", dist.Normal(0.0, 1.0))
 
 
+@pytest.mark.slow
 def test_log_densities_are_scipys():
     graph, x = scalar()
     graph.observe(lambda x: dist.Poisson(jnp.exp(x)), x, value=[4, 0])
@@ -43,6 +44,7 @@ def test_mistakes_are_named():
     assert graph.log_density({"x": -1.0}) == -np.inf
 
 
+@pytest.mark.slow
 def test_ranges_whose_sd_grows_hold_a_point_beside_a_plain_range():
     def gap(p, q):
         return jnp.linalg.norm(p - q)

@@ -8,6 +8,7 @@ from scipy import stats
 from fgraph import FactorGraph, ModelError
 
 
+@pytest.mark.slow
 def test_priors_are_drawn_in_order_and_values_from_their_likelihoods():
     graph = FactorGraph()
     mu = graph.variable("mu", dist.Normal(0.0, 10.0))
