@@ -47,7 +47,7 @@ class Measurement:
 
 
 def home_of(wrapper: Any) -> str | None:
-    """Its "module:name", if it has taken its function's place there, as a decorator's result does."""
+    """Its "module:name", if it has taken its function's place there, as a decorator does."""
     function = wrapper.function if isinstance(wrapper, Measurement) else wrapper
     module, name = (getattr(function, each, "") for each in ("__module__", "__name__"))
     return f"{module}:{name}" if getattr(sys.modules.get(module), name, None) is wrapper else None

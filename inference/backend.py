@@ -205,7 +205,7 @@ class Backend(ABC):
 
 
 def learned_noise_refusal(graph: FlatGraph, *, any_prior: bool = False) -> str | None:
-    """The refusal of a backend that needs each noise to be known, and as a rule a prior's spread."""
+    """The refusal of a backend that needs known noises and, as a rule, linear priors."""
     for index, group in enumerate(graph.arrays.factors):
         if group.kind.noise_program is not None:
             return f"{graph.describe(index)}: its noise is learned"

@@ -1,7 +1,7 @@
 """Priors that depend on variables, in groups: each is the likelihood of its own variable."""
 
 from collections import defaultdict
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -45,8 +45,8 @@ def dependents(graph: FlatGraph) -> list[Dependents]:
         )
         rows = block.first + np.arange(block.count)
         value = graph.prior_mean[rows, : np.prod(prior.shape, dtype=int)]
-        priors = Factors(kind, prior.ends, value, prior.data, (), np.ones(len(rows), bool))
-        alike[kind].append(Dependents(rows, priors))
+        parts: Any = prior.ends, value, prior.data, (), np.ones(len(rows), bool)
+        alike[kind].append(Dependents(rows, Factors(kind, *parts)))
     return [jax.tree.map(lambda *parts: np.concatenate(parts), *each) for each in alike.values()]
 
 

@@ -53,7 +53,7 @@ def with_prior_conflicts(graph: FlatGraph, beliefs: Beliefs, rng: np.random.Gene
 
 def _far_from_given(beliefs: Beliefs, group: Dependents) -> RowMask:
     size = group.priors.value.shape[1]
-    priors = dataclasses.replace(group.priors, value=beliefs.means[group.rows, :size])
+    priors = dataclasses.replace(group.priors, value=jnp.asarray(beliefs.means[group.rows, :size]))
     far = ~beliefs.rows_with(Status.AMBIGUOUS)[group.rows]
     for thorough in (False, True):
         if far.any():

@@ -82,7 +82,8 @@ def _log_tails(
     def of_row(row: tuple[Factors, Slots, jax.Array]) -> jax.Array:
         factor, at, key = row
         whole, value = factor.likelihood(at), factor.value.reshape(factor.kind.value_shape)
-        core, found = unwrapped(whole), []
+        core = unwrapped(whole)
+        found: list[jax.Array] = []
         for tail in (_by_cdf, partial(_by_simulation, key=key)):
             try:
                 found += [tail(core, value).ravel()] if thorough or not found else []

@@ -31,6 +31,7 @@ from fgraph.inference.linear.linearization import (
     linearized,
     without,
 )
+from fgraph.inference.linear.system import normal_equations
 from fgraph.inference.traffic import Traffic, gaussian_scalars
 from fgraph.moments import Moments
 from fgraph.numerics import small
@@ -42,6 +43,8 @@ from fgraph.numerics.small import matmul, total
 _REACH = np.sqrt(3.0)
 # The method fails where this share of the measurements' variance over the prior is curvature.
 _MOST_CURVATURE = 0.1
+# A likelihood has no such share. It fails there if the peak is this many sds from the answer.
+_MOST_OFF_PEAK = 0.5
 
 
 class State(NamedTuple):
@@ -94,7 +97,8 @@ class SPBP(GaussianBackend):
         if self.directed:
             scalars = gaussian_scalars(graph.unknown.sum(axis=1))
             fields["traffic"] = Traffic.of(int(state.iterations) * graph.free, scalars)
-        if failed := graph.names_of(np.asarray(state.too_wide)):
+        off_peak = _off_peak(graph, self.moments(graph, state)[0])
+        if failed := graph.names_of(np.asarray(state.too_wide) | off_peak):
             warning = (
                 f"failed: the priors of {name_some(failed)} are too wide for spbp, which "
                 "linearizes about them. Use plbp or auto"
@@ -102,6 +106,19 @@ class SPBP(GaussianBackend):
             fields |= {"converged": False, "warnings": [warning], "details": {"failed": failed}}
         approximations = [*matched_priors(graph), *matched_factors(graph, reweights=False)]
         return self.concluded(graph, state, approximations=approximations, **fields)
+
+
+def _off_peak(graph: FlatGraph, means: np.ndarray) -> np.ndarray:
+    found = np.zeros_like(graph.free)
+    for index, group in enumerate(graph.arrays.factors):
+        if group.kind.likelihood and not group.kind.linear:
+            found[np.concatenate(graph.ends(index))] = True
+    if found.any():
+        precision, vector = normal_equations(graph, means)
+        steps = np.zeros_like(means)
+        steps[graph.unknown] = np.abs(vector) / np.sqrt(precision.diagonal())
+        found &= steps.max(axis=1) > _MOST_OFF_PEAK
+    return found
 
 
 @quick_jit
