@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpyro.distributions import Distribution, constraints
 
+from fgraph.censoring import CENSORED, Censored
 from fgraph.distributions import log_density, unwrapped
 from fgraph.errors import ModelError
 
@@ -16,6 +17,8 @@ _NEARLY_ZERO = 1e-30
 def log_likelihood(distribution: Distribution, value: jax.Array) -> jax.Array:
     """Minus infinity also where a parameter is impossible, such as a negative rate."""
     core, impossible = unwrapped(distribution), jnp.array(False)
+    if isinstance(core, Censored):
+        core = unwrapped(core.base_dist)
     if (logits := vars(core).get("logits")) is not None:
         # NumPyro's gradient is wrong at exactly 0, which is where a search often starts.
         vars(core)["logits"] = logits + jnp.where(logits == 0, _NEARLY_ZERO, 0.0)
@@ -29,11 +32,14 @@ def log_likelihood(distribution: Distribution, value: jax.Array) -> jax.Array:
 
 def draw(distribution: Distribution, shape: tuple[int, ...], key: jax.Array) -> jax.Array:
     """A draw of `shape`: entries that share a scalar distribution get a draw each."""
-    if hasattr(unwrapped(distribution), "censored"):
-        # It knows which values were censored but not at what limit, and draws uncensored ones.
+    parts = jax.tree.leaves(distribution, lambda each: isinstance(each, (*CENSORED, Censored)))
+    if any(isinstance(each, CENSORED) for each in parts):  # they would draw uncensored values
         raise NotImplementedError
     batch = shape[: len(shape) - distribution.event_dim]
-    return distribution.expand(batch).sample(key).astype(float)
+    try:
+        return distribution.expand(batch).sample(key).astype(float)
+    except (ValueError, jax.errors.JAXTypeError) as error:  # it needs a parameter as a constant
+        raise NotImplementedError from error
 
 
 def fixed_support(distribution: Distribution) -> constraints.Constraint | None:
