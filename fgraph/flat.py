@@ -181,6 +181,12 @@ class FlatGraph:
         other.arrays, other._derived = dataclasses.replace(self.arrays, factors=tuple(factors)), {}
         return other
 
+    def starting_at(self, start: Table) -> "FlatGraph":
+        """The same graph with another `start`."""
+        other = copy.copy(self)
+        other.start, other._derived = np.where(self.unknown, start, np.nan), {}
+        return other
+
     def _with_abilities(self, group: Factors) -> Factors:
         kind = probed_abilities(group, self.prior_mean, np.sqrt(variances(self.prior_cov)))
         return dataclasses.replace(group, kind=kind)
@@ -332,12 +338,12 @@ def part_of(graph: FlatGraph, moving: RowMask, table: Table) -> tuple[FlatGraph,
     place = np.zeros(len(moving), np.int32)
     place[rows] = np.arange(len(rows))
 
-    factors = [_rows_of(graph.arrays.factors[i], found) for i, found in touching.items()]
+    factors = [rows_of(graph.arrays.factors[i], found) for i, found in touching.items()]
     factors = [dataclasses.replace(x, ends=tuple(place[end] for end in x.ends)) for x in factors]
     priors = []
     for group in graph.arrays.priors:
         if len(found := np.flatnonzero(moving[np.asarray(group.variables)] & group.active)):
-            own = _rows_of(group, found)
+            own = rows_of(group, found)
             priors.append(dataclasses.replace(own, variables=place[own.variables]))
 
     taken = padded(rows)
@@ -356,7 +362,8 @@ def part_of(graph: FlatGraph, moving: RowMask, table: Table) -> tuple[FlatGraph,
     return part, rows
 
 
-def _rows_of(group: Any, rows: np.ndarray) -> Any:
+def rows_of(group: Any, rows: np.ndarray) -> Any:
+    """Some of a group's priors or factors, as a padded group."""
     taken = padded(rows)
     chosen = jax.tree.map(lambda leaf: np.asarray(leaf)[taken], group)
     return dataclasses.replace(chosen, active=active_rows(len(rows)))

@@ -11,6 +11,7 @@ from fgraph.inference.backend import Backend, Beliefs, learned_noise_refusal
 from fgraph.inference.gaussian.gbp import GBP
 from fgraph.inference.gaussian.laplace import Laplace
 from fgraph.inference.geometry.links import link_graph
+from fgraph.inference.geometry.nodes import nodes_of
 from fgraph.inference.sampling.chains import Plan, usual_temperatures
 from fgraph.inference.sampling.patches import PatchedBP
 from fgraph.inference.sampling.quick import QuickSampler
@@ -83,7 +84,8 @@ def route(graph: FlatGraph) -> Route:
         reason = "distances allow mirror images" + (
             "" if is_known else ", and the noise is learned"
         )
-        return Route(QuickSampler(plan=_plan(graph, learns=not is_known)), name, reason)
+        learns = not is_known or graph.derived(nodes_of) is not None
+        return Route(QuickSampler(plan=_plan(graph, learns)), name, reason)
     if is_known and unknowns > _MOST_FOR_NUTS:
         reason = f"{unknowns:,} unknowns are too many for NUTS; other modes may be missed"
         return Route(Laplace(), "one Gaussian at the peak", reason)
@@ -116,7 +118,7 @@ def _is_tied_by_distances(graph: FlatGraph) -> bool:
 def _plan(graph: FlatGraph, learns: bool) -> Plan:
     """Small graphs are cheap, so they get long runs and tempering."""
     plan = Plan(chains=4, warmup=60, draws=200, temperatures=1, nuts=False, length=6, sweeps=4)
-    # A noise's parameters move every point at once, which takes longer trajectories.
+    # A noise's parameters and shared unknowns move every point at once: longer trajectories.
     if usual_temperatures(graph) > 1:
         plan = replace(plan, warmup=160, draws=1000, temperatures=6, length=8, sweeps=2)
         return replace(plan, draws=600, temperatures=4, length=16) if learns else plan

@@ -108,12 +108,14 @@ class Backend(ABC):
     Its class states what it can do, and workflows build the graph to suit:
         learns_noise: it infers a noise's parameters with the rest. Else they are estimated first.
         keeps_potentials: it uses a log potential as it is, such as the edge of a radio's range.
-        most_nodes: on a larger network it does neither.
+        joins_nodes: it gets each point and its own unknowns, such as a clock bias, as one variable.
+        most_nodes: on a larger network it learns no noise and keeps no potentials.
     """
 
     name: ClassVar[str]
     learns_noise: ClassVar[bool] = False
     keeps_potentials: ClassVar[bool] = True
+    joins_nodes: ClassVar[bool] = False
     most_nodes: ClassVar[float] = math.inf
 
     iterations: int = 20

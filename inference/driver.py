@@ -15,6 +15,8 @@ from fgraph.flat import FlatGraph
 from fgraph.graph import FactorGraph
 from fgraph.inference.backend import Backend, Beliefs
 from fgraph.inference.checks.verdict import checked
+from fgraph.inference.geometry.joint_fit import started
+from fgraph.inference.joining import joined
 from fgraph.inference.registry import methods, resolve
 from fgraph.inference.unbounded import Unbounded
 from fgraph.marginals import History
@@ -67,11 +69,16 @@ def _run(
     progress: Callable[[int, int], None] | None,
 ) -> tuple[Beliefs, list[float], History | None]:
     """The backend's beliefs, each iteration's largest change, and the history if it is wanted."""
+    original = original.derived(started) or original
     mapped = Unbounded(original) if backend.needs_unbounded(original) else None
     flat = original if mapped is None else mapped.graph
+    nodes = flat.derived(joined) if backend.joins_nodes else None
+    flat = nodes or flat
 
     def restored(beliefs: Beliefs) -> Beliefs:
         beliefs = beliefs.replacing(means=np.asarray(beliefs.means), covs=np.asarray(beliefs.covs))
+        if nodes is not None:
+            beliefs = nodes.restored(beliefs, widen=getattr(backend, "widen", True))
         return beliefs if mapped is None else mapped.restored(beliefs, rng)
 
     limit = backend.iteration_limit(flat)
@@ -85,7 +92,7 @@ def _run(
         changes += largest
         if history:
             now = restored(Beliefs(*backend.moments(flat, state)))
-            snapshots.append([now.means[flat.free], now.covs[flat.free]])
+            snapshots.append([now.means[original.free], now.covs[original.free]])
         if progress:
             progress(len(changes), limit)
         if np.count_nonzero(change >= tolerance) <= spare or np.isnan(changes[-1]):

@@ -3,7 +3,6 @@
 A variable with one limit becomes the log of its distance from it, and one with two a logit.
 """
 
-import copy
 import dataclasses
 from dataclasses import dataclass
 from typing import Any
@@ -19,7 +18,7 @@ from fgraph.flat import FlatGraph
 from fgraph.inference.backend import Beliefs
 from fgraph.inference.geometry.layout import starting_beliefs
 from fgraph.inference.geometry.links import link_graph
-from fgraph.inference.linear.least_squares import damped_step, descent_from
+from fgraph.inference.linear.least_squares import settled
 from fgraph.moments import is_uniform
 from fgraph.numerics.gaussians import square_root
 from fgraph.numerics.shapes import RowMask, Table
@@ -27,7 +26,7 @@ from fgraph.tracing import Program
 
 _PRIOR_DRAWS, _DRAWS, _MOST_ENTRIES = 2048, 2000, 20_000_000
 _IMPROPER_SD = 10.0
-_MOST_SETTLED, _SETTLING_STEPS, _HELD = 100_000, 6, 1e-8
+_MOST_SETTLED, _SETTLING_STEPS = 100_000, 6
 # Keeps the logarithm of a draw that lies on its limit finite.
 _TINY = 1e-30
 
@@ -77,14 +76,9 @@ class Unbounded:
 
         A scale that moved first would shrink onto the priors' means, into the neck of a funnel.
         """
-        held = copy.copy(self.graph)
         start, given = self.graph.derived(starting_beliefs)[0], ~np.isnan(self.graph.start)
-        held.prior_mean = np.where(self.rows[:, None], start, held.prior_mean)
-        held.prior_cov = held.prior_cov * np.where(self.rows, _HELD, 1.0)[:, None, None]
-        descent = descent_from(held, start)
-        for _ in range(_SETTLING_STEPS):
-            descent, _ = damped_step(held, descent)
-        return np.where(self.graph.unknown & ~given, descent.table, self.graph.start)
+        table = settled(self.graph, start, self.rows, _SETTLING_STEPS)
+        return np.where(self.graph.unknown & ~given, table, self.graph.start)
 
     def _prior(self, group: Priors) -> Priors:
         rows = np.asarray(group.variables)

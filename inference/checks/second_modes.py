@@ -1,7 +1,8 @@
 """Looking for a mode that a belief has missed, whatever the measurement.
 
 Each variable descends its own exact density from many starts, with its neighbours held at their
-means. All variables do so at once. Then, if they are few, those that are tied descend together.
+means, and a point does so together with its own unknowns. All variables do so at once. Then, if
+they are few, those that are tied descend together.
 """
 
 import itertools
@@ -24,6 +25,8 @@ from fgraph.inference.backend import Beliefs
 from fgraph.inference.checks.descent import Local, descended, expansion
 from fgraph.inference.checks.misfits import spreads
 from fgraph.inference.geometry.links import link_graph
+from fgraph.inference.geometry.nodes import vague_nodes
+from fgraph.inference.joining import joined
 from fgraph.modes import LEAST_WEIGHT
 from fgraph.moments import Moments, is_heavy_tailed, is_mixture
 from fgraph.numerics import small
@@ -43,14 +46,18 @@ _MOST_LISTED = 100
 
 
 def with_second_modes(graph: FlatGraph, beliefs: Beliefs, rng: np.random.Generator) -> Beliefs:
-    if beliefs.is_joint or not (asked := _suspects(graph, beliefs)).any():
+    # A sampler's jumps hold a node's own unknowns still, and so can miss a place that needs others.
+    is_explored = beliefs.is_joint and not (graph.derived(vague_nodes) and graph.derived(joined))
+    if is_explored or not (asked := _suspects(graph, beliefs)).any():
         return beliefs
-    groups = range(len(graph.arrays.factors))
+    nodes = graph.derived(joined)
+    searched = nodes or graph
+    groups = range(len(searched.arrays.factors))
     slots = tuple(
-        tuple(slot for slot, end in enumerate(graph.ends(index)) if graph.free[end].any())
+        tuple(slot for slot, end in enumerate(searched.ends(index)) if searched.free[end].any())
         for index in groups
     )
-    work = sum(len(graph.factor_numbers(index)) * len(slots[index]) for index in groups)
+    work = sum(len(searched.factor_numbers(index)) * len(slots[index]) for index in groups)
     count = next((starts for most, starts in _STARTS.items() if work <= most), 0)
     if not count or graph.width > _MOST_ENTRIES:
         reason = (
@@ -60,17 +67,15 @@ def with_second_modes(graph: FlatGraph, beliefs: Beliefs, rng: np.random.Generat
 
     sd = np.sqrt(variances(graph.prior_cov))
     starts = np.clip(_starts(graph, beliefs, count, rng), *graph.prior_box)
-    found = _descended(
-        graph.arrays,
-        graph.noise_moments,
-        beliefs.means,
-        beliefs.covs,
-        sd,
-        graph.prior_box,
-        starts,
-        slots,
-    )
+    if nodes is None:
+        found = _searched(graph, beliefs.means, beliefs.covs, starts, slots)
+    else:
+        moments = nodes.merged(beliefs.means), nodes.merged_covs(beliefs.covs)
+        tables, logs = _searched(nodes, *moments, np.stack(list(map(nodes.merged, starts))), slots)
+        found = nodes.split(tables), np.asarray(logs)[:, nodes.host]
     beliefs = _with_places(graph, beliefs, asked, *found)
+    if beliefs.is_joint:
+        return beliefs
     tied = _tied_to(graph, asked)
     if not (asked := tied & ~beliefs.flagged).any():
         return beliefs
@@ -81,6 +86,11 @@ def with_second_modes(graph: FlatGraph, beliefs: Beliefs, rng: np.random.Generat
     entries = padded(entries, _MOST_ENTRIES, fill=graph.unknown.size)
     found = _descended_together(graph.arrays, beliefs.means, entries, sd, graph.prior_box, starts)
     return _with_places(graph, beliefs, asked, *found)
+
+
+def _searched(graph: FlatGraph, means: Any, covs: Any, starts: Any, slots: Any) -> tuple[Any, Any]:
+    sd, box = np.sqrt(variances(graph.prior_cov)), graph.prior_box
+    return _descended(graph.arrays, graph.noise_moments, means, covs, sd, box, starts, slots)
 
 
 def _unchecked(beliefs: Beliefs, what: str, reason: str) -> Beliefs:
@@ -119,6 +129,7 @@ def _suspects(graph: FlatGraph, beliefs: Beliefs) -> RowMask:
     """Distances are left to a backend that looks for their mirror images itself."""
     asked, links = np.zeros_like(graph.free), graph.derived(link_graph)
     knows_distances = links is not None and beliefs.ambiguous is not None
+    knows_distances &= graph.derived(vague_nodes) is None
     for index, group in enumerate(graph.arrays.factors):
         kind = group.kind
         is_concave = kind.linear and not (kind.noise and _lets_go(kind.noise))

@@ -11,17 +11,18 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from fgraph.flat import FlatGraph
-from fgraph.inference.backend import Backend, Beliefs, learned_noise_refusal
+from fgraph.inference.backend import Backend, Beliefs
 from fgraph.inference.ep import engine
 from fgraph.inference.ep.boxes import Boxes, first_beliefs, project_boxes
 from fgraph.inference.ep.engine import Nodes
 from fgraph.inference.ep.locking import with_locked
-from fgraph.inference.ep.pairs import Rule, pairs_of, variable_counts
+from fgraph.inference.ep.pairs import Rule, pairs_of
 from fgraph.inference.ep.projection import Natural
 from fgraph.inference.ep.schedule import Schedule, Updates, schedule, updates_of
 from fgraph.inference.gaussian.approximations import matched_priors
 from fgraph.inference.geometry.flags import flagged
 from fgraph.inference.geometry.links import link_graph
+from fgraph.inference.joining import wide_factor_refusal
 from fgraph.inference.traffic import Traffic, gaussian_scalars
 
 _MOST_ANCHOR_SWEEPS = 30
@@ -55,6 +56,7 @@ class _ExpectationPropagation(Backend):
     _papers_damping: ClassVar[float]
     _usual_tolerance: ClassVar[float]
     keeps_potentials = False
+    joins_nodes = True
 
     damping: float | None = None
 
@@ -65,14 +67,7 @@ class _ExpectationPropagation(Backend):
             self.require("damping", is_share, "0 or more and below 1")
 
     def refusal(self, graph: FlatGraph) -> str | None:
-        if reason := learned_noise_refusal(graph):
-            return reason
-        for group in range(len(graph.arrays.factors)):
-            counts = variable_counts(graph, group)
-            if counts.max() > 2:
-                factor = graph.describe(group, int(counts.argmax()))
-                return f"{factor}: it has {counts.max()} variables, and messages pass between two"
-        return None
+        return wide_factor_refusal(graph)
 
     def default_tolerance(self, graph: FlatGraph) -> float:
         return 1e-7 if _is_gaussian(graph) else self._usual_tolerance

@@ -53,13 +53,6 @@ class Pairs:
         ]
 
 
-def variable_counts(graph: FlatGraph, group: int) -> np.ndarray:
-    """For each factor of a group, the number of its distinct variables that are not constant."""
-    slots = np.stack(graph.ends(group), axis=1)
-    ordered = np.sort(np.where(graph.free[slots], slots, -1), axis=1)
-    return (np.diff(ordered, axis=1, prepend=-1) != 0).sum(axis=1)
-
-
 def pairs_of(graph: FlatGraph) -> list[Pairs]:
     """Every group of factors. Use `graph.derived(pairs_of)`."""
     return [_pairs(graph, index) for index in range(len(graph.arrays.factors))]

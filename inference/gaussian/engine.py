@@ -45,6 +45,7 @@ class GaussianBackend(Backend):
     widen: bool = True
 
     keeps_potentials = False
+    joins_nodes = True
     usual_iterations = 50
 
     def iteration_limit(self, graph: FlatGraph) -> int:

@@ -22,6 +22,7 @@ class Laplace(GaussianBackend):
     """
 
     name = "laplace"
+    joins_nodes = False
     usual_iterations = 100
 
     def default_tolerance(self, graph: FlatGraph) -> float:

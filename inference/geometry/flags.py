@@ -15,6 +15,7 @@ from fgraph.inference.backend import Beliefs
 from fgraph.inference.geometry.folds import other_sides
 from fgraph.inference.geometry.layout import exact_folds
 from fgraph.inference.geometry.links import LinkGraph, link_graph
+from fgraph.inference.geometry.nodes import nodes_of
 from fgraph.inference.geometry.resection import resected
 from fgraph.inference.geometry.rigidity import unconstrained_rows
 from fgraph.modes import LEAST_WEIGHT
@@ -36,6 +37,8 @@ def flagged(graph: FlatGraph, beliefs: Beliefs, *, widen: bool = True) -> Belief
     means, covs = np.asarray(beliefs.means), np.array(beliefs.covs)
     if not (np.isfinite(means).all() and np.isfinite(covs).all()):  # the driver names them
         return beliefs
+    if graph.derived(nodes_of) is not None:  # a link's length follows from the shared unknowns
+        graph = graph.starting_at(means)
     loose = unconstrained_rows(graph, means, covs)
     ambiguous, links = np.zeros_like(loose), graph.derived(link_graph)
     if links is not None and links.movable.any():

@@ -6,9 +6,12 @@ from fgraph.flat import FlatGraph
 from fgraph.inference.geometry.embedding import embed
 from fgraph.inference.geometry.folds import Fold, find_folds
 from fgraph.inference.geometry.links import LinkGraph, link_graph
+from fgraph.inference.geometry.nodes import vague_nodes
 from fgraph.inference.geometry.relaxation import Pairs, relaxed
 from fgraph.inference.geometry.resection import resected
+from fgraph.inference.linear.system import normal_equations
 from fgraph.inference.ordering import local_order, places_in
+from fgraph.numerics import gaussians
 
 _REPAIRS = 4
 # In a huge network some point is always mended; so small a share calls for no further round.
@@ -17,6 +20,8 @@ _NEGLIGIBLE = 1e-4
 _LAYOUT_SD = 0.1
 # The same, of a point against its neighbours once they are relaxed.
 _RELAXED_SD = 0.01
+# The same, of a joint fit with shared unknowns, in conditional sds.
+_FIT_SDS = 5.0
 
 
 def starting_beliefs(graph: FlatGraph) -> tuple[np.ndarray, np.ndarray]:
@@ -37,6 +42,14 @@ def starting_beliefs(graph: FlatGraph) -> tuple[np.ndarray, np.ndarray]:
             means[lost, :dim] = graph.derived(layout)[lost]
         covs[lost, :dim, :dim] = (_LAYOUT_SD * links.length) ** 2 * np.eye(dim)
     means[given] = graph.start[given]
+    if (nodes := graph.derived(vague_nodes)) is not None:
+        # A regression over a vague scale or power would say nothing.
+        variance = np.zeros_like(means)
+        variance[graph.unknown] = _FIT_SDS**2 / normal_equations(graph, means).precision.diagonal()
+        rows = given[:, 0] & (nodes.points | nodes.shared)
+        covs[rows] = np.minimum(variance, gaussians.variances(covs))[rows, None] * np.eye(
+            graph.width
+        )
     return means, covs
 
 

@@ -133,7 +133,8 @@ class LinkGraph:
 
 def link_graph(graph: FlatGraph) -> LinkGraph | None:
     """The links, or None without any. Use `graph.derived(link_graph)`."""
-    return link_graph_at(graph, graph.prior_mean, graph.noise_moments)
+    table = np.where(np.isnan(graph.start), graph.prior_mean, graph.start)
+    return link_graph_at(graph, table, graph.noise_moments)
 
 
 def link_graph_at(

@@ -1,5 +1,7 @@
 """Which variables the data leave free to move."""
 
+import copy
+
 import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
@@ -8,13 +10,16 @@ from scipy.sparse import linalg as sparse_linalg
 from fgraph.flat import FlatGraph
 from fgraph.inference.geometry.folds import placed_in_turn
 from fgraph.inference.geometry.links import LinkGraph, link_graph
-from fgraph.inference.linear.factorization import solver
-from fgraph.inference.linear.system import whitened_jacobian
+from fgraph.inference.geometry.nodes import vague_nodes
+from fgraph.inference.linear.factorization import marginal_covs, solver
+from fgraph.inference.linear.system import normal_equations, whitened_jacobian
 
 _MOST_FACTORIZED = 50_000
 _RIDGE = 1e-11
 # A prior is vague if it is this many times as wide as what the data resolve elsewhere.
 _VAGUE = 10.0
+# Measurements with this many times their precision count as exact.
+_EXACT = 1e4
 
 
 def unconstrained_rows(
@@ -24,7 +29,7 @@ def unconstrained_rows(
     links = graph.derived(link_graph)
     if links is None:
         return _left_to_the_prior(graph, covs, graph.free)
-    loose = graph.derived(_flexible).copy()
+    loose = graph.derived(_flexible) | graph.derived(_free_with_shared)
     if trust_spread and loose.any():
         widest = np.sqrt(np.linalg.eigvalsh(covs[loose])[:, -1])
         loose[loose] = widest > min(links.pinning_sd, 3 * np.median(links.sd))
@@ -73,6 +78,21 @@ def _flexible(graph: FlatGraph) -> np.ndarray:
     motions = _RIDGE * solve(_RIDGE * solve(rng.normal(size=(normal.shape[0], 2))))
     unplaced[unplaced] = np.abs(motions).reshape(unplaced.sum(), -1).max(axis=1) > 1e-5
     return unplaced
+
+
+def _free_with_shared(graph: FlatGraph) -> np.ndarray:
+    """The points that exact measurements would leave wide, since shared unknowns move along."""
+    links, nodes = graph.derived(link_graph), graph.derived(vague_nodes)
+    assert links is not None
+    missing = np.isnan(graph.start)
+    is_started = nodes is not None and not missing[graph.free & nodes.points, 0].any()
+    if not is_started or graph.unknown.sum() > _MOST_FACTORIZED:
+        return np.zeros_like(graph.free)
+    wider = copy.copy(graph)  # the same, up to a factor, as narrower noises
+    wider.prior_cov = _EXACT * graph.prior_cov
+    precision = normal_equations(wider, np.where(missing, graph.prior_mean, graph.start)).precision
+    spread = np.einsum("nii->n", marginal_covs(graph, precision)) / _EXACT
+    return links.movable & (spread > links.pinning_sd**2)
 
 
 def _constraints(

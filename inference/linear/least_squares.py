@@ -1,5 +1,6 @@
 """Levenberg-Marquardt: damped Gauss-Newton steps toward a graph's peak."""
 
+import copy
 from typing import Any, NamedTuple
 
 import jax
@@ -15,13 +16,16 @@ from fgraph.inference.linear.linearization import information_of
 from fgraph.inference.linear.system import normal_equations
 from fgraph.moments import Moments
 from fgraph.numerics import small
-from fgraph.numerics.shapes import Table
+from fgraph.numerics.shapes import RowMask, Table
 
 _MOST_TRIES = 12
 # Damping is a share of the precision's diagonal. It falls after a step that lowers the cost.
 _LEAST_DAMPING, _FIRST_DAMPING, _LEAST_AFTER_FAILURE = 1e-15, 1e-4, 1e-6
 _FALL, _RISE = 5, 8
 _COST_ROUNDING = 1e-12
+# A variable is held by a prior of this share of its own prior's variance.
+_HELD = 1e-12
+_SETTLED = 0.02
 
 
 class Descent(NamedTuple):
@@ -57,6 +61,19 @@ def damped_step(graph: FlatGraph, state: Descent) -> tuple[Descent, Float[np.nda
             break
         damping = max(_RISE * damping, _LEAST_AFTER_FAILURE)
     return state, change.max(axis=1)
+
+
+def settled(graph: FlatGraph, start: Table, held: RowMask, steps: int) -> Table:
+    """Where up to `steps` steps lead, while the rows in `held` stay at their start."""
+    graph = copy.copy(graph)
+    graph.prior_mean = np.where(held[:, None], start, graph.prior_mean)
+    graph.prior_cov = graph.prior_cov * np.where(held, _HELD, 1.0)[:, None, None]
+    descent = descent_from(graph, start)
+    for _ in range(steps):
+        descent, change = damped_step(graph, descent)
+        if change.max() < _SETTLED:
+            break
+    return descent.table
 
 
 def _cost(graph: FlatGraph, origin: Table, offsets: Table) -> float:

@@ -13,9 +13,10 @@ from scipy.sparse import csgraph
 from fgraph.errors import name_some
 from fgraph.flat import FlatGraph
 from fgraph.inference.backend import Backend, Beliefs
+from fgraph.inference.joining import wide_factor_refusal
 from fgraph.inference.particles import weights as wt
 from fgraph.inference.particles.messages import BANDWIDTHS
-from fgraph.inference.particles.pairwise import Pairwise, pairwise_refusal
+from fgraph.inference.particles.pairwise import Pairwise
 from fgraph.inference.particles.sampling import Population
 from fgraph.inference.sampled import beliefs_from_draws
 from fgraph.inference.traffic import Traffic
@@ -62,7 +63,7 @@ class Run(Protocol):
 
 @dataclass(frozen=True, kw_only=True)
 class ParticleBackend(Backend):
-    """Message passing with particles, on any graph whose factors tie two variables at most.
+    """Message passing with particles, on any graph whose factors tie two nodes at most.
 
     Attributes:
         particles: in each belief.
@@ -74,6 +75,8 @@ class ParticleBackend(Backend):
             and modes sharp; "rule-of-thumb" sizes all by the spread of the whole message.
         rounds: how often a belief may be drawn in one iteration, until enough particles count.
     """
+
+    joins_nodes = True
 
     particles: int = 400
     iterations: int | None = None  # type: ignore[assignment]
@@ -100,7 +103,7 @@ class ParticleBackend(Backend):
         """How many bring evidence to every node, and how many are run by default."""
 
     def refusal(self, graph: FlatGraph) -> str | None:
-        return pairwise_refusal(graph)
+        return wide_factor_refusal(graph)
 
     def iteration_limit(self, graph: FlatGraph) -> int:
         return self.iterations or min(self.iterations_needed(graph)[1], _MOST_DEFAULT_ITERATIONS)

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.sparse import csgraph
 
 from fgraph.flat import FlatGraph
+from fgraph.inference.joining import joined
 from fgraph.inference.particles.clique_beliefs import NGBP
 from fgraph.inference.particles.nbp import NBP
 from fgraph.inference.particles.pairwise import Pairwise
@@ -76,7 +77,9 @@ class NGBPJT(NGBP):
         self.require_count("largest_clique")
 
     def refusal(self, graph: FlatGraph) -> str | None:
-        if (reason := super().refusal(graph)) or self._junction_tree(graph):
+        if (reason := super().refusal(graph)) or self._junction_tree(
+            graph.derived(joined) or graph
+        ):
             return reason
         return (
             f"this graph: its junction tree has a clique of more than {self.largest_clique} "

@@ -7,24 +7,11 @@ import numpy as np
 from scipy import sparse
 
 from fgraph.flat import FlatGraph
-from fgraph.inference.backend import learned_noise_refusal
 from fgraph.inference.directions import answered
 from fgraph.inference.ordering import entries_of
 from fgraph.inference.particles.batches import run_starts
 
 NOBODY = -1
-
-
-def pairwise_refusal(graph: FlatGraph) -> str | None:
-    if reason := learned_noise_refusal(graph):
-        return reason
-    for group in range(len(graph.arrays.factors)):
-        nodes = _nodes_in_slots(graph, group)
-        low, high = _extremes(nodes)
-        third = ((nodes != NOBODY) & (nodes != low) & (nodes != high)).any(axis=0)
-        if third.any():
-            return f"{graph.describe(group, int(third.argmax()))}: it ties more than two variables"
-    return None
 
 
 @dataclass(frozen=True)

@@ -8,9 +8,11 @@ from scipy import sparse
 
 from fgraph.flat import FlatGraph
 from fgraph.inference.geometry.links import LinkGraph, link_graph
+from fgraph.inference.geometry.nodes import incidence
 from fgraph.inference.ordering import entries_of
 from fgraph.inference.sampling.second_places import group_probabilities, point_probabilities, ties
 from fgraph.inference.sampling.target import mapped_rows
+from fgraph.inference.sampling.whitening import following_rows
 from fgraph.numerics.padding import bucket, padded
 
 BATCHES = 32
@@ -40,16 +42,17 @@ class Batches(NamedTuple):
 def batches(graph: FlatGraph) -> Batches:
     """Use `graph.derived(batches)`."""
     links, rows = graph.derived(link_graph), len(graph.free)
-    incidence = [_incidence(graph, group) for group in range(len(graph.arrays.factors))]
-    joined = sparse.hstack([sparse.eye_array(rows), *incidence], format="csr")
+    touches = [incidence(graph, group) for group in range(len(graph.arrays.factors))]
+    joined = sparse.hstack([sparse.eye_array(rows), *touches], format="csr")
     alone = graph.free & ~graph.derived(mapped_rows) & (np.diff(joined.indptr) <= _MOST_FACTORS)
+    alone &= ~graph.derived(following_rows)
     groups, of_groups = ([], []) if links is None else group_probabilities(graph, links)
     of_points = np.ones(rows) if links is None else point_probabilities(graph, links)
     members = _membership(np.flatnonzero(alone), groups, rows)
-    changed = [_changed(graph, index, members, each) for index, each in enumerate(incidence)]
+    changed = [_changed(graph, index, members, each) for index, each in enumerate(touches)]
 
     # Trajectories stop at hard edges, and then the jumps must move every variable.
-    edged, slots = any(graph.hard_edges), sum(each.nnz for each in incidence)
+    edged, slots = any(graph.hard_edges), sum(each.nnz for each in touches)
     budget = bucket(max(slots // (4 if edged else 24), 64))
     cost = sum((np.diff(each.indptr) for each in changed), start=np.zeros(members.shape[0]))
     importance = np.concatenate([of_points[alone] + 0.2 * edged, of_groups])
@@ -75,19 +78,13 @@ def batches(graph: FlatGraph) -> Batches:
     return jax.device_put(Batches(block_of, stride, hinges, weights, factors, owners))
 
 
-def _incidence(graph: FlatGraph, group: int, slots: int | None = None) -> sparse.csr_array:
-    ends = graph.ends(group)[:slots]
-    at = np.concatenate(ends), np.tile(np.arange(len(ends[0])), len(ends))
-    return sparse.csr_array((np.ones(len(at[0])), at), (len(graph.free), len(ends[0])))
-
-
 def _changed(
-    graph: FlatGraph, group: int, members: sparse.csr_array, incidence: sparse.csr_array
+    graph: FlatGraph, group: int, members: sparse.csr_array, touches: sparse.csr_array
 ) -> sparse.csr_array:
     """(blocks, factors). Mirroring a group leaves the distances within it as they are."""
-    touching = members @ incidence
+    touching = members @ touches
     if graph.arrays.factors[group].kind.isotropic:
-        touching = touching - 2 * ((members @ _incidence(graph, group, 2)) == 2)
+        touching = touching - 2 * ((members @ incidence(graph, group, 2)) == 2)
         touching.eliminate_zeros()
     return touching.tocsr()
 

@@ -6,8 +6,11 @@ import numpy as np
 from fgraph.flat import FlatGraph
 from fgraph.inference.geometry.layout import layout
 from fgraph.inference.geometry.links import link_graph
+from fgraph.inference.geometry.nodes import vague_nodes
+from fgraph.inference.linear.system import normal_equations
 from fgraph.inference.sampling.kernel import Ensemble, Tuning
 from fgraph.inference.sampling.target import Target, mapped_rows, target
+from fgraph.inference.sampling.whitening import following_rows
 
 # Annealing begins with the links as loose as this share of their length.
 _MELTED = 0.06
@@ -38,8 +41,7 @@ def least_mass(graph: FlatGraph) -> np.ndarray:
     with np.errstate(divide="ignore"):
         mass = 1 / np.einsum("nii->ni", graph.prior_cov)
     mass[graph.derived(mapped_rows)] = _LEAST_MAPPED_MASS
-    if graph.derived(target).whitening is not None:
-        mass[:] = _LEAST_WHITENED_MASS
+    mass[_whitened(graph)] = _LEAST_WHITENED_MASS
     return np.where(graph.unknown, mass, np.inf)
 
 
@@ -62,9 +64,18 @@ def first_ensemble(
         # A wild offset or noise level would wreck the layout before it settled.
         spread[~links.points & _beside_links(graph, links.groups)] *= 0.1
     centre[given], spread[given] = graph.start[given], 0.1 * spread[given]
+    if (nodes := graph.derived(vague_nodes)) is not None:
+        # The priors of a joint fit say nothing of its scales; its curvature does.
+        fitted, curvature = given & (nodes.points | nodes.shared)[:, None], np.zeros_like(mass)
+        curvature[graph.unknown] = normal_equations(graph, centre).precision.diagonal()
+        fitted[graph.derived(mapped_rows)] = False
+        mass[fitted] = np.maximum(first_beta(graph) * curvature, least)[fitted]
+        spread[fitted] = mass[fitted] ** -0.5
     if (white := graph.derived(target).whitening) is not None:
-        centre, spread = np.asarray(white.origin)[:, :, 0], 2.0 * graph.unknown
-        mass = first_beta(graph) * graph.unknown
+        whitened = _whitened(graph) & graph.unknown
+        if not graph.derived(following_rows).any():
+            centre, spread = np.asarray(white.origin)[:, :, 0], np.zeros_like(spread)
+        mass[whitened], spread[whitened] = first_beta(graph), 2.0
     scatter = spread[:, :, None] * rng.normal(size=(*centre.shape, chains * temperatures))
     table = np.asarray(_scattered(graph.derived(target), centre, scatter))
 
@@ -73,6 +84,11 @@ def first_ensemble(
     stats = {name: np.zeros(chains, kind) for name, kind in _STATS.items()}
     first, *rest = jax.device_put((table, np.int64(0), table[:, :, :chains], stats))
     return Ensemble(first, Tuning(*jax.device_put(tuning)), *rest)
+
+
+def _whitened(graph: FlatGraph) -> np.ndarray:
+    white, entries = graph.derived(target).whitening, np.arange(graph.unknown.size)
+    return np.isin(entries, [] if white is None else white.entries).reshape(graph.unknown.shape)
 
 
 def _beside_links(graph: FlatGraph, groups: tuple[int, ...]) -> np.ndarray:

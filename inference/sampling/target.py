@@ -6,7 +6,7 @@ density `cold + beta * hot`.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import compress
 from typing import Any
 
@@ -18,8 +18,9 @@ import numpyro.distributions as dist
 from fgraph.distributions import is_unbounded
 from fgraph.factors import Factors, GraphArrays, Priors, shaped, take_rows
 from fgraph.flat import FlatGraph
+from fgraph.inference.geometry.layout import starting_beliefs
 from fgraph.inference.geometry.links import link_graph
-from fgraph.inference.sampling.whitening import Whitening, whitening
+from fgraph.inference.sampling.whitening import Whitening, following, following_rows, whitening
 from fgraph.moments import Moments, is_mixture, is_uniform
 from fgraph.numerics import small
 
@@ -73,10 +74,10 @@ class Target:
     def constrained(self, free: jax.Array) -> tuple[jax.Array, jax.Array]:
         """The table at a point of the trajectories' space, and the log Jacobian (replicas,)."""
         table, log_jacobian = free, jnp.zeros(free.shape[-1])
-        if self.whitening is not None:
-            table = self.whitening.table(free)
         if self.walls is not None:
             table = _bounced(free, *(each[:, :, None] for each in self.walls))
+        if self.whitening is not None:
+            table = free = self.whitening.table(table)
         for group in compress(self.arrays.priors, self.mapped):
             values, terms = _each(_forward)(group, free[group.variables])
             table = _written(table, group, values)
@@ -84,11 +85,9 @@ class Target:
         return table, log_jacobian
 
     def unconstrained(self, table: jax.Array) -> jax.Array:
-        if self.whitening is not None:
-            return self.whitening.free(table)
         for group in compress(self.arrays.priors, self.mapped):
             table = _written(table, group, _each(_backward)(group, table[group.variables]))
-        return table
+        return table if self.whitening is None else self.whitening.free(table)
 
     def potential(self, free: jax.Array, beta: jax.Array) -> jax.Array:
         """Minus the log density (replicas,) in the trajectories' space."""
@@ -113,16 +112,30 @@ def target(graph: FlatGraph) -> Target:
         for each in ends
     )
     mean, variance, walls = jax.device_put((graph.prior_mean, variance, walls))
-    white = None if any(mapped) else whitening(graph)
-    return Target(graph.arrays, noises, mean, variance, walls, white, shared, mapped)
+    plain = Target(graph.arrays, noises, mean, variance, walls, None, shared, mapped)
+    if not graph.derived(following_rows).any():
+        return replace(plain, whitening=None if any(mapped) else graph.derived(whitening))
+    origin, jacobian = map(np.asarray, _about(plain, graph.derived(starting_beliefs)[0]))
+    return replace(plain, whitening=following(graph, origin, jacobian, is_mapped))
+
+
+@jax.jit
+def _about(plain: Target, table: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """A table in the unconstrained space, and how fast each entry changes with its own there."""
+    free = jnp.nan_to_num(plain.unconstrained(table[:, :, None]), posinf=0.0, neginf=0.0)
+    jacobian = jax.jvp(lambda at: plain.constrained(at)[0], [free], [jnp.ones_like(free)])[1]
+    return free[:, :, 0], jacobian[:, :, 0]
 
 
 def mapped_rows(graph: FlatGraph) -> np.ndarray:
-    """The bounded variables, but for points and uniform ones: a map would distort their scale."""
+    """The bounded variables, but for points and uniform ones: a map would distort their scale.
+
+    A whitened coordinate cannot bounce off a wall, so a shared unknown is mapped in any case.
+    """
     links, mapped = graph.derived(link_graph), np.zeros_like(graph.free)
     for group in graph.arrays.priors:
         rows = np.asarray(group.variables)
-        bounces = is_uniform(group.family)
+        bounces = is_uniform(group.family) and not graph.derived(following_rows)[rows].any()
         bounces |= links is not None and bool(links.points[rows].any())
         mapped[rows] = not bounces and not is_unbounded(Priors.distribution, group)
     return mapped
