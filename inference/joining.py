@@ -91,6 +91,11 @@ class Joined(FlatGraph):
         arrays = np.zeros(self.unknown.shape), self.unknown, priors, factors
         self.arrays = GraphArrays(*jax.device_put(arrays))
 
+    @property
+    def own_entries(self) -> np.ndarray:
+        """(rows, width), true on the entries that a row had before others joined it."""
+        return self.unknown & (np.arange(self.width) < self.original.unknown.sum(axis=1)[:, None])
+
     def derived(self, compute: Callable[[FlatGraph], T]) -> T:
         """Joined nodes have no distances to lay out, so they start where their variables do."""
         return super().derived(_start if compute is starting_beliefs else compute)  # type: ignore[arg-type]

@@ -24,6 +24,7 @@ from fgraph.inference.directions import answered
 from fgraph.inference.gaussian.approximations import matched_factors, matched_priors
 from fgraph.inference.gaussian.engine import GaussianBackend, unicast_traffic
 from fgraph.inference.gaussian.sweeps import change_between
+from fgraph.inference.joining import Joined
 from fgraph.inference.linear.linearization import (
     Around,
     centres,
@@ -84,7 +85,9 @@ class SPBP(GaussianBackend):
     def step(self, graph: FlatGraph, state: State) -> tuple[State, jax.Array]:
         skipped = graph.derived(answered) if self.directed else None
         priors = graph.prior_mean, graph.prior_cov
-        return _iterate(graph.arrays.factors, graph.noise_moments, *priors, skipped, state)
+        # A wide clock bias is a straight line, which would hide the curvature over its point.
+        own = graph.own_entries if isinstance(graph, Joined) else graph.unknown
+        return _iterate(graph.arrays.factors, graph.noise_moments, *priors, own, skipped, state)
 
     def moments(self, graph: FlatGraph, state: State) -> tuple[np.ndarray, np.ndarray]:
         return graph.prior_mean + np.asarray(state.offsets), np.asarray(state.covs)
@@ -110,6 +113,7 @@ def _iterate(
     noises: Sequence[Moments | None],
     mean: jax.Array,
     cov: jax.Array,
+    own_entries: jax.Array,
     skipped: Sequence[jax.Array] | None,
     state: State,
 ) -> tuple[State, jax.Array]:
@@ -122,7 +126,7 @@ def _iterate(
         for slot, end in enumerate(group.ends):
             slots = list(heard)
             slots[slot] = Around(origins[slot], jnp.zeros_like(origins[slot]), priors[slot])
-            term, parts = jax.vmap(partial(_term, own=slot))(group, noise, slots)
+            term, parts = jax.vmap(partial(_term, own=slot))(group, noise, slots, own_entries[end])
             used = group.active & ~skipped[index] if skipped and slot == 1 else group.active
             term = jnp.where(used[:, None, None], term, 0.0)
             composite = composite.at[end].add(term)
@@ -147,7 +151,7 @@ def _iterate(
 
 
 def _term(
-    factor: Factors, noise: Moments | None, slots: Sequence[Around], own: int
+    factor: Factors, noise: Moments | None, slots: Sequence[Around], counted: jax.Array, own: int
 ) -> tuple[jax.Array, jax.Array]:
     """One factor's information about a variable's unknowns, and the parts of its variance.
 
@@ -175,7 +179,7 @@ def _term(
     residual = factor.subtract(factor.value, factor.predict(at) + shift) - noise.mean
     term = matmul(design.T, small.solve(cov, jnp.column_stack([design, residual])))
     seen = small.diagonal(matmul(design.T, small.solve(noise.cov, design)))
-    return term, jnp.stack([seen[:width].sum(), seen[width:-1].sum(), len(residual)])
+    return term, jnp.stack([(counted * seen[:width]).sum(), seen[width:-1].sum(), len(residual)])
 
 
 def _along_axes(

@@ -24,7 +24,7 @@ MOST_ENTRIES = 6
 _VAGUE, _VAGUE_IF_LEARNED = 2.0, 10.0
 # A calibration that all links share must also change their lengths by this share. Below it, a
 # layout at the priors' means is a good start, and the known points hold the calibration apart.
-_STRETCH = 0.4
+_STRETCH = 0.3
 _TRIALS, _BEYOND_ONE_SD = 256, 0.32
 
 
@@ -136,12 +136,13 @@ def vague_nodes(graph: FlatGraph) -> Nodes | None:
 @jax.jit
 @partial(jax.vmap, in_axes=(0, 0, 0, None))
 def _changes(factor: Factors, here: Any, there: Any, length: Any) -> tuple[jax.Array, jax.Array]:
-    """Of the prediction: from here to there, and as a link of this `length` stretches."""
+    """Of the prediction from here to there; for a link of a `length`, also as it stretches."""
     change = jnp.abs(factor.subtract(factor.predict(there), factor.predict(here)))
     if not factor.kind.radial:
         return change, jnp.zeros(())
-    near, far = (factor.at_distance(length * each, here) for each in (1.0, 1 + _STRETCH))
-    return change, jnp.abs(far - near)
+    usual = factor.at_distance(length, here)
+    change = jnp.where(length > 0, jnp.abs(factor.at_distance(length, there) - usual), change)
+    return change, jnp.abs(factor.at_distance((1 + _STRETCH) * length, here) - usual)
 
 
 def scattered(graph: FlatGraph, nodes: Nodes, rng: np.random.Generator) -> Table:

@@ -142,3 +142,31 @@ def users_function():
         return (BROAD[1].logpdf(points) + NOISE[1].logpdf(value - field(points, np))).sum(-1)
 
     return graph, {"x": on_a_grid(log_density, (0, 0), (8, 8))}
+
+
+def pseudoranges(anchors, truth, errors):
+    """A tag whose clock adds 40 to each range. Given its place, the bias has a closed form."""
+    sd, bias_sd, count = 0.3, 50.0, len(anchors)
+
+    def excess(points):
+        return values - np.linalg.norm(points[..., None, :] - anchors, axis=-1)
+
+    values = np.linalg.norm(np.subtract(truth, anchors), axis=1) + 40.0 + errors
+    graph = FactorGraph()
+    x = graph.variable("x", dist.Uniform(np.full(2, -10.0), np.full(2, 20.0)))
+    bias, known = graph.variable("bias", dist.Normal(0.0, bias_sd)), graph.constants("a", anchors)
+    noise = dist.Normal(0.0, sd)
+    graph.observe(lambda x, a, b: distance(x, a) + b, x, known, bias, value=values, noise=noise)
+
+    errors = stats.multivariate_normal(np.zeros(count), sd**2 * np.eye(count) + bias_sd**2)
+    place = on_a_grid(lambda points: errors.logpdf(excess(points)), (-10, -10), (20, 20), 900)
+    variance = 1 / (count / sd**2 + bias_sd**-2)
+    means = variance * excess(place.draws).sum(axis=1, keepdims=True) / sd**2
+    draws = np.random.default_rng(0).normal(means, np.sqrt(variance))
+    return graph, {"x": place, "bias": Marginal(draws, stats.norm(0, bias_sd).logpdf)}
+
+
+@problem
+def clock_bias():
+    """Off centre, so that the bias and the place are correlated."""
+    return pseudoranges([[0.0, 0], [10, 0], [10, 10], [0, 10]], (2, 3), (0.1, -0.2, 0.15, 0.0))

@@ -34,8 +34,8 @@ KNOWN_WRONG = {
         for method in ("gbp", "plbp", "laplace")
     },
 }
-# These compile anew for each problem, and slowly.
-SLOW = ("mcmc", "sleep", "asleep", "ngbp-jt")
+# These compile anew for each problem or method, and slowly.
+SLOW = ("mcmc", "sleep", "asleep", "ngbp-jt", "clock_bias")
 
 
 def faults(draws, exact):
@@ -73,7 +73,7 @@ def is_flagged(posterior, name):
 
 
 def pair(method, problem, known_wrong=()):
-    marks = [pytest.mark.slow] * (method in SLOW)
+    marks = [pytest.mark.slow] * (method in SLOW or problem in SLOW)
     if (method, problem) in known_wrong:
         reason = known_wrong[method, problem]
         marks.append(pytest.mark.xfail(reason=reason, raises=AssertionError, strict=True))
