@@ -14,6 +14,7 @@ from fgraph.inference.geometry.joint_fit import started
 from fgraph.inference.joining import joined
 from fgraph.models import cooperative_scenario, distance
 from tests.inference.problems import pseudoranges
+from tests.inference.test_every_backend import faults
 
 pytestmark = pytest.mark.slow
 AGENTS, SD = 8, 0.1
@@ -87,7 +88,10 @@ def test_a_true_second_place_is_flagged(anchors, truth, bias_status, method):
     assert 0.02 < np.mean(exact["x"].draws[:, 1] > -1) < 0.98
     posterior = infer(graph, method)
     assert posterior.status("x") != "ok"
-    assert (posterior.status("bias") == "ok") == (bias_status == "ok")
+    if method == "auto":  # its draws hold both places
+        assert not faults(posterior.sample("bias", 4000)[:, None], exact["bias"])
+    else:
+        assert (posterior.status("bias") == "ok") == (bias_status == "ok")
 
 
 def test_two_ranges_do_not_hold_a_point_with_a_bias():
