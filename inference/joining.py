@@ -25,7 +25,7 @@ from fgraph.inference.geometry.layout import starting_beliefs
 from fgraph.inference.geometry.nodes import hosts
 from fgraph.inference.sampled import beliefs_from_draws
 from fgraph.moments import is_gaussian
-from fgraph.numerics.padding import active_rows, padded
+from fgraph.numerics.padding import padded
 from fgraph.numerics.precision import in_float64
 from fgraph.numerics.shapes import CovTable, Table
 from fgraph.tracing import Program
@@ -98,7 +98,9 @@ class Joined(FlatGraph):
 
     def derived(self, compute: Callable[[FlatGraph], T]) -> T:
         """Joined nodes have no distances to lay out, so they start where their variables do."""
-        return super().derived(_start if compute is starting_beliefs else compute)  # type: ignore[arg-type]
+        own: Callable[..., Any] = _start if compute is starting_beliefs else compute
+        found: T = super().derived(own)
+        return found
 
     def merged(self, table: Table, fill: float = 0.0) -> Table:
         """A table of `original`, as one of this graph."""
@@ -194,7 +196,7 @@ class Joined(FlatGraph):
                 moments = self.prior_mean[host, :size], self.prior_cov[host, :size, :size]
                 family, parameters = take_apart(dist.MultivariateNormal(*moments), len(host))
                 parameters = [np.broadcast_to(x, (len(host), *x.shape[1:])) for x in parameters]
-            yield Priors(family, (size,), host, tuple(parameters), active_rows(len(nodes)))
+            yield Priors(family, (size,), host, tuple(parameters), parts[0].active)
 
 
 def _start(graph: Joined) -> tuple[Table, CovTable]:

@@ -113,7 +113,7 @@ def vague_nodes(graph: FlatGraph) -> Nodes | None:
     table, sd = scattered(graph, nodes, rng), np.sqrt(variances(graph.prior_cov))
     sd, links = sd * nodes.shared[:, None], graph.derived(link_graph)
     known = table[nodes.points & ~graph.free]
-    site = np.linalg.norm(np.ptp(known, axis=0)) if len(known) else 0.0
+    site = float(np.linalg.norm(np.ptp(known, axis=0))) if len(known) else 0.0
     for index in nodes.groups:
         group, noise = graph.arrays.factors[index], graph.noise_moments[index]
         if noise is None:
