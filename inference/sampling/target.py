@@ -6,7 +6,7 @@ density `cold + beta * hot`.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import compress
 from typing import Any
 
@@ -18,10 +18,11 @@ import numpyro.distributions as dist
 from fgraph.distributions import is_unbounded
 from fgraph.factors import Factors, GraphArrays, Priors, shaped, take_rows
 from fgraph.flat import FlatGraph
+from fgraph.inference.geometry.layout import starting_beliefs
 from fgraph.inference.geometry.links import link_graph
 from fgraph.inference.sampling.noncentring import Level, centred, levels, noncentred
 from fgraph.inference.sampling.walls import IMPOSSIBLE, Walls, walls_of
-from fgraph.inference.sampling.whitening import Whitening, whitening
+from fgraph.inference.sampling.whitening import Whitening, following, following_rows, whitening
 from fgraph.moments import Moments, is_mixture, is_stepped, is_uniform
 from fgraph.numerics import small
 
@@ -75,10 +76,10 @@ class Target:
     def constrained(self, free: jax.Array) -> tuple[jax.Array, jax.Array]:
         """The table at a point of the trajectories' space, and the log Jacobian (replicas,)."""
         table, log_jacobian = free, jnp.zeros(free.shape[-1])
-        if self.whitening is not None:
-            table = self.whitening.table(free)
         if self.walls is not None:
             table = _bounced(free, *(each[:, :, None] for each in self.walls))
+        if self.whitening is not None:
+            table = free = self.whitening.table(table)
         for group in compress(self.arrays.priors, self.mapped):
             values, terms = _each(_forward)(group, free[group.variables])
             table = _written(table, group, values)
@@ -88,11 +89,9 @@ class Target:
 
     def unconstrained(self, table: jax.Array) -> jax.Array:
         table = noncentred(self.levels, table)
-        if self.whitening is not None:
-            return self.whitening.free(table)
         for group in compress(self.arrays.priors, self.mapped):
             table = _written(table, group, _each(_backward)(group, table[group.variables]))
-        return table
+        return table if self.whitening is None else self.whitening.free(table)
 
     def potential(self, free: jax.Array, beta: jax.Array) -> jax.Array:
         """Minus the log density (replicas,) in the trajectories' space, less the `heights`."""
@@ -131,18 +130,34 @@ def target(graph: FlatGraph) -> Target:
         for each in ends
     )
     mean, variance, walls = jax.device_put((graph.prior_mean, variance, walls))
-    white = None if any(mapped) else whitening(graph)
-    inner = graph.derived(walls_of) if white is None else None  # whitening mixes the rows
-    fields = graph.arrays, noises, mean, variance, walls, white, shared, mapped
-    return Target(*fields, inner, graph.derived(levels))
+    fields = graph.arrays, noises, mean, variance, walls, None, shared, mapped
+    plain = Target(*fields, graph.derived(walls_of), graph.derived(levels))
+    if not graph.derived(following_rows).any():
+        white = None if any(mapped) else graph.derived(whitening)
+        # Whitening mixes the rows, so none can turn back at a wall alone.
+        return plain if white is None else replace(plain, whitening=white, inner=None)
+    origin, jacobian = map(np.asarray, _about(plain, graph.derived(starting_beliefs)[0]))
+    return replace(plain, whitening=following(graph, origin, jacobian, is_mapped))
+
+
+@jax.jit
+def _about(plain: Target, table: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """A table in the unconstrained space, and how fast each entry changes with its own there."""
+    free = jnp.nan_to_num(plain.unconstrained(table[:, :, None]), posinf=0.0, neginf=0.0)
+    jacobian = jax.jvp(lambda at: plain.constrained(at)[0], [free], [jnp.ones_like(free)])[1]
+    return free[:, :, 0], jacobian[:, :, 0]
 
 
 def mapped_rows(graph: FlatGraph) -> np.ndarray:
-    """The bounded variables, but for points and uniform ones: a map would distort their scale."""
+    """The bounded variables, but for points and uniform ones: a map would distort their scale.
+
+    A whitened coordinate cannot bounce off a wall, so a shared unknown is mapped in any case.
+    """
     links, mapped = graph.derived(link_graph), np.zeros_like(graph.free)
     for group in graph.arrays.priors:
         rows = np.asarray(group.variables)
         bounces = is_uniform(group.family) or is_stepped(group.family)
+        bounces &= not graph.derived(following_rows)[rows].any()
         bounces |= links is not None and bool(links.points[rows].any())
         mapped[rows] = not bounces and not is_unbounded(Priors.distribution, group)
     return mapped

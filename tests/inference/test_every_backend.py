@@ -34,7 +34,7 @@ KNOWN_WRONG = {
         for method in ("gbp", "plbp", "laplace")
     },
 }
-# These compile anew for each problem, and slowly.
+# These compile anew for each problem or method, and slowly.
 SLOW = ("mcmc", "sleep", "asleep", "ngbp-jt")
 
 
