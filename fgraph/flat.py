@@ -49,6 +49,7 @@ class FlatGraph:
         free: true for variables and false for constants and padding.
         prior_mean, prior_cov: constants have their value and no variance.
         start: the starts that the user gave, and NaN elsewhere.
+        copies: above 1, it is a union of so many like graphs; see `union_of`.
     """
 
     unknown: Bool[np.ndarray, "rows width"]
@@ -56,9 +57,13 @@ class FlatGraph:
     prior_mean: Table
     prior_cov: CovTable
     start: Table
+    copies = 1
 
     @in_float64
-    def __init__(self, table: VariableTable, declarations: Sequence[Declaration]) -> None:
+    def __init__(
+        self, table: VariableTable, declarations: Sequence[Declaration], copies: int = 1
+    ) -> None:
+        self.copies = copies
         self.names = list(table.names)
         self.shapes: list[Shape] = []
         self.blocks = list(table.blocks)
@@ -93,6 +98,16 @@ class FlatGraph:
     @property
     def width(self) -> int:
         return self.unknown.shape[1]
+
+    @property
+    def owners(self) -> Int[np.ndarray, " rows"]:
+        """For each row, the place of its graph in a union. The padding is the last one's."""
+        size = len(self.names) // self.copies
+        return np.minimum(np.arange(len(self.free)) // size, self.copies - 1)
+
+    def by_graph(self, table: np.ndarray) -> np.ndarray:
+        """A table (rows, ...) as (copies, rows of each, ...), without the padding."""
+        return table[: len(self.names)].reshape(self.copies, -1, *table.shape[1:])
 
     @cached_property
     def is_linear(self) -> bool:
@@ -159,7 +174,7 @@ class FlatGraph:
         """Without the probed abilities that fail where these beliefs lie, and whose they were."""
         factors, failed = list(self.arrays.factors), []
         for index in self._probed:
-            kind = abilities_that_hold(factors[index], means, np.sqrt(variances(covs)))
+            kind = abilities_that_hold(factors[index], means, np.sqrt(variances(covs)), self.copies)
             if kind != factors[index].kind:
                 factors[index] = dataclasses.replace(factors[index], kind=kind)
                 failed.append(index)
@@ -284,7 +299,10 @@ def _with_fallback(moments_by: Callable[..., Moments], *arguments: Any) -> Momen
     moments = moments_by(closed_form_moments, *arguments)
     if np.isfinite(moments.mean).all() and np.isfinite(moments.cov).all():
         return moments
-    return moments_by(quantile_moments, *arguments)
+    # Only for the rows that need it: in a union, the others belong to other graphs.
+    fine = np.isfinite(moments.mean).all(axis=1) & np.isfinite(moments.cov).all(axis=(1, 2))
+    rough = moments_by(quantile_moments, *arguments)
+    return jax.tree.map(lambda a, b: np.where(fine, a.T, b.T).T, moments, rough)
 
 
 @partial(jax.jit, static_argnums=0)

@@ -21,6 +21,7 @@ from fgraph.flat import FlatGraph
 from fgraph.measurement import LearnedNoise
 from fgraph.numerics.precision import finite_array, in_float64
 from fgraph.simulation import simulated
+from fgraph.union import Declared
 from fgraph.variables import Block, Variable, VariableArray, VariableTable
 
 if TYPE_CHECKING:
@@ -266,6 +267,10 @@ class FactorGraph:
     def _declare(self, declaration: Declaration) -> None:
         self._forget_flat()
         self._declarations.append(declaration)
+
+
+def as_declared(graph: FactorGraph) -> Declared:
+    return Declared(graph._table, graph._declarations, graph._flat if graph._is_twin else None)
 
 
 def _depends(prior: Any, given: Any, data: Any) -> bool:

@@ -8,9 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from fgraph.factors import FactorKind, Factors
+from fgraph.numerics.padding import bucket
 
 _LEAST_TRIALS = 512
 _MOST_TRIALS = 65_536
+_TRIALS_OF_EACH_GRAPH = 64
 _ABILITIES = ("linear", "of_difference", "isotropic", "radial")
 # A posterior is tried at this many times its width.
 _MARGIN = 1.5
@@ -28,19 +30,24 @@ def probed_abilities(group: Factors, mean: np.ndarray, sd: np.ndarray) -> Factor
     return dataclasses.replace(group.kind, **found)
 
 
-def abilities_that_hold(group: Factors, mean: np.ndarray, sd: np.ndarray) -> FactorKind:
+def abilities_that_hold(
+    group: Factors, mean: np.ndarray, sd: np.ndarray, graphs: int = 1
+) -> FactorKind:
     """The group's kind, less the abilities that fail where a posterior lies."""
     if not (held := [name for name in _ABILITIES if getattr(group.kind, name)]):
         return group.kind
     unable: dict[str, Any] = dict.fromkeys(_ABILITIES, False)
     bare = dataclasses.replace(group.kind, **unable)
-    found = _tried(dataclasses.replace(group, kind=bare), mean, _MARGIN * sd, share=1.0)
+    least = max(_LEAST_TRIALS, bucket(_TRIALS_OF_EACH_GRAPH * graphs))
+    found = _tried(dataclasses.replace(group, kind=bare), mean, _MARGIN * sd, 1.0, least)
     return dataclasses.replace(bare, **{name: found[name] for name in held})
 
 
-def _tried(group: Factors, mean: np.ndarray, sd: np.ndarray, share: float) -> dict[str, Any]:
+def _tried(
+    group: Factors, mean: np.ndarray, sd: np.ndarray, share: float, least: int = _LEAST_TRIALS
+) -> dict[str, Any]:
     rng = np.random.default_rng(0)
-    trials = np.clip(len(group.active), _LEAST_TRIALS, _MOST_TRIALS)
+    trials = np.clip(len(group.active), least, _MOST_TRIALS)
     rows = np.resize(rng.permutation(len(group.active)), trials)
     sample = jax.tree.map(lambda leaf: np.asarray(leaf)[rows], group)
     scale = 10 ** rng.uniform(-2, 2, (trials, 1))

@@ -14,6 +14,7 @@ from .gaussian.gbp import GBP as GBP
 from .gaussian.laplace import Laplace as Laplace
 from .gaussian.plbp import PLBP as PLBP
 from .gaussian.spbp import SPBP as SPBP
+from .many import infer_many as infer_many
 from .particles.nbp import NBP as NBP
 from .particles.nbp import SPAWN as SPAWN
 from .particles.ngbp import NBPTG as NBPTG

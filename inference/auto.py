@@ -1,5 +1,6 @@
 """The default method, which picks its route by the graph."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -55,6 +56,13 @@ class Auto(Backend):
 
     def step(self, graph: FlatGraph, state: Any) -> tuple[Any, jax.typing.ArrayLike]:
         return graph.derived(route).backend.step(graph, state)
+
+    def has_lanes(self, graph: FlatGraph) -> bool:
+        return graph.derived(route).backend.has_lanes(graph)
+
+    def step_together(self, graphs: Sequence[FlatGraph], states: Sequence[Any]) -> list[Any]:
+        first, *others = {graph.derived(route).backend for graph in graphs}
+        return (super() if others else first).step_together(graphs, states)
 
     def moments(self, graph: FlatGraph, state: Any) -> tuple[Any, Any]:
         return graph.derived(route).backend.moments(graph, state)

@@ -120,6 +120,12 @@ class Backend(ABC):
     tolerance: float | None = None
     check: bool = field(default=True, repr=False)
 
+    def __init_subclass__(cls) -> None:
+        # What a class says of batches does not hold for a subclass that runs in its own way.
+        if vars(cls).keys() & {"init", "step", "steps", "moments", "finish"}:
+            for ability in {"is_separable", "has_lanes"} - vars(cls).keys():
+                setattr(cls, ability, getattr(Backend, ability))
+
     def __post_init__(self) -> None:
         if self.iterations is not None:  # a backend may choose by the graph
             self.require_count("iterations")
@@ -149,6 +155,30 @@ class Backend(ABC):
         state, change = self.step(graph, state)
         change = np.where(graph.free, change, 0.0)
         return state, [float(change.max())], change
+
+    def has_lanes(self, graph: FlatGraph) -> bool:
+        """Whether `infer_many` gains by `step_together`. It then gets graphs without padding."""
+        return False
+
+    def step_together(
+        self, graphs: Sequence[FlatGraph], states: Sequence[Any]
+    ) -> list[tuple[Any, jax.typing.ArrayLike]]:
+        """`step` for each of several like graphs, such as under one `vmap`."""
+        return list(map(self.step, graphs, states))
+
+    def is_separable(self, graph: FlatGraph) -> bool:
+        """Whether a step on a union of such graphs is the step on each. It needs `finish_at`."""
+        return False
+
+    def finish_at(
+        self, graph: FlatGraph, means: Table, covs: CovTable, iterations: np.ndarray
+    ) -> Beliefs:
+        """`finish`, from the moments that each row had after its own number of iterations."""
+        return Beliefs(means, covs, approximations=self.approximations(graph))
+
+    def approximations(self, graph: FlatGraph) -> list[str]:
+        """Those that `finish_at` reports. They are worded anew for each graph of a union."""
+        return []
 
     def stragglers(self, graph: FlatGraph) -> int:
         """How many variables may still change when the run counts as converged."""

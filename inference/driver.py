@@ -2,9 +2,10 @@
 
 import dataclasses
 import functools
+import math
 import time
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import jax
 import numpy as np
@@ -21,7 +22,7 @@ from fgraph.marginals import History
 from fgraph.numerics.precision import in_float64
 from fgraph.posterior import Posterior
 
-_UNCHECKED = "the answer was not checked against the graph, and its modes were not checked"
+UNCHECKED = "the answer was not checked against the graph, and its modes were not checked"
 
 
 @in_float64
@@ -41,66 +42,90 @@ def infer(
         history: keep the means and covariances of every iteration in `Posterior.history`.
         progress: called after each iteration with the number done and the most that may run.
     """
-    began = time.perf_counter()
-    backend, key = resolve(method), _key(seed)
-    flat, rng = _flattened(graph, backend), np.random.default_rng(int(seed) % 2**64)
-    beliefs, changes, kept = _run(flat, backend, key, rng, history, progress)
-    if backend.check:
-        flat, failed = flat.reprobed(beliefs.means, beliefs.covs)
+    began, backend = time.perf_counter(), resolve(method)
+    key, rng = randomness(seed)
+    flat = flattened(graph, backend)
+    solved = Solving(flat, backend, key, rng, history, progress).completed()
+    beliefs = solved.verdict()
+    seconds = time.perf_counter() - began
+    diagnostics = diagnostics_of(beliefs, solved.original, backend, solved.changes, seconds)
+    return posterior_of(beliefs, solved.original, diagnostics, solved.history)
+
+
+@dataclasses.dataclass(eq=False)
+class Solving:
+    """One backend's run on one graph. `changes` has each iteration's largest change."""
+
+    original: FlatGraph
+    backend: Backend
+    key: jax.Array
+    rng: np.random.Generator
+    keeps_history: bool
+    progress: Callable[[int, int], None] | None = None
+
+    def __post_init__(self) -> None:
+        original, backend = self.original, self.backend
+        self._mapped = Unbounded(original) if backend.needs_unbounded(original) else None
+        self.flat = flat = original if self._mapped is None else self._mapped.graph
+        self._limit, self._tolerance = backend.iteration_limit(flat), tolerance_of(backend, flat)
+        self.state, self._spare = backend.init(flat, self.key), backend.stragglers(flat)
+        self.changes: list[float] = []
+        self._snapshots: list[list[np.ndarray]] = []
+        self.is_done = False
+
+    def completed(self) -> Self:
+        while not self.is_done:
+            most = 1 if self.keeps_history or self.progress else self._limit - len(self.changes)
+            self.note(*self.backend.steps(self.flat, self.state, most, self._tolerance))
+        return self
+
+    def note(self, state: Any, largest: list[float], change: np.ndarray) -> None:
+        """Take in what `Backend.steps` gave."""
+        self.state, self._change, free = state, change, self.flat.free
+        self.changes += largest
+        if self.keeps_history:
+            now = self._restored(Beliefs(*self.backend.moments(self.flat, state)))
+            self._snapshots.append([now.means[free], now.covs[free]])
+        if self.progress:
+            self.progress(len(self.changes), self._limit)
+        settled = np.count_nonzero(change >= self._tolerance) <= self._spare
+        self.is_done = settled or math.isnan(self.changes[-1]) or len(self.changes) >= self._limit
+
+    @property
+    def history(self) -> History | None:
+        if not self.keeps_history:
+            return None
+        return History(np.array(self.changes), *map(np.array, zip(*self._snapshots, strict=True)))
+
+    def verdict(self) -> Beliefs:
+        """The checked answer. If an ability of a factor fails there, the run is made again."""
+        beliefs = self._finished()
+        if not self.backend.check:
+            return beliefs.replacing(approximations=[*beliefs.approximations, UNCHECKED])
+        self.original, failed = self.original.reprobed(beliefs.means, beliefs.covs)
         if failed:
-            _require_able(flat, backend)
-            beliefs, changes, kept = _run(flat, backend, key, rng, history, progress)
-            beliefs = _with_lost_abilities(flat, beliefs, failed)
-        beliefs = checked(flat, backend, beliefs, rng)
-    else:
-        beliefs = beliefs.replacing(approximations=[*beliefs.approximations, _UNCHECKED])
-    diagnostics = _diagnostics(beliefs, flat, backend, changes, time.perf_counter() - began)
-    return _posterior(beliefs, flat, diagnostics, kept)
+            _require_able(self.original, self.backend)
+            self.__post_init__()
+            beliefs = _with_lost_abilities(self.original, self.completed()._finished(), failed)
+        return checked(self.original, self.backend, beliefs, self.rng)
 
+    def _finished(self) -> Beliefs:
+        beliefs = self.backend.finish(self.flat, self.state)
+        if beliefs.converged is None:
+            # A tolerance of 0 asks for every iteration, and does not call the last one a failure.
+            enough = self._tolerance or self.backend.default_tolerance(self.flat)
+            beliefs = _judged(beliefs, self.flat, self._change, enough, self._spare)
+        beliefs = self._restored(beliefs)
+        _require_finite(beliefs, self.original, self.backend)
+        return beliefs
 
-def _run(
-    original: FlatGraph,
-    backend: Backend,
-    key: jax.Array,
-    rng: np.random.Generator,
-    history: bool,
-    progress: Callable[[int, int], None] | None,
-) -> tuple[Beliefs, list[float], History | None]:
-    """The backend's beliefs, each iteration's largest change, and the history if it is wanted."""
-    mapped = Unbounded(original) if backend.needs_unbounded(original) else None
-    flat = original if mapped is None else mapped.graph
-
-    def restored(beliefs: Beliefs) -> Beliefs:
+    def _restored(self, beliefs: Beliefs) -> Beliefs:
         beliefs = beliefs.replacing(means=np.asarray(beliefs.means), covs=np.asarray(beliefs.covs))
-        return beliefs if mapped is None else mapped.restored(beliefs, rng)
+        return beliefs if self._mapped is None else self._mapped.restored(beliefs, self.rng)
 
-    limit = backend.iteration_limit(flat)
-    tolerance = backend.default_tolerance(flat) if backend.tolerance is None else backend.tolerance
-    state = backend.init(flat, key)
-    changes: list[float] = []
-    snapshots, spare = [], backend.stragglers(flat)
-    while len(changes) < limit:
-        most = 1 if history or progress else limit - len(changes)
-        state, largest, change = backend.steps(flat, state, most, tolerance)
-        changes += largest
-        if history:
-            now = restored(Beliefs(*backend.moments(flat, state)))
-            snapshots.append([now.means[flat.free], now.covs[flat.free]])
-        if progress:
-            progress(len(changes), limit)
-        if np.count_nonzero(change >= tolerance) <= spare or np.isnan(changes[-1]):
-            break
-    beliefs = backend.finish(flat, state)
-    if beliefs.converged is None:
-        # A tolerance of 0 asks for every iteration, and does not call the last one a failure.
-        enough = tolerance or backend.default_tolerance(flat)
-        beliefs = _judged(beliefs, flat, change, enough, spare)
-    beliefs = restored(beliefs)
-    _require_finite(beliefs, original, backend)
-    kept = None
-    if history:
-        kept = History(np.array(changes), *map(np.array, zip(*snapshots, strict=True)))
-    return beliefs, changes, kept
+
+def tolerance_of(backend: Backend, flat: FlatGraph) -> float:
+    return backend.default_tolerance(flat) if backend.tolerance is None else backend.tolerance
 
 
 def _with_lost_abilities(flat: FlatGraph, beliefs: Beliefs, groups: list[int]) -> Beliefs:
@@ -116,10 +141,15 @@ def _with_lost_abilities(flat: FlatGraph, beliefs: Beliefs, groups: list[int]) -
     return beliefs.replacing(warnings=[*beliefs.warnings, *doubts])
 
 
-def _key(seed: Any) -> jax.Array:
+def checked_seed(seed: Any) -> int:
     if not isinstance(seed, int | np.integer) or not -(2**63) <= seed < 2**63:
         raise ModelError(f"the seed must be a whole number of 64 bits at most, not {seed!r}")
-    return _key_of(int(seed), jax.config.values["jax_default_prng_impl"])
+    return int(seed)
+
+
+def randomness(seed: Any) -> tuple[jax.Array, np.random.Generator]:
+    key = _key_of(checked_seed(seed), jax.config.values["jax_default_prng_impl"])
+    return key, np.random.default_rng(int(seed) % 2**64)
 
 
 @functools.lru_cache(maxsize=64)
@@ -128,7 +158,7 @@ def _key_of(seed: int, generator: str) -> jax.Array:
     return jax.random.key(seed, impl=generator)
 
 
-def _flattened(graph: FactorGraph, backend: Backend) -> FlatGraph:
+def flattened(graph: FactorGraph, backend: Backend) -> FlatGraph:
     if not isinstance(graph, FactorGraph):
         hint = "; call its graph() method first" if hasattr(graph, "graph") else ""
         raise ModelError(f"infer needs a FactorGraph, not a {type(graph).__name__}{hint}")
@@ -178,12 +208,14 @@ def _require_finite(beliefs: Beliefs, flat: FlatGraph, backend: Backend) -> None
         )
 
 
-def _diagnostics(
+def diagnostics_of(
     beliefs: Beliefs, flat: FlatGraph, backend: Backend, changes: list[float], seconds: float
 ) -> Diagnostics:
     flags: dict[str, Any] = {}
     taken = np.zeros_like(flat.free)
     for status in reversed(FLAGS):  # a variable has the gravest of its flags
+        if getattr(beliefs, status.value) is None:
+            continue
         flags[status.value] = tuple(flat.names_of(beliefs.rows_with(status) & ~taken))
         taken |= beliefs.rows_with(status)
     details = dict(beliefs.details)
@@ -203,7 +235,7 @@ def _diagnostics(
     )
 
 
-def _posterior(
+def posterior_of(
     beliefs: Beliefs, flat: FlatGraph, diagnostics: Diagnostics, history: History | None
 ) -> Posterior:
     rows, draws = np.flatnonzero(flat.free), beliefs.draws

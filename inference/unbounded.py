@@ -40,7 +40,7 @@ class Unbounded:
     """
 
     def __init__(self, original: FlatGraph) -> None:
-        self.graph, self.rows = original, _to_map(original)
+        self.graph, self.rows = original, rows_to_map(original)
         if not self.rows.any():
             return
         low, high = original.prior_box
@@ -126,7 +126,7 @@ class _Mapped(Program):
         return super().__call__(*variables, *data[2 * len(self.slots) :])
 
 
-def _to_map(graph: FlatGraph) -> RowMask:
+def rows_to_map(graph: FlatGraph) -> RowMask:
     mapped, (low, high) = np.zeros_like(graph.free), graph.prior_box
     bounded = (np.isfinite(low) | np.isfinite(high)).any(axis=1) & ~graph.angles
     if not bounded.any():

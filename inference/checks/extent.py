@@ -23,14 +23,17 @@ def with_wide_regions(graph: FlatGraph, beliefs: Beliefs) -> Beliefs:
         points = _points(graph, dim)
         if not points.any():
             continue
-        site = np.sum(np.ptp(beliefs.means[points, :dim], axis=0) ** 2)
+        at, among = graph.by_graph(beliefs.means[:, :dim]), graph.by_graph(points[:, None])
+        sides = at.max(1, where=among, initial=-np.inf) - at.min(1, where=among, initial=np.inf)
+        site = np.sum(sides**2, axis=1)[graph.owners]
         limit = site / (4 * special.chdtri(dim, 0.05))
         # The sum of the variances bounds the largest, and most often settles the matter.
         largest = variances(beliefs.covs).sum(axis=1)
         rows = np.flatnonzero(points & (largest > limit / 4))
         largest[rows] = np.linalg.eigvalsh(beliefs.covs[rows, :dim, :dim])[:, -1]
-        is_marked_out = np.count_nonzero(points & (largest <= limit / 4)) >= _LEAST_LANDMARKS
-        wide |= points & ~beliefs.flagged & (largest > (limit if is_marked_out else site))
+        landmarks = graph.by_graph(points & (largest <= limit / 4)).sum(axis=1)[graph.owners]
+        is_marked_out = landmarks >= _LEAST_LANDMARKS
+        wide |= points & ~beliefs.flagged & (largest > np.where(is_marked_out, limit, site))
     return beliefs.flagging(Status.UNCONSTRAINED, wide)
 
 

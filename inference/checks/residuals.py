@@ -60,6 +60,8 @@ def with_misfits(graph: FlatGraph, beliefs: Beliefs) -> Beliefs:
     misfits = Misfits(np.maximum(np.hstack(parts), 0), sizes, _touches(graph, list(groups)))
     if not (rows := _contradicted(graph, beliefs, misfits)).any():
         return beliefs
+    if graph.copies > 1:  # each of these graphs is judged again, alone
+        return beliefs.flagging(Status.INCONSISTENT, rows)
     # A heavy tail makes a deviance less rare than it seems. That is slow to work out.
     for place, (index, group) in enumerate(groups.items()):
         if (noise := noises[index]) and group.kind.noise and not is_gaussian(group.kind.noise):
@@ -132,6 +134,8 @@ def _contradicted(graph: FlatGraph, beliefs: Beliefs, misfits: Misfits) -> RowMa
     # The procedure of Benjamini and Hochberg.
     limits = FALSE_ALARMS * np.arange(1, len(tests) + 1) / len(tests)
     limit = limits[np.sort(tests) <= limits].max(initial=-1.0)
+    if graph.copies > 1:  # the most that any one graph's limit can be
+        limit = FALSE_ALARMS
     found = graph.free & (np.minimum(own, pooled[part]) <= limit)
     # Next to a fault less proof is needed, and none of a variable that nothing else checks.
     beside = touches @ (touches.T @ found) > 0

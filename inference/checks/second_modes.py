@@ -51,6 +51,7 @@ def with_second_modes(graph: FlatGraph, beliefs: Beliefs, rng: np.random.Generat
         for index in groups
     )
     work = sum(len(graph.factor_numbers(index)) * len(slots[index]) for index in groups)
+    work //= graph.copies
     count = next((starts for most, starts in _STARTS.items() if work <= most), 0)
     if not count or graph.width > _MOST_ENTRIES:
         reason = (
@@ -74,6 +75,8 @@ def with_second_modes(graph: FlatGraph, beliefs: Beliefs, rng: np.random.Generat
     tied = _tied_to(graph, asked)
     if not (asked := tied & ~beliefs.flagged).any():
         return beliefs
+    if graph.copies > 1:  # each of these graphs is judged again, alone
+        return beliefs.flagging(Status.AMBIGUOUS, asked)
     entries = np.flatnonzero(graph.unknown & tied[:, None])
     if len(entries) > _MOST_ENTRIES or work > min(_STARTS):
         reason = f"they have over {_MOST_ENTRIES} entries in all, or too many factors"

@@ -26,6 +26,7 @@ from fgraph.inference.linear.linearization import information_of
 from fgraph.inference.linear.rules import RuleName
 from fgraph.inference.ordering import local_order, places_in, stable_order
 from fgraph.inference.traffic import Traffic, gaussian_scalars
+from fgraph.numerics.shapes import CovTable, Table
 
 # The more variables, the longer the slowest takes: so this share of them is not waited for.
 _STRAGGLERS = 0.01
@@ -64,12 +65,14 @@ class GaussianBackend(Backend):
         strict = self.tolerance is not None or graph.is_linear or count <= _WAITS_FOR_ALL_UP_TO
         return 0 if strict else int(_STRAGGLERS * count)
 
-    def concluded(self, graph: FlatGraph, state: Any, **fields: Any) -> Beliefs:
-        """The state's moments, flagged, with `fields` of `Beliefs`."""
-        means, covs = self.moments(graph, state)
+    def approximations(self, graph: FlatGraph) -> list[str]:
+        return [*matched_priors(graph), *matched_factors(graph)]
+
+    def concluded(self, graph: FlatGraph, means: Table, covs: CovTable, **fields: Any) -> Beliefs:
+        """The moments, flagged, with `fields` of `Beliefs`."""
         if np.isfinite(means).all():
             graph.require_numbers(means)
-        fields.setdefault("approximations", [*matched_priors(graph), *matched_factors(graph)])
+        fields.setdefault("approximations", self.approximations(graph))
         # Symmetric, and positive definite in spite of rounding.
         covs = (covs + covs.mT) / 2 * (1 + 1e-14 * np.eye(graph.width))
         return flagged(graph, Beliefs(means, covs, **fields), widen=self.widen)
@@ -129,8 +132,16 @@ class RelinearizedBP(GaussianBackend):
         return graph.derived(starting_beliefs)[0] + offsets, covs
 
     def finish(self, graph: FlatGraph, state: State) -> Beliefs:
-        traffic = unicast_traffic(graph, int(state.iterations) * self.sweeps)
-        return self.concluded(graph, state, traffic=traffic)
+        return self.finish_at(graph, *self.moments(graph, state), np.asarray(state.iterations))
+
+    def is_separable(self, graph: FlatGraph) -> bool:
+        return True
+
+    def finish_at(
+        self, graph: FlatGraph, means: Table, covs: CovTable, iterations: np.ndarray
+    ) -> Beliefs:
+        traffic = unicast_traffic(graph, iterations * self.sweeps)
+        return self.concluded(graph, means, covs, traffic=traffic)
 
 
 def _problem(graph: FlatGraph) -> Problem:
@@ -159,7 +170,7 @@ def _as_declared(graph: FlatGraph, table: jax.Array) -> np.ndarray:
     return np.asarray(table) if order is None else np.asarray(table)[places_in(order)]
 
 
-def unicast_traffic(graph: FlatGraph, sweeps: int) -> Traffic:
+def unicast_traffic(graph: FlatGraph, sweeps: int | np.ndarray) -> Traffic:
     """In each sweep, a variable sends a Gaussian to each other variable of each of its factors."""
     return Traffic.of(
         sweeps * graph.derived(_partners), gaussian_scalars(graph.unknown.sum(axis=1))

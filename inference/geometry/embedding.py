@@ -15,6 +15,8 @@ from fgraph.inference.ordering import stable_order
 
 _ALL_LANDMARKS_UP_TO = 300
 _LANDMARKS = 32
+# So many components of one size, up to so many points, are placed all at once.
+_MANY_PARTS, _SMALL_PART = 16, 32
 _NEAR_ANCHORS = 6
 # Where nearly every point is this few links from an anchor, the nearest ones place it well.
 _NEAR_LINKS = 4.0
@@ -32,7 +34,13 @@ def embed(links: LinkGraph, rng: np.random.Generator) -> np.ndarray:
     labels = csgraph.connected_components(links.lengths, connection="strong")[1]
     points = np.flatnonzero(links.points)
     points = points[stable_order(labels[points])]
-    for rows in np.split(points, np.flatnonzero(np.diff(labels[points])) + 1):
+    sizes = np.bincount(labels)[labels[points]]
+    for size in np.unique(sizes[sizes <= _SMALL_PART]):
+        if len(parts := points[sizes == size].reshape(-1, size)) >= _MANY_PARTS:
+            positions[parts], guide = _all_at_once(links, parts)
+            guides.append(guide)
+            points, sizes = points[sizes != size], sizes[sizes != size]
+    for rows in np.split(points, np.flatnonzero(np.diff(labels[points])) + 1)[: len(points)]:
         lengths, anchors = _within(links.lengths, rows), np.flatnonzero(links.pinned[rows])
         if len(rows) <= _ALL_LANDMARKS_UP_TO:
             paths = csgraph.dijkstra(_with_gaps(lengths, anchors, links.mean[rows]))
@@ -49,6 +57,26 @@ def embed(links: LinkGraph, rng: np.random.Generator) -> np.ndarray:
     positions += 0.01 * links.length * rng.normal(size=positions.shape)  # off any line of symmetry
     positions[~links.movable] = links.mean[~links.movable]
     return _unfolded(links, positions, guides, rng)
+
+
+def _all_at_once(links: LinkGraph, parts: np.ndarray) -> tuple[np.ndarray, Pairs]:
+    """`_scaled` and `_fitted` for components (count, size), and their paths."""
+    size, mean, pinned = parts.shape[1], links.mean[parts], links.pinned[parts]
+    ends = np.broadcast_arrays(parts[:, :, None], parts[:, None])
+    paths = links.lengths[ends[0].ravel(), ends[1].ravel()].reshape(-1, size, size)
+    gaps = np.linalg.norm(mean[:, :, None] - mean[:, None], axis=3)
+    paths = np.maximum(paths, gaps * (pinned[:, :, None] & pinned[:, None]))
+    paths[(paths == 0) & (ends[0] != ends[1])] = np.inf
+    for via in range(size):  # Floyd and Warshall
+        paths = np.minimum(paths, paths[:, :, via, None] + paths[:, None, via])
+    centring, kept = np.eye(size) - 1 / size, min(links.dim, size)
+    values, vectors = np.linalg.eigh(-centring @ paths**2 @ centring / 2)
+    shape = np.zeros_like(mean)
+    shape[:, :, :kept] = (vectors * np.sqrt(np.maximum(values, 0))[:, None])[:, :, -kept:]
+    first, second = np.triu_indices(size, 1)
+    columns = parts[:, first], parts[:, second], paths[:, first, second]
+    first, second, lengths = map(np.ravel, columns)
+    return _fitted(shape, links, parts), _paths(links, first, second, lengths, parts.size)
 
 
 def _unfolded(
@@ -102,10 +130,10 @@ def _scaled(paths: np.ndarray, marks: np.ndarray, dim: int) -> np.ndarray:
 def _fitted(shape: np.ndarray, links: LinkGraph, rows: np.ndarray) -> np.ndarray:
     """The shape moved, turned and maybe mirrored onto the priors, the narrow ones above all."""
     mean, weights = links.mean[rows], 1 / (links.spread[rows] ** 2 + links.pinning_sd**2)
-    weights /= weights.sum()
+    weights = (weights / weights.sum(axis=-1, keepdims=True))[..., None, :]
     shape, centre = shape - weights @ shape, weights @ mean
-    turn = linalg.orthogonal_procrustes(weights[:, None] * shape, mean - centre)[0]
-    return shape @ turn + centre
+    left, _, right = np.linalg.svd((weights * shape.mT) @ (mean - centre))  # Procrustes
+    return shape @ (left @ right) + centre
 
 
 def _are_near(anchors: np.ndarray, lengths: sparse.csr_array, links: LinkGraph) -> bool:

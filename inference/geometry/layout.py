@@ -8,6 +8,7 @@ from fgraph.inference.geometry.folds import Fold, find_folds
 from fgraph.inference.geometry.links import LinkGraph, link_graph
 from fgraph.inference.geometry.relaxation import Pairs, relaxed
 from fgraph.inference.geometry.resection import resected
+from fgraph.inference.geometry.unions import own_length, own_quantile
 from fgraph.inference.ordering import local_order, places_in
 
 _REPAIRS = 4
@@ -28,14 +29,15 @@ def starting_beliefs(graph: FlatGraph) -> tuple[np.ndarray, np.ndarray]:
     means, covs = graph.prior_mean.copy(), graph.prior_cov.copy()
     given, links = ~np.isnan(graph.start), graph.derived(link_graph)
     if links is not None:
-        lost = links.spread > np.quantile(links.distance, 0.9)
+        lost = links.spread > own_quantile(graph, links, links.distance, 0.9)
         together = (links.mean[links.first] == links.mean[links.second]).all(axis=1)
         lost[links.first[together]] = lost[links.second[together]] = True
         lost = links.movable & (lost | np.isinf(links.variance).any(axis=1))
         dim = links.dim
         if (lost & ~given[:, 0]).any():
             means[lost, :dim] = graph.derived(layout)[lost]
-        covs[lost, :dim, :dim] = (_LAYOUT_SD * links.length) ** 2 * np.eye(dim)
+        sd = _LAYOUT_SD * own_length(graph, links)[lost, None, None]
+        covs[lost, :dim, :dim] = sd**2 * np.eye(dim)
     means[given] = graph.start[given]
     return means, covs
 

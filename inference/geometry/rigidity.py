@@ -45,6 +45,7 @@ def _left_to_the_prior(
         widest = axes[:, :, -1]
         before = np.einsum("ni,nij,nj->n", widest, graph.prior_cov[rows, :size, :size], widest)
         vague = variances[:, -1] > _VAGUE**2 * np.quantile(variances[:, 0], 0.25, method="lower")
+        vague |= graph.copies > 1  # the peers are other graphs', and only a graph alone can tell
         found[rows] = vague & (variances[:, -1] > 0.5 * before)
     untouched = asked.copy()
     for group in range(len(graph.arrays.factors) * bool(asked.any())):

@@ -57,14 +57,16 @@ def batches(graph: FlatGraph) -> Batches:
     chosen = _independent_sets((touched @ touched.T).tocsr(), importance, cost, budget)
 
     size = bucket(1 + max(map(len, chosen)))
+    if rows < bucket(rows):  # an unpadded graph
+        size = 1 + int(graph.free.sum())
     block_of = np.full((BATCHES, rows), size - 1, np.int32)
     for batch, blocks in enumerate(chosen):
         block, row = _entries(members, blocks)
         block_of[batch, row] = block
     factors, owners = [], []
-    for each in changed:
+    for each, group in zip(changed, graph.arrays.factors, strict=True):
         blocks, found = zip(*(_entries(each, blocks) for blocks in chosen), strict=True)
-        length = bucket(max(map(len, found)))
+        length = min(bucket(max(map(len, found))), len(group.active))
         owners.append(_stacked(blocks, length, size - 1))
         factors.append(_stacked(found, length))
     sizes, spread = np.diff(members.indptr), np.sqrt(graph.prior_cov[:, 0, 0])

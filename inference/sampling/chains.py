@@ -59,13 +59,21 @@ class Run(NamedTuple):
     rounds: tuple[tuple[np.ndarray, dict[str, np.ndarray]], ...] = ()
 
     def advanced(self) -> "Run":
+        kernel = replace(self.kernel, random=self.random_draws())
+        return self.after(*run_round(kernel, self.ensemble))
+
+    def random_draws(self) -> RandomDraws:
         rows, width, replicas = self.ensemble.table.shape
         jumps = self.plan.sweeps, *uniforms_shape(self.kernel.batches, width)
         uniform = (self.rng.random((ROUND, *shape, replicas)) for shape in ((), (), jumps, ()))
-        random = RandomDraws(self.rng.standard_normal((ROUND, rows, width, replicas)), *uniform)
-        ensemble, draws, stats = run_round(replace(self.kernel, random=random), self.ensemble)
+        return RandomDraws(self.rng.standard_normal((ROUND, rows, width, replicas)), *uniform)
+
+    def after(self, ensemble: Ensemble, draws: jax.Array, stats: dict[str, jax.Array]) -> "Run":
         kept = int(ensemble.iteration) > self.plan.warmup
-        rounds = (*self.rounds * kept, (np.asarray(draws), jax.device_get(stats)))
+        rounds = (
+            *self.rounds * kept,
+            (np.asarray(draws), {name: np.asarray(each) for name, each in stats.items()}),
+        )
         return self._replace(ensemble=ensemble, rounds=rounds)
 
     def collected(self) -> Samples:

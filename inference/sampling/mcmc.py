@@ -1,5 +1,6 @@
 """The reference posterior."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
@@ -18,6 +19,7 @@ from fgraph.inference.sampling.chains import (
     require_room,
     usual_temperatures,
 )
+from fgraph.inference.sampling.lanes import advanced_together
 from fgraph.inference.sampling.mixing import judged_by_arviz
 from fgraph.inference.sampling.plain import plain_nuts
 from fgraph.inference.sampling.trajectories import MOST_DEPTH
@@ -76,6 +78,12 @@ class MCMC(Backend):
             plan = replace(self._plan(graph), draws=draws, length=depth)
             return plain_nuts(graph, state, plan), np.inf
         return state.advanced(), np.inf
+
+    def has_lanes(self, graph: FlatGraph) -> bool:
+        return self.kernel != "nuts"
+
+    def step_together(self, graphs: Sequence[FlatGraph], states: Sequence[Any]) -> list[Any]:
+        return [(run, np.inf) for run in advanced_together(states)]
 
     def moments(self, graph: FlatGraph, state: Any) -> tuple[np.ndarray, np.ndarray]:
         return draw_moments(np.concatenate(self._collected(state).values))

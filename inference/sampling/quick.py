@@ -1,6 +1,8 @@
 """The sampler as `auto` runs it: briefly, and for longer only while the chains disagree."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import jax
 import numpy as np
@@ -10,6 +12,7 @@ from fgraph.flat import FlatGraph
 from fgraph.inference.backend import Backend, Beliefs
 from fgraph.inference.sampled import beliefs_from_draws
 from fgraph.inference.sampling.chains import Plan, Run, begin, require_possible
+from fgraph.inference.sampling.lanes import advanced_together
 from fgraph.inference.sampling.mixing import split_rhat, with_chains_apart
 from fgraph.numerics.gaussians import draw_moments
 
@@ -32,7 +35,15 @@ class QuickSampler(Backend):
         return begin(graph, self.plan, key, self.name)
 
     def step(self, graph: FlatGraph, run: Run) -> tuple[Run, float]:
-        run = run.advanced()
+        return self._judged(graph, run.advanced())
+
+    def has_lanes(self, graph: FlatGraph) -> bool:
+        return True
+
+    def step_together(self, graphs: Sequence[FlatGraph], runs: Sequence[Run]) -> list[Any]:
+        return list(map(self._judged, graphs, advanced_together(runs)))
+
+    def _judged(self, graph: FlatGraph, run: Run) -> tuple[Run, float]:
         if int(run.ensemble.iteration) < run.plan.warmup + run.plan.draws:
             return run, np.inf
         if _agree(split_rhat(run.collected().values)[graph.free]):
