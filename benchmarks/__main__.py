@@ -13,7 +13,7 @@ def available() -> dict[str, list[str]]:
     """The benchmarks that each name selects. Those of `timing` need a quiet machine."""
     paths = sorted(FOLDER.glob("[a-z]*.py"))
     names = [path.stem for path in paths if "\ndef main(" in path.read_text(encoding="utf-8")]
-    timing = [name for name in names if name.endswith(("speed", "scale"))]
+    timing = [name for name in names if name.endswith(("speed", "scale", "many"))]
     accuracy = [name for name in names if name not in timing]
     return {"all": names, "timing": timing, "accuracy": accuracy} | {name: [name] for name in names}
 

@@ -3,6 +3,7 @@
 import sys
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import jax
@@ -75,7 +76,7 @@ class Declaration:
             return f"{self.likelihood.kind.__name__} likelihood"
         return f"{self.noise.kind.__name__} noise" if self.noise else "log potential"
 
-    @property
+    @cached_property
     def likeness(self) -> Hashable:
         """Equal for declarations that can run under one `vmap`."""
         stated = self.abilities and replace(self.abilities, function=id)

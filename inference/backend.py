@@ -16,6 +16,7 @@ from fgraph.flat import FlatGraph
 from fgraph.inference.traffic import Traffic
 from fgraph.marginals import Draws
 from fgraph.numerics.gaussians import draw_moments
+from fgraph.numerics.padding import padded
 from fgraph.numerics.shapes import CovTable, RowMask, Table
 
 
@@ -73,6 +74,11 @@ class Beliefs:
 
     def replacing(self, **fields: Any) -> Self:
         return replace(self, **fields)
+
+    def padded_to(self, rows: int) -> Self:
+        names = ("means", "covs", *(status.value for status in FLAGS))
+        tables = {name: x for name in names if (x := getattr(self, name)) is not None}
+        return replace(self, **{name: padded(x, rows, 0) for name, x in tables.items()})
 
     def flagging(self, status: Status, rows: RowMask, warning: str | None = None) -> Self:
         """With these rows flagged too, and the warning if there are any."""

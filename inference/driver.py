@@ -212,14 +212,14 @@ def diagnostics_of(
     beliefs: Beliefs, flat: FlatGraph, backend: Backend, changes: list[float], seconds: float
 ) -> Diagnostics:
     flags: dict[str, Any] = {}
-    taken = np.zeros_like(flat.free)
+    taken = np.zeros(len(flat.free), bool)
     for status in reversed(FLAGS):  # a variable has the gravest of its flags
         if getattr(beliefs, status.value) is None:
             continue
         flags[status.value] = tuple(flat.names_of(beliefs.rows_with(status) & ~taken))
         taken |= beliefs.rows_with(status)
     details = dict(beliefs.details)
-    if np.isfinite(changes).all():
+    if all(map(math.isfinite, changes)):
         details.setdefault("change", changes)
     if beliefs.traffic is not None:
         details["traffic"] = beliefs.traffic.per_node(flat.free)

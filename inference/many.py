@@ -12,6 +12,7 @@ import numpy as np
 from fgraph.errors import FGraphError, ModelError
 from fgraph.flat import FlatGraph
 from fgraph.graph import FactorGraph, as_declared
+from fgraph.inference.as_one import can_join, solved_as_one
 from fgraph.inference.backend import Backend
 from fgraph.inference.driver import (
     Solving,
@@ -22,7 +23,6 @@ from fgraph.inference.driver import (
     posterior_of,
     randomness,
 )
-from fgraph.inference.joined import can_join, solved_as_one
 from fgraph.inference.registry import resolve
 from fgraph.numerics.precision import in_float64
 from fgraph.posterior import Posterior
@@ -32,10 +32,9 @@ Outcome = Posterior | Exception
 Outcomes = dict[int, Outcome]
 
 # Fewer graphs do not repay compiling for them, and larger ones keep the processor busy alone.
-_LEAST_GRAPHS, _MOST_ROWS = 16, 64
+_LEAST_GRAPHS, _MOST_ROWS = 16, 32
 # What is solved at once, which bounds the memory.
-_GRAPHS_JOINED, _ROWS_JOINED, _ROWS_IN_LANES = 256, 4096, 1024
-_GRAPHS_IN_LANES = 64
+_GRAPHS_JOINED, _ROWS_JOINED, _GRAPHS_IN_LANES = 256, 4096, 64
 
 
 def infer_many(
@@ -108,26 +107,23 @@ class _Batch:
 
     def solved(self, indices: list[int], like: FlatGraph) -> Iterator[tuple[int, Outcome]]:
         together, chunks = None, [indices]
-        if len(indices) >= _LEAST_GRAPHS:
+        if len(indices) >= _LEAST_GRAPHS and like.free.any():
             together, chunks = self._method(indices, like)
         for chunk in chunks:
             try:
                 found = together(chunk, like) if together else {}
             except Exception:  # alone, the graph that is at fault shows itself
-                import traceback
-
-                traceback.print_exc()  # DEBUG
-                found = {}
-            if 0 < len(found) < len(chunk) / 10:  # hardly worth it for such graphs
+                found = None
+            if found is not None and len(found) < len(chunk) / 10:  # not worth it for such graphs
                 together = None
             for index in chunk:
-                yield index, found.get(index) or self._alone(index)
+                yield index, (found or {}).get(index) or self._alone(index)
 
     @in_float64
     def _method(self, indices: list[int], like: FlatGraph) -> tuple[Any, list[list[int]]]:
         rows = len(like.names)
         if self.backend.has_lanes(like):
-            most = _LEAST_GRAPHS * (min(_GRAPHS_IN_LANES, _ROWS_IN_LANES // rows) // _LEAST_GRAPHS)
+            most = _GRAPHS_IN_LANES
             return self._in_lanes, [indices[at : at + most] for at in range(0, len(indices), most)]
         if can_join(like, self.backend):  # in even chunks, which share their compiled code
             count = math.ceil(len(indices) / min(_GRAPHS_JOINED, _ROWS_JOINED // rows))
@@ -172,7 +168,8 @@ class _Batch:
                 found[index] = error
         seconds = (time.perf_counter() - began) / len(indices)
         for index, beliefs in verdicts.items():
-            run, flat = runs[index], runs[index].original
+            run, flat = runs[index], self.graphs[index].flatten()
+            beliefs = beliefs.padded_to(len(flat.free))
             beliefs = beliefs.replacing(details=beliefs.details | {"batch": len(indices)})
             diagnostics = diagnostics_of(beliefs, flat, backend, run.changes, seconds)
             found[index] = posterior_of(beliefs, flat, diagnostics, run.history)

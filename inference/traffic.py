@@ -34,12 +34,13 @@ class Traffic:
 
     def per_node(self, nodes: np.ndarray) -> dict[str, float]:
         """The mean totals over the rows that the mask `nodes` selects."""
-        scalars = float(self.scalars[nodes].mean())
+        totals = np.array([self.messages, self.scalars, self.packets])[:, nodes]
+        messages, scalars, packets = (totals.sum(axis=1) / totals.shape[1]).tolist()
         return {
-            "messages": float(self.messages[nodes].mean()),
+            "messages": messages,
             "scalars": scalars,
             "bytes": scalars * BYTES_PER_SCALAR,
-            "packets": float(self.packets[nodes].mean()),
+            "packets": packets,
         }
 
 

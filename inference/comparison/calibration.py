@@ -1,7 +1,7 @@
 """Simulation-based calibration: where an honest posterior puts the truth is uniform."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -16,9 +16,9 @@ from fgraph.graph import FactorGraph
 from fgraph.inference.backend import Backend
 from fgraph.inference.comparison.scores import LEVEL
 from fgraph.inference.comparison.simulation import Simulator, simulator_of
-from fgraph.inference.comparison.truth import true_values
+from fgraph.inference.comparison.truth import Truth, true_values
 from fgraph.inference.comparison.uniformity import FIT, overall_p_value, quantity_p_values
-from fgraph.inference.driver import infer
+from fgraph.inference.many import Outcome, outcomes
 from fgraph.inference.registry import resolve
 from fgraph.numerics.precision import in_float64
 from fgraph.posterior import Posterior
@@ -27,6 +27,7 @@ from fgraph.simulation import require_seed
 # Few enough that draws picked from a sampler's chains are nearly independent.
 _DRAWS = 63
 _LEAST_RUNS = 10
+_ROWS_AT_ONCE = 4096
 _SIGNIFICANCE = 0.01
 _ALL = "(all)"
 
@@ -115,32 +116,49 @@ def check_calibration(
     simulate = model if callable(model) else simulator_of(model)
     rng = np.random.default_rng(int(seed) % 2**64)
     ranks, levels, unconverged, failures = {}, {}, [], {}
-    for run, seeds in enumerate(rng.integers(2**31, size=(runs, 3)).tolist()):
-        simulated = simulate(seeds[0])
-        if not isinstance(simulated, tuple | list) or len(simulated) != 2:
-            raise ModelError("a simulator must return two things: a graph and its true values")
-        graph, given = simulated
-        try:
-            posterior = infer(graph, backend, seed=seeds[1])
-        except UnsupportedError:
-            raise
-        except InferenceError as error:
-            failures[run] = str(error)
+    seeds = rng.integers(2**31, size=(runs, 3)).tolist()
+    for done, (run, given, posterior) in enumerate(_solved(simulate, backend, seeds), 1):
+        if isinstance(posterior, InferenceError) and not isinstance(posterior, UnsupportedError):
+            failures[run] = str(posterior)
+        elif isinstance(posterior, Exception):
+            raise posterior
         else:
             truth = true_values(given, posterior.names, posterior.shapes)
-            ranks[run] = _ranks(posterior, truth, seeds[2])
+            ranks[run] = _ranks(posterior, truth, seeds[run][2])
             levels[run] = {name: posterior.credible_level(name, truth[name]) for name in truth}
             unconverged += [run] * (not posterior.diagnostics.converged)
         if progress:
-            progress(run + 1, runs)
+            progress(done, runs)
     if not ranks:
         raise InferenceError(f"{backend.name} failed in every run, first with: {failures[0]}")
     table = _by_run(ranks).rename_axis(columns=["variable", "quantity"])
-    return CalibrationCheck(backend.name, table, _by_run(levels), tuple(unconverged), failures)
+    failures, stuck = dict(sorted(failures.items())), tuple(sorted(unconverged))
+    return CalibrationCheck(backend.name, table, _by_run(levels), stuck, failures)
+
+
+def _solved(
+    simulate: Simulator, backend: Backend, seeds: list[list[int]]
+) -> Iterator[tuple[int, Truth, Outcome]]:
+    """Each run with its truth and its outcome. Only so many rows of graphs are held at once."""
+    graphs, truths, rows = [], [], 0
+    for run, (seed, *_) in enumerate(seeds):
+        simulated = simulate(seed)
+        if not isinstance(simulated, tuple | list) or len(simulated) != 2:
+            raise ModelError("a simulator must return two things: a graph and its true values")
+        graphs.append(simulated[0])
+        truths.append(simulated[1])
+        rows += len(graphs[-1]) if isinstance(graphs[-1], FactorGraph) else _ROWS_AT_ONCE
+        if rows >= _ROWS_AT_ONCE or run == len(seeds) - 1:
+            first = run + 1 - len(graphs)
+            own = [each[1] for each in seeds[first : run + 1]]
+            for index, outcome in outcomes(graphs, backend, own):
+                yield first + index, truths[index], outcome
+            graphs, truths, rows = [], [], 0
 
 
 def _by_run(rows: Mapping[int, Mapping]) -> pd.DataFrame:
-    return pd.DataFrame([pd.Series(row) for row in rows.values()], pd.Index(rows, name="run"))
+    runs = sorted(rows)
+    return pd.DataFrame([pd.Series(rows[run]) for run in runs], pd.Index(runs, name="run"))
 
 
 def _ranks(

@@ -62,9 +62,11 @@ class Run(NamedTuple):
         kernel = replace(self.kernel, random=self.random_draws())
         return self.after(*run_round(kernel, self.ensemble))
 
-    def random_draws(self) -> RandomDraws:
+    def random_draws(self, moving: int | None = None) -> RandomDraws:
+        """Given the count of `moving` rows, none for the others, nor for the block of padding."""
         rows, width, replicas = self.ensemble.table.shape
-        jumps = self.plan.sweeps, *uniforms_shape(self.kernel.batches, width)
+        each, blocks = uniforms_shape(self.kernel.batches, width)
+        rows, jumps = moving or rows, (self.plan.sweeps, each, blocks - bool(moving))
         uniform = (self.rng.random((ROUND, *shape, replicas)) for shape in ((), (), jumps, ()))
         return RandomDraws(self.rng.standard_normal((ROUND, rows, width, replicas)), *uniform)
 

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from fgraph.inference.geometry.resection import plane_normal
 from fgraph.inference.sampling.blocks import BATCHES, HINGES, Batches
 from fgraph.inference.sampling.target import Target, log_factors
-from fgraph.numerics.small import total
+from fgraph.numerics.small import diagonal, total
 
 # The shares of proposals that step, and that turn about one neighbour. The rest mirror.
 _STEPS, _TURNS = 0.25, 0.15
@@ -59,10 +59,11 @@ def _proposal(
     move = jnp.where((stride > 0) & (scale > 0), stride, scale) * step[batch.block_of]
     if dim:
         planes = jax.vmap(jax.vmap(_plane, (-1, None, -1, -1, -1, -1), -1), (0, 0, 1, 0, 0, 0))
-        hinges, turns = table[batch.hinges, :dim], kind > 1 - _TURNS
-        centre, normal = planes(hinges, batch.weights, picks, sharpness, direction[:, :dim], turns)
-        normal = normal[batch.block_of]
-        height = total(jnp.moveaxis((table[:, :dim] - centre[batch.block_of]) * normal, 1, 0))
+        # The last block is padding, and half of the work on a graph of one node.
+        hinges, turns = table[batch.hinges[:-1], :dim], kind[:-1] > 1 - _TURNS
+        chances = picks[:, :-1], sharpness[:-1], direction[:-1, :dim], turns
+        centre, normal = (x[batch.block_of] for x in planes(hinges, batch.weights[:-1], *chances))
+        height = total(jnp.moveaxis((table[:, :dim] - centre) * normal, 1, 0))
         mirror = jnp.pad(-2 * height[:, None] * normal, [(0, 0), (0, table.shape[1] - dim), (0, 0)])
         mirrors = ((kind > _STEPS) | (batch.stride[:, None] > 0)) & (batch.weights[:, :1] > 0)
         move = jnp.where(mirrors[batch.block_of, None], mirror, move)
@@ -86,9 +87,9 @@ def _plane(
     spokes = points - points[0]
     centre = total(weights[:, None] * spokes)
     spokes = spokes - centre
-    scatter = total(weights[:, None, None] * spokes[:, :, None] * spokes[:, None, :])
+    scatter = total(w * spoke[:, None] * spoke for w, spoke in zip(weights, spokes, strict=True))
     # Where the hinges leave the plane open, or the block turns, `direction` decides.
-    tilt = jnp.where(turns, 1e3, 1e-10) * jnp.trace(scatter) + 1e-100
+    tilt = jnp.where(turns, 1e3, 1e-10) * total(diagonal(scatter)) + 1e-100
     return points[0] + centre, plane_normal(scatter - tilt * direction[:, None] * direction)
 
 

@@ -10,16 +10,15 @@ from functools import partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from fgraph.inference.sampling.chains import Run
-from fgraph.inference.sampling.kernel import ROUND, Ensemble, Kernel
+from fgraph.inference.sampling.kernel import ROUND, Ensemble, Kernel, RandomDraws
 from fgraph.numerics.compiling import quick_jit
 
 # Always this many, so that one compiled round serves any number of graphs.
-_LANES = 16
-# Loops run to these, so all lanes share them.
-_SHARED = ("warmup", "length")
+_LANES = 32
 
 
 def advanced_together(runs: Sequence[Run]) -> list[Run]:
@@ -29,37 +28,55 @@ def advanced_together(runs: Sequence[Run]) -> list[Run]:
         if isinstance(run.ensemble.table, jax.Array):  # NumPy stacks its own arrays far sooner
             run = run._replace(**jax.device_get({"kernel": run.kernel, "ensemble": run.ensemble}))
         leaves, structure = jax.tree.flatten((run.kernel, run.ensemble))
-        shared = (int(getattr(run.kernel, name)) for name in _SHARED)
+        shared = map(int, (run.kernel.warmup, run.kernel.length, run.ensemble.iteration))
         likeness = structure, *(x.shape for x in leaves), *shared, run.plan.sweeps
-        alike[*likeness, int(run.ensemble.iteration)].append((place, run))
-    for like in alike.values():
-        for first in range(0, len(like), _LANES):
-            places, some = zip(*like[first : first + _LANES], strict=True)
-            done |= dict(zip(places, _advanced(some), strict=True))
+        alike[likeness].append((place, run))
+    # All are launched before any is read, so NumPy draws for the next while XLA runs.
+    launched = [
+        (some := like[first : first + _LANES], _launched([run for _, run in some]))
+        for like in alike.values()
+        for first in range(0, len(like), _LANES)
+    ]
+    for some, results in launched:
+        leaves, structure = jax.tree.flatten(jax.device_get(results))
+        for lane, (place, run) in enumerate(some):
+            done[place] = run.after(*structure.unflatten([each[lane].copy() for each in leaves]))
     return [done[place] for place in range(len(runs))]
 
 
-def _advanced(runs: Sequence[Run]) -> list[Run]:
-    lanes = [(replace(run.kernel, random=run.random_draws()), run.ensemble) for run in runs]
+def _launched(runs: Sequence[Run]) -> Any:
+    moving = max(np.isfinite(run.kernel.least_mass).any(axis=1).sum() for run in runs)
+    lanes = [(run.kernel, run.ensemble, run.random_draws(moving)) for run in runs]
     lanes += lanes[-1:] * (_LANES - len(lanes))
-    stacked = jax.tree.map(lambda *each: np.array(each), *lanes)
-    leaves, structure = jax.tree.flatten(jax.device_get(_rounds(*stacked)))
-    return [
-        run.after(*structure.unflatten([each[lane].copy() for each in leaves]))
-        for lane, run in enumerate(runs)
-    ]
+    kernels, *rest = jax.tree.map(lambda *each: np.array(each), *lanes)
+    same_ties = all((each == each[0]).all() for each in jax.tree.leaves(_ties(kernels)))
+    return _rounds(kernels, *rest, same_ties)
 
 
-@quick_jit
-def _rounds(kernels: Kernel, ensembles: Ensemble) -> Any:
-    shared = {name: getattr(kernels, name)[0] for name in _SHARED}
+def _ties(kernel: Kernel) -> list[Any]:
+    """The indices and masks that say what is tied to what."""
+    leaves = jax.tree.leaves((kernel.target, kernel.batches._replace(hinges=None)))
+    return [each for each in leaves if each.dtype.kind in "bi"]
 
-    def of_lane(iteration: jax.Array, kernel: Kernel, ensemble: Ensemble) -> Any:
-        def step(state: Ensemble, _: None) -> Any:
-            state = replace(kernel, **shared).sample(state)
-            return state, (state.draw, state.stats)
 
-        last, kept = jax.lax.scan(step, ensemble._replace(iteration=iteration), length=ROUND)
-        return last, *kept
+@partial(quick_jit, static_argnums=3)
+def _rounds(kernels: Kernel, ensembles: Ensemble, randoms: RandomDraws, same_ties: bool) -> Any:
+    # With the same ties, one gather or scatter serves all lanes. Loops always run to one length.
+    common = [kernels.warmup, kernels.length, ensembles.iteration, *_ties(kernels) * same_ties]
+    shared = set(map(id, common))
+    axes = jax.tree.map(lambda x: None if id(x) in shared else 0, (kernels, ensembles))
+    lanes = jax.tree.map(lambda x: x[0] if id(x) in shared else x, (kernels, ensembles))
+    return jax.vmap(_round, (*axes, 0))(*lanes, randoms)
 
-    return jax.vmap(partial(of_lane, ensembles.iteration[0]))(kernels, ensembles)
+
+def _round(kernel: Kernel, ensemble: Ensemble, random: RandomDraws) -> Any:
+    places = jnp.isfinite(kernel.least_mass).any(axis=1).cumsum() - 1
+    jumps = jnp.pad(random.jumps, [(0, 0)] * 3 + [(0, 1), (0, 0)], constant_values=0.5)
+    random = random._replace(momentum=random.momentum[:, places], jumps=jumps)
+
+    def step(state: Ensemble, _: None) -> Any:
+        state = replace(kernel, random=random).sample(state)
+        return state, (state.draw, state.stats)
+
+    last, kept = jax.lax.scan(step, ensemble, length=ROUND)
+    return last, *kept

@@ -33,6 +33,7 @@ def study(
         option("Study", "Change what the methods are told, as sigma=none.", metavar="K=V"),
     ] = None,
     seeds: Annotated[int, option("Study", "The runs of each row.", metavar="N", min=1)] = 20,
+    batch: Annotated[int, option("Study", "The seeds to solve at once.", metavar="N", min=1)] = 1,
     seed: Annotated[int, option("Study", "The first seed.", metavar="N", min=0)] = 0,
     folder: Annotated[
         Path | None, option("Run", "Store runs as they end, and resume from them.", metavar="DIR")
@@ -81,6 +82,7 @@ def study(
             backends,
             parameters=parameters,
             seeds=range(seed, seed + seeds),
+            batch=batch,
             assumptions=assumptions,
             folder=folder,
             client=scheduler,

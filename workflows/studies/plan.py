@@ -46,6 +46,7 @@ class Plan:
     seeds: list[int]
     assumptions: dict[str, Any]
     history: bool
+    batch: int = 1
 
     def settings(self) -> dict[str, Any]:
         """All that the results depend on, as JSON values."""
@@ -62,6 +63,19 @@ class Plan:
             "seeds": self.seeds,
             "assumptions": described(self.assumptions),
             "history": self.history,
+        } | ({"batch": self.batch} if self.batch > 1 else {})
+
+    def batches(self, runs: Iterable[Run]) -> dict[Run, list[int]]:
+        """The batches that hold these runs: each one's first run, and all of its seeds.
+
+        They are fixed by the plan, so that no result depends on which runs are left to do.
+        """
+        firsts = {seed: place - place % self.batch for place, seed in enumerate(self.seeds)}
+        return {
+            run._replace(seed=self.seeds[firsts[run.seed]]): self.seeds[
+                firsts[run.seed] : firsts[run.seed] + self.batch
+            ]
+            for run in runs
         }
 
 
@@ -78,7 +92,10 @@ def planned(
     seeds: int | Iterable[int],
     assumptions: Mapping[str, Any],
     history: bool,
+    batch: int = 1,
 ) -> Plan:
+    if not isinstance(batch, int | np.integer) or batch < 1:
+        raise ModelError(f"batch must be a whole number from 1 up, not {batch!r}")
     for name, given in (("parameters", parameters), ("assumptions", assumptions)):
         if not isinstance(given, Mapping):
             raise ModelError(f"{name} must map names to values, not be {given!r}")
@@ -88,7 +105,7 @@ def planned(
     for case in cases:
         if case.simulator in registry.SCENARIOS.values():  # these fail for all seeds or for none
             case.simulate(checked_seeds[0])
-    return Plan(cases, backends, checked_seeds, dict(assumptions), bool(history))
+    return Plan(cases, backends, checked_seeds, dict(assumptions), bool(history), int(batch))
 
 
 def _simulators(scenarios: Any) -> dict[str, Simulator]:

@@ -16,7 +16,7 @@ from fgraph.workflows.studies.cluster import on_cluster
 from fgraph.workflows.studies.plan import Plan, Run, planned, runs_of
 from fgraph.workflows.studies.result import Study
 from fgraph.workflows.studies.store import Store
-from fgraph.workflows.studies.trial import Record, digest_of, trial
+from fgraph.workflows.studies.trial import Record, digest_of, trials
 
 
 def study(
@@ -27,6 +27,7 @@ def study(
     seeds: int | Iterable[int] = 20,
     assumptions: Mapping[str, Any] | None = None,
     history: bool = False,
+    batch: int = 1,
     folder: str | os.PathLike[str] | None = None,
     client: Any = None,
     progress: Callable[[int, int], None] | None = None,
@@ -42,11 +43,12 @@ def study(
         seeds: how many, or which.
         assumptions: changes to what a `Scenario` tells the methods; see `Network.graph`.
         history: keep the RMSE of each iteration.
+        batch: solve so many seeds at once, as `infer_many` does. They share their time evenly.
         folder: stores each run as it ends. The same call resumes from it.
         client: a Dask `Client` or a scheduler's address. Without one the runs are in this process.
         progress: called with the number of runs done and the number of all.
     """
-    plan = planned(scenarios, methods, parameters or {}, seeds, assumptions or {}, history)
+    plan = planned(scenarios, methods, parameters or {}, seeds, assumptions or {}, history, batch)
     settings, records = plan.settings(), {}
     store = None if folder is None else Store(folder)
     if store:
@@ -70,16 +72,25 @@ def study(
 def _outcomes(
     plan: Plan, runs: list[Run], client: Any
 ) -> Generator[tuple[Run, Record, bool], None, None]:
-    backends = list(plan.methods.values())
+    backends, batches, wanted = list(plan.methods.values()), plan.batches(runs), set(runs)
 
     def task(run: Run) -> Callable[[], Record]:
         case, backend = plan.cases[run.case], backends[run.method]
-        return partial(trial, case, backend, run.seed, plan.assumptions, plan.history)
+        return partial(trials, case, backend, batches[run], plan.assumptions, plan.history)
 
     if client is None:
-        yield from ((run, task(run)(), True) for run in runs)
+        done: Any = ((run, task(run)(), True) for run in batches)
     elif runs:
-        yield from on_cluster(client, {run: task(run) for run in runs})
+        done = on_cluster(client, {run: task(run) for run in batches})
+    else:
+        return
+    with closing(done):
+        for first, found, is_final in done:
+            # The cluster's own failure is that of each run.
+            records = found["runs"] if is_final else [found] * len(batches[first])
+            for seed, record in zip(batches[first], records, strict=True):
+                if (run := first._replace(seed=seed)) in wanted:
+                    yield run, record, is_final
 
 
 def _require_same_draws(plan: Plan, records: Mapping[Run, Record], store: Store) -> None:

@@ -1,10 +1,10 @@
-"""One run: simulate, infer and score. It gives JSON values, and works alike on any worker."""
+"""Runs: simulate, infer and score. They give JSON values, and work alike on any worker."""
 
 import threading
 import time
 import warnings
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -17,7 +17,7 @@ from fgraph.inference.backend import Backend
 from fgraph.inference.comparison.compare import failure_reason
 from fgraph.inference.comparison.scores import rmse, scores
 from fgraph.inference.comparison.truth import true_values
-from fgraph.inference.driver import infer
+from fgraph.inference.many import outcomes
 from fgraph.models.files import json_values
 from fgraph.models.papers.meyer import MovingScenario
 from fgraph.models.scenarios import Scenario
@@ -33,22 +33,40 @@ Record = dict[str, Any]
 _ONE_AT_A_TIME = threading.RLock()
 
 
-def trial(
-    case: Case, backend: Backend, seed: int, assumptions: Mapping[str, Any], history: bool
+def trials(
+    case: Case, backend: Backend, seeds: list[int], assumptions: Mapping[str, Any], history: bool
 ) -> Record:
-    """A run that fails, in whatever way, is a record with its `reason`."""
-    record: Record = {}
-    with _ONE_AT_A_TIME, warnings.catch_warnings(record=True) as caught:
+    """Under `runs`, a record for each seed. One that fails, in whatever way, has its `reason`."""
+    records: list[Record] = [{} for _ in seeds]
+    posed = []
+    with _ONE_AT_A_TIME:
+        for record, seed in zip(records, seeds, strict=True):
+            with _noted([record]):
+                simulated = case.simulate(seed)
+                record["data"] = digest_of(simulated)
+                if isinstance(simulated, MovingScenario) and not assumptions:
+                    record |= _followed(simulated, backend, seed, history)
+                else:
+                    posed.append((record, seed, *_problem(simulated, backend, assumptions)))
+        if posed:
+            _solve(*zip(*posed, strict=True), backend=backend, history=history)
+    return {"runs": list(map(json_values, records))}
+
+
+@contextmanager
+def _noted(records: Sequence[Record]) -> Iterator[None]:
+    """Put an error, and fgraph's warnings, in the records."""
+    earlier = [record.pop("warnings", ()) for record in records]
+    with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", FGraphWarning)
         try:
-            simulated = case.simulate(seed)
-            record["data"] = digest_of(simulated)
-            record |= _solved(simulated, backend, seed, assumptions, history)
+            yield
         except Exception as error:
-            record["reason"] = failure_reason(error) or type(error).__name__
+            for record in records:
+                record["reason"] = failure_reason(error) or type(error).__name__
     notes = [str(each.message) for each in caught if issubclass(each.category, FGraphWarning)]
-    record["warnings"] = list(dict.fromkeys([*notes, *record.get("warnings", ())]))
-    return json_values(record)
+    for record, old in zip(records, earlier, strict=True):
+        record["warnings"] = list(dict.fromkeys([*old, *notes, *record.get("warnings", ())]))
 
 
 def digest_of(simulated: Any) -> str:
@@ -70,23 +88,33 @@ def digest_of(simulated: Any) -> str:
     return data_digest([*jax.tree.leaves(graph.flatten().arrays), *values])
 
 
-def _solved(
-    simulated: Any, backend: Backend, seed: int, assumptions: Mapping[str, Any], history: bool
-) -> Record:
+def _problem(simulated: Any, backend: Backend, assumptions: Mapping[str, Any]) -> tuple[Any, Any]:
+    """A graph and its true values."""
     if isinstance(simulated, Scenario):
         graph = graph_for(simulated.network, backend, **{**simulated.assumptions, **assumptions})
-        truth = simulated.truth
-    elif assumptions:
+        return graph, simulated.truth
+    if assumptions:
         raise ModelError("assumptions apply only to a scenario that returns a Scenario")
-    elif isinstance(simulated, MovingScenario):
-        return _followed(simulated, backend, seed, history)
-    else:
-        graph, truth = simulated
-    with _timed() as times:
-        posterior = infer(graph, backend, seed=seed, history=history)
-    known = true_values(truth, posterior.names, posterior.shapes)
-    record = times | _verdict([posterior]) | {"variables": _columns(_scored(posterior, known))}
-    return record | {"history": _rmse_by_iteration(posterior, known)}
+    return simulated
+
+
+def _solve(*columns: Any, backend: Backend, history: bool) -> None:
+    """Fill in the records. Runs that are solved at once get even shares of the time."""
+    records, seeds, graphs, truths = columns
+    solved = {}
+    with _noted(records), _timed() as times:
+        solved = dict(outcomes(graphs, backend, seeds, history))
+    for index, posterior in solved.items():
+        with _noted([record := records[index]]):
+            if isinstance(posterior, Exception):
+                raise posterior
+            known = true_values(truths[index], posterior.names, posterior.shapes)
+            record |= {
+                **{name: whole / len(records) for name, whole in times.items()},
+                **_verdict([posterior]),
+                "variables": _columns(_scored(posterior, known)),
+                "history": _rmse_by_iteration(posterior, known),
+            }
 
 
 def _followed(scenario: MovingScenario, backend: Backend, seed: int, history: bool) -> Record:

@@ -6,6 +6,7 @@ is left to be solved alone, and so gets the very flags and warnings that `infer`
 
 import time
 from collections.abc import Hashable, Sequence
+from typing import Any
 
 import jax
 import numpy as np
@@ -18,6 +19,7 @@ from fgraph.inference.geometry.unions import judged_only_alone
 from fgraph.inference.traffic import Traffic
 from fgraph.inference.unbounded import rows_to_map
 from fgraph.marginals import Draws, History
+from fgraph.numerics.shapes import RowMask
 from fgraph.posterior import Posterior
 from fgraph.union import Declared, union_of
 
@@ -42,7 +44,8 @@ def solved_as_one(
 ) -> dict[int, Posterior]:
     """The posteriors of the graphs that the union clears, by their place. `like` is like them."""
     began, union = time.perf_counter(), union_of(graphs)
-    if _abilities(union) != _abilities(like) or not can_join(union, backend):
+    is_as_flattened = (union.by_graph(union.free) == like.by_graph(like.free)).all()
+    if not (is_as_flattened and _abilities(union) == _abilities(like) and can_join(union, backend)):
         return {}
     means, covs, changes, counts, snapshots = _iterated(union, backend, key, history)
     beliefs = backend.finish_at(union, means, covs, counts[union.owners])
@@ -63,7 +66,7 @@ def solved_as_one(
         if (wording := noted and graphs[place].wording) not in notes:
             notes[wording] = backend.approximations(flat) if noted else []
         said = [*notes[wording], *[UNCHECKED] * (not backend.check)]
-        own = _part(beliefs, first, size, len(like.free), said, len(graphs))
+        own = _part(beliefs, first, like.free[:size], said, len(graphs))
         steps, kept = changes[:count, place], None
         if history:
             rows = first + np.flatnonzero(like.free)
@@ -107,20 +110,18 @@ def _iterated(
     return means, covs, np.array(changes), counts, list(map(np.array, zip(*snapshots, strict=True)))
 
 
-def _part(
-    beliefs: Beliefs, first: int, size: int, length: int, notes: list[str], batch: int
-) -> Beliefs:
-    """The beliefs of a cleared graph, which has `size` rows from `first`, padded to `length`."""
-    rows = np.minimum(np.arange(length), size - 1) + first
+def _part(beliefs: Beliefs, first: int, free: RowMask, notes: list[str], batch: int) -> Beliefs:
+    """The beliefs of a cleared graph, whose rows begin at `first`."""
+    rows = slice(first, first + len(free))
     draws, traffic = beliefs.draws, beliefs.traffic
+    details: dict[str, Any] = {"batch": batch}
     if draws is not None:
-        own = (draws.rows >= first) & (draws.rows < first + size)
+        own = (draws.rows >= first) & (draws.rows < rows.stop)
         draws = (
             Draws(draws.values[:, :, own], draws.rows[own] - first, False) if own.any() else None
         )
     if traffic is not None:
-        traffic = Traffic(traffic.messages[rows], traffic.scalars[rows], traffic.packets[rows])
-    means, covs, details = beliefs.means[rows], beliefs.covs[rows], {"batch": batch}
-    return Beliefs(
-        means, covs, draws, converged=True, approximations=notes, details=details, traffic=traffic
-    )
+        own_traffic = Traffic(traffic.messages[rows], traffic.scalars[rows], traffic.packets[rows])
+        details["traffic"] = own_traffic.per_node(free)
+    means, covs = beliefs.means[rows], beliefs.covs[rows]
+    return Beliefs(means, covs, draws, converged=True, approximations=notes, details=details)
