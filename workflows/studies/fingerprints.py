@@ -47,7 +47,7 @@ def described(value: Any) -> Any:
     if dataclasses.is_dataclass(value) and not isinstance(value, type):
         return {"class": type(value).__name__} | _fields(value)
     if not jax.tree_util.all_leaves([value]):  # such as a NumPyro distribution
-        return f"{type(value).__name__} {_digest(described(jax.tree.leaves(value)))}"
+        return f"{type(value).__name__} {_digest(described(jax.tree.leaves(value) or repr(value)))}"
     return re.sub(r" at 0x[0-9a-fA-F]+", "", repr(value))
 
 
