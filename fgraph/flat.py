@@ -4,7 +4,7 @@ import copy
 import dataclasses
 import math
 from collections.abc import Callable, Sequence
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, TypeVar
 
 import jax
@@ -17,14 +17,12 @@ from fgraph.declarations import Declaration
 from fgraph.distributions import is_unbounded
 from fgraph.errors import ModelError
 from fgraph.factors import Factors, GraphArrays, Priors
+from fgraph.group_moments import group_limits, noise_moments_of, prior_moments
 from fgraph.grouping import group_factors, group_priors, with_limits
 from fgraph.moments import (
     Moments,
-    closed_form_moments,
     is_circular,
     is_gaussian,
-    limits,
-    quantile_moments,
 )
 from fgraph.numerics.gaussians import variances
 from fgraph.numerics.padding import active_rows, bucket, padded
@@ -88,7 +86,7 @@ class FlatGraph(CopiedWhole):
         self.free = self.unknown[:, 0]
 
         priors = group_priors(table.blocks)
-        self.prior_mean, self.prior_cov = _prior_moments(priors, constants)
+        self.prior_mean, self.prior_cov = prior_moments(priors, constants)
         factors: list[Factors] = []
         self._numbers, self._probed = [], []
         for group, numbers, stated in group_factors(declarations):
@@ -145,7 +143,7 @@ class FlatGraph(CopiedWhole):
         for group in self.arrays.priors:
             if not is_gaussian(group.family):
                 entries = np.asarray(group.variables), slice(group.size)
-                low[entries], high[entries] = _group_limits(group)
+                low[entries], high[entries] = group_limits(group)
         return low, high
 
     @property
@@ -188,7 +186,7 @@ class FlatGraph(CopiedWhole):
             (tuple(self.arrays.priors if priors is None else priors), tuple(factors))
         )
         other.arrays = dataclasses.replace(self.arrays, priors=groups[0], factors=groups[1])
-        other.prior_mean, other.prior_cov = _prior_moments(
+        other.prior_mean, other.prior_cov = prior_moments(
             groups[0], np.array(self.arrays.constants)
         )
         other._derived = {}
@@ -297,7 +295,7 @@ class FlatGraph(CopiedWhole):
     @in_float64
     def noise_moments_at(self, table: Table) -> list[Moments | None]:
         return [
-            None if group.kind.is_potential else _with_fallback(_noise_moments, group, table)
+            None if group.kind.is_potential else noise_moments_of(group, table)
             for group in self.arrays.factors
         ]
 
@@ -335,43 +333,6 @@ def _on_device(arrays: Any) -> Any:
 def _handed_over(arrays: list[Any]) -> list[jax.Array]:
     """For many small arrays, several times as quick as `jax.device_put`."""
     return arrays
-
-
-def _prior_moments(priors: Sequence[Priors], constants: np.ndarray) -> tuple[np.ndarray, ...]:
-    mean, cov = constants.copy(), np.zeros((*constants.shape, constants.shape[1]))
-    for group in priors:
-        moments, size = _with_fallback(_group_moments, group), group.size
-        mean[group.variables, :size] = moments.mean
-        cov[group.variables, :size, :size] = moments.cov
-    return mean, cov
-
-
-def _with_fallback(moments_by: Callable[..., Moments], *arguments: Any) -> Moments:
-    moments = moments_by(closed_form_moments, *arguments)
-    if np.isfinite(moments.mean).all() and np.isfinite(moments.cov).all():
-        return moments
-    # Only for the rows that need it: in a union, the others belong to other graphs.
-    fine = np.isfinite(moments.mean).all(axis=1) & np.isfinite(moments.cov).all(axis=(1, 2))
-    rough = moments_by(quantile_moments, *arguments)
-    return jax.tree.map(lambda a, b: np.where(fine, a.T, b.T).T, moments, rough)
-
-
-@partial(jax.jit, static_argnums=0)
-def _group_moments(rule: Callable[..., Moments], group: Priors) -> Moments:
-    return jax.vmap(lambda row: rule(row.distribution(), row.shape))(group)
-
-
-@jax.jit
-def _group_limits(group: Priors) -> tuple[jax.Array, jax.Array]:
-    return jax.vmap(lambda row: limits(row.distribution(), row.shape))(group)
-
-
-@partial(jax.jit, static_argnums=0)
-def _noise_moments(rule: Callable[..., Moments], group: Factors, table: jax.Array) -> Moments:
-    def of_row(row: Factors, vectors: list[jax.Array]) -> Moments:
-        return rule(row.noise(vectors), row.kind.value_shape)
-
-    return jax.vmap(of_row)(group, group.gather(table))
 
 
 @jax.jit

@@ -135,3 +135,29 @@ def test_the_sampler_passes_on_a_multimodal_network_and_an_overconfident_one_doe
     graph = folding_network()
     assert check_calibration(graph, MCMC(**SHORT), runs=15).passed
     assert not check_calibration(graph, Overconfident(**SHORT, spread=0.3), runs=10).passed
+
+
+@pytest.mark.slow
+def test_the_sampler_passes_on_a_model_that_uses_the_whole_language():
+    """A map, a clock bias, a hierarchy, a switch on each link, counts and censored ranges."""
+    graph = FactorGraph()
+    anchors = graph.constants("anchor", [[0.0, 0.0], [10, 0], [10, 9], [0, 9], [5, 4]])
+    tag = graph.variable("tag", Area([(0, 0), (10, 0), (10, 3), (4, 3), (4, 9), (0, 9)]))
+    drift = graph.variable("drift", dist.LogNormal(0.0, 0.5))
+    bias = graph.variable("bias", lambda drift: dist.Normal(0.0, drift), given=[drift])
+    share = graph.variable("share", dist.Beta(2.0, 6.0))
+    nlos = graph.variables("nlos", lambda share: dist.Bernoulli(share).expand([5]), given=[share])
+
+    def arrival(tag, anchor, bias, nlos):
+        return dist.Normal(distance(tag, anchor) + bias + 2.0 * nlos, 0.4 + 0.6 * nlos)
+
+    def ranged(tag, anchor, censored):
+        length = distance(tag, anchor)
+        return dist.RightCensoredDistribution(dist.Normal(length, 1 + 0.1 * length), censored)
+
+    graph.observe(arrival, tag, anchors, bias, nlos, value=np.full(5, 6.0))
+    graph.observe(ranged, tag, anchors[:2], data=[np.array([False, True])], value=[3.0, 6.0])
+    graph.observe(lambda p, q: dist.Poisson(20 / (1 + distance(p, q))), tag, anchors[2], value=2)
+    check = check_calibration(graph, MCMC(**SHORT), runs=32)
+    assert check.passed, check
+    assert not check_calibration(graph, Overconfident(**SHORT, spread=0.3), runs=32).passed
