@@ -372,7 +372,7 @@ def part_of(graph: FlatGraph, moving: RowMask, table: Table) -> tuple[FlatGraph,
 
     taken = padded(rows)
     part = object.__new__(FlatGraph)
-    part.blocks = []
+    part.blocks, part.states = [], np.zeros(len(taken), int)
     part.names = [graph.names[row] for row in rows]
     part.shapes = [graph.shapes[row] for row in rows]
     part.free = moving[taken] & active_rows(len(rows))

@@ -55,7 +55,8 @@ class Area(Distribution):
         return cls(Grid(weights, bounds), heights=heights)
 
     def __repr__(self) -> str:
-        return f"Area({self.plan!r})"
+        centre = ", ".join(f"{each:.10g}" for each in self.mean)
+        return f"Area({self.plan!r}, of size {self.plan.total:.10g}, about ({centre}))"
 
     @property
     def support(self) -> constraints.Constraint:

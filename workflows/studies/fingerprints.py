@@ -47,7 +47,8 @@ def described(value: Any) -> Any:
     if dataclasses.is_dataclass(value) and not isinstance(value, type):
         return {"class": type(value).__name__} | _fields(value)
     if not jax.tree_util.all_leaves([value]):  # such as a NumPyro distribution
-        return f"{type(value).__name__} {_digest(described(jax.tree.leaves(value) or repr(value)))}"
+        parameters = jax.tree.leaves(value) or repr(value)  # a map has none
+        return f"{type(value).__name__} {_digest(described(parameters))}"
     return re.sub(r" at 0x[0-9a-fA-F]+", "", repr(value))
 
 

@@ -13,6 +13,7 @@ from fgraph import FactorGraph, InferenceError, LearnedNoise, ModelError
 from fgraph.inference import MCMC, check_calibration
 from fgraph.inference.comparison.simulation import simulator_of
 from fgraph.inference.comparison.uniformity import overall_p_value, quantity_p_values
+from fgraph.models import Area, distance
 from tests.inference.comparison.cases import Exact, identity, seen_directly
 
 UNIT = dist.Normal(0.0, 1.0)
