@@ -52,11 +52,11 @@ def wide_factor_refusal(graph: FlatGraph) -> str | None:
         nodes = _nodes_in_slots(graph, group)
         if (wide := (nodes != _NOBODY).sum(axis=1) > 2).any():
             row = int(wide.argmax())
-            names = ", ".join(graph.names[each] for each in nodes[row] if each != _NOBODY)
+            names = [graph.names[each] for each in nodes[row] if each != _NOBODY]
             joins = ", with each node's own joined into one" * has_joins
             return (
                 f"{graph.describe(group, row)}: it ties more than two variables{joins} "
-                f"({names}), and messages pass between two"
+                f"({len(names)} variables: {', '.join(names)}), and messages pass between two"
             )
     return None
 

@@ -70,7 +70,9 @@ def _point_slots(kind: FactorKind) -> list[int]:
     shapes, widest = kind.shapes[: kind.arity], max(kind.sizes[: kind.arity])
     if kind.linear or kind.is_prior or widest not in (2, 3):
         return []
-    return [slot for slot, shape in enumerate(shapes) if shape == (widest,)]
+    slots = [slot for slot, shape in enumerate(shapes) if shape == (widest,)]
+    # A potential on one point, such as a site of unknown size, is its prior and measures nothing.
+    return [] if kind.is_bare_potential and len(slots) < 2 else slots
 
 
 def hosts(graph: FlatGraph) -> Int[np.ndarray, " rows"]:

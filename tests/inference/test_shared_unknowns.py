@@ -5,6 +5,7 @@ from functools import cache
 import jax
 import numpy as np
 import numpyro.distributions as dist
+import pandas as pd
 import pytest
 from scipy import optimize
 
@@ -12,7 +13,7 @@ from fgraph import FactorGraph, UnsupportedError
 from fgraph.inference import infer
 from fgraph.inference.geometry.joint_fit import started
 from fgraph.inference.joining import joined
-from fgraph.models import cooperative_scenario, distance
+from fgraph.models import Network, distance
 from tests.inference.problems import pseudoranges
 from tests.inference.test_every_backend import faults
 
@@ -116,8 +117,13 @@ def test_an_unknown_of_all_links_is_refused_by_name(method):
         infer(network("speed")[0], method)
 
 
-@pytest.mark.parametrize("sigma", [None, 0.5])
-def test_a_range_network_needs_no_joint_fit(sigma):
-    flat = cooperative_scenario(0).network.graph(sigma=sigma).flatten()
+@pytest.mark.parametrize("kind", ["range", "rss"])
+def test_a_network_with_a_learned_noise_needs_no_joint_fit(kind):
+    """Its offset, scale, channel and size of site are variables too."""
+    at, (i, j) = np.random.default_rng(0).uniform(0, 30, (14, 2)), np.triu_indices(14, 1)
+    lengths, ids = np.linalg.norm(at[i] - at[j], axis=1), np.array(list("abcdefghijklmn"))
+    values = lengths if kind == "range" else -40 - 25 * np.log10(lengths)
+    log = pd.DataFrame({"a": ids[i], "b": ids[j], kind: values})
+    flat = Network.from_frames(log, dict(zip("abcd", at, strict=False))).graph().flatten()
     with jax.enable_x64():
         assert started(flat) is None
