@@ -78,7 +78,7 @@ class Beliefs:
     def padded_to(self, rows: int) -> Self:
         names = ("means", "covs", *(status.value for status in FLAGS))
         tables = {name: x for name in names if (x := getattr(self, name)) is not None}
-        return replace(self, **{name: padded(x, rows, 0) for name, x in tables.items()})
+        return self.replacing(**{name: padded(x, rows, 0) for name, x in tables.items()})
 
     def flagging(self, status: Status, rows: RowMask, warning: str | None = None) -> Self:
         """With these rows flagged too, and the warning if there are any."""
@@ -126,9 +126,10 @@ class Backend(ABC):
     tolerance: float | None = None
     check: bool = field(default=True, repr=False)
 
-    def __init_subclass__(cls) -> None:
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
         # What a class says of batches does not hold for a subclass that runs in its own way.
-        if vars(cls).keys() & {"init", "step", "steps", "moments", "finish"}:
+        if vars(cls).keys() & {"init", "step", "steps", "moments", "finish", "concluded"}:
             for ability in {"is_separable", "has_lanes"} - vars(cls).keys():
                 setattr(cls, ability, getattr(Backend, ability))
 

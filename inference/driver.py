@@ -88,7 +88,7 @@ class Solving:
             self._snapshots.append([now.means[free], now.covs[free]])
         if self.progress:
             self.progress(len(self.changes), self._limit)
-        settled = np.count_nonzero(change >= self._tolerance) <= self._spare
+        settled = int(np.count_nonzero(change >= self._tolerance)) <= self._spare
         self.is_done = settled or math.isnan(self.changes[-1]) or len(self.changes) >= self._limit
 
     @property

@@ -68,8 +68,11 @@ class GaussianBackend(Backend):
     def approximations(self, graph: FlatGraph) -> list[str]:
         return [*matched_priors(graph), *matched_factors(graph)]
 
-    def concluded(self, graph: FlatGraph, means: Table, covs: CovTable, **fields: Any) -> Beliefs:
-        """The moments, flagged, with `fields` of `Beliefs`."""
+    def concluded(self, graph: FlatGraph, state: Any, **fields: Any) -> Beliefs:
+        """The state's moments, flagged, with `fields` of `Beliefs`."""
+        return self._flagged(graph, *self.moments(graph, state), **fields)
+
+    def _flagged(self, graph: FlatGraph, means: Table, covs: CovTable, **fields: Any) -> Beliefs:
         if np.isfinite(means).all():
             graph.require_numbers(means)
         fields.setdefault("approximations", self.approximations(graph))
@@ -132,7 +135,8 @@ class RelinearizedBP(GaussianBackend):
         return graph.derived(starting_beliefs)[0] + offsets, covs
 
     def finish(self, graph: FlatGraph, state: State) -> Beliefs:
-        return self.finish_at(graph, *self.moments(graph, state), np.asarray(state.iterations))
+        traffic = unicast_traffic(graph, int(state.iterations) * self.sweeps)
+        return self.concluded(graph, state, traffic=traffic)
 
     def is_separable(self, graph: FlatGraph) -> bool:
         return True
@@ -141,7 +145,7 @@ class RelinearizedBP(GaussianBackend):
         self, graph: FlatGraph, means: Table, covs: CovTable, iterations: np.ndarray
     ) -> Beliefs:
         traffic = unicast_traffic(graph, iterations * self.sweeps)
-        return self.concluded(graph, means, covs, traffic=traffic)
+        return self._flagged(graph, means, covs, traffic=traffic)
 
 
 def _problem(graph: FlatGraph) -> Problem:

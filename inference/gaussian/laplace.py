@@ -37,4 +37,4 @@ class Laplace(GaussianBackend):
         return state.table, marginal_covs(graph, normal_equations(graph, state.table).precision)
 
     def finish(self, graph: FlatGraph, state: Descent) -> Beliefs:
-        return self.concluded(graph, *self.moments(graph, state))
+        return self.concluded(graph, state)

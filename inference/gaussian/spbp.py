@@ -101,9 +101,7 @@ class SPBP(GaussianBackend):
             )
             fields |= {"converged": False, "warnings": [warning], "details": {"failed": failed}}
         approximations = [*matched_priors(graph), *matched_factors(graph, reweights=False)]
-        return self.concluded(
-            graph, *self.moments(graph, state), approximations=approximations, **fields
-        )
+        return self.concluded(graph, state, approximations=approximations, **fields)
 
 
 @quick_jit

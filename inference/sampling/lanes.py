@@ -40,7 +40,9 @@ def advanced_together(runs: Sequence[Run]) -> list[Run]:
     for some, results in launched:
         leaves, structure = jax.tree.flatten(jax.device_get(results))
         for lane, (place, run) in enumerate(some):
-            done[place] = run.after(*structure.unflatten([each[lane].copy() for each in leaves]))
+            done[place] = run.after(
+                *jax.tree.unflatten(structure, [x[lane].copy() for x in leaves])
+            )
     return [done[place] for place in range(len(runs))]
 
 
@@ -65,8 +67,10 @@ def _rounds(kernels: Kernel, ensembles: Ensemble, randoms: RandomDraws, same_tie
     common = [kernels.warmup, kernels.length, ensembles.iteration, *_ties(kernels) * same_ties]
     shared = set(map(id, common))
     axes = jax.tree.map(lambda x: None if id(x) in shared else 0, (kernels, ensembles))
-    lanes = jax.tree.map(lambda x: x[0] if id(x) in shared else x, (kernels, ensembles))
-    return jax.vmap(_round, (*axes, 0))(*lanes, randoms)
+    kernels, ensembles = jax.tree.map(
+        lambda x: x[0] if id(x) in shared else x, (kernels, ensembles)
+    )
+    return jax.vmap(_round, (*axes, 0))(kernels, ensembles, randoms)
 
 
 def _round(kernel: Kernel, ensemble: Ensemble, random: RandomDraws) -> Any:
