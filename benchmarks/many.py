@@ -51,7 +51,7 @@ def row(method: str, label: str, cases: Callable[[], list[Case]], looped: int) -
     return {
         "Method": f"`{method}`",
         "Graphs": label,
-        "Loop": f"{1e3 * alone:.3g} ms",
+        "Loop": f"{1e3 * alone:,.1f} ms",
         "`infer_many`": f"{1e3 * together:.3g} ms",
         "Times as fast": f"{alone / together:.1f}",
         "In the 95% region": f"{np.mean(np.array(levels) <= LEVEL):.1%}",

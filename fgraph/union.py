@@ -116,9 +116,8 @@ def unpadded(graph: FlatGraph) -> FlatGraph:
     other.unknown, other.free, other.start = (
         x[:rows] for x in (graph.unknown, graph.free, graph.start)
     )
-    other.arrays = replace(
-        arrays, constants=np.asarray(arrays.constants)[:rows], unknown=other.unknown
-    )
+    constants, unknown = jax.device_put((np.asarray(arrays.constants)[:rows], other.unknown))
+    other.arrays = replace(arrays, constants=constants, unknown=unknown)
     return other.with_groups(
         priors=list(map(cut, arrays.priors)), factors=list(map(cut, arrays.factors))
     )

@@ -62,7 +62,9 @@ class Auto(Backend):
 
     def step_together(self, graphs: Sequence[FlatGraph], states: Sequence[Any]) -> list[Any]:
         first, *others = {graph.derived(route).backend for graph in graphs}
-        return (super() if others else first).step_together(graphs, states)
+        if others:
+            return super().step_together(graphs, states)
+        return first.step_together(graphs, states)
 
     def moments(self, graph: FlatGraph, state: Any) -> tuple[Any, Any]:
         return graph.derived(route).backend.moments(graph, state)
