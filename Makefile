@@ -2,7 +2,9 @@
 VENV ?= .venv
 BIN := $(VENV)/bin
 # The tests of one file share compiled code, so each file stays with one worker.
-PYTEST = $(BIN)/python -m pytest -n 2 --dist loadfile
+# The workers, and later runs, share it through a folder.
+PYTEST = JAX_COMPILATION_CACHE_DIR=$(abspath $(VENV))/compiled \
+	JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS=0.05 $(BIN)/python -m pytest -n 2 --dist loadfile
 INSTALL = @echo "Installing into $(VENV); the first time takes a few minutes." \
 	&& $(BIN)/python -m pip install --disable-pip-version-check --quiet --editable
 

@@ -135,7 +135,7 @@ def in_room(points):
     return within & ~(points > [4, 3]).all(axis=-1)
 
 
-@problem
+@slow_problem
 def l_shaped_room():
     """The ranges point just behind the inner corner, so the posterior bends round it."""
     room = Area([(0, 0), (10, 0), (10, 3), (4, 3), (4, 9), (0, 9)])
@@ -150,7 +150,7 @@ def skewed_noise():
     return ranged(AROUND, (4, 3), noise=noise, errors=(0.1, 2.0, 0.3))
 
 
-@problem
+@slow_problem
 def switched_links():
     """Each range may be blocked, which makes it long and noisy. The last one is."""
     anchors = np.array([*AROUND, [-2, 6], [11, 7]])
@@ -175,7 +175,7 @@ def switched_links():
     return graph, {"x": on_a_grid(log_density, (-5, -10), (15, 10))}
 
 
-@problem
+@slow_problem
 def unknown_beacon():
     """An offset was measured from one of three beacons. The prior leaves two of them likely."""
     beacons, value = np.array([[0.0, 0], [4, 1], [30, 0]]), np.array([2.0, 2.5])
