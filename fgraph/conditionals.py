@@ -49,12 +49,13 @@ class ConditionalDeclarer:
         what: str,
         many: bool,
     ) -> tuple[Block, Declaration]:
-        if isinstance(function, Distribution) or not callable(function) or not given:
+        is_list = isinstance(given, list | tuple)
+        if isinstance(function, Distribution) or not callable(function) or (is_list and not given):
             raise ModelError(
                 f"{what} needs both a function and the variables that it takes, as in "
                 "lambda mu: dist.Normal(mu, 1.0), given=[mu]"
             )
-        if not isinstance(given, list | tuple):
+        if not is_list:
             raise ModelError(f"given= of {what} must be a list, an item for each argument")
         if not isinstance(data, list | tuple):
             raise ModelError(f"the data of {what} must be a list, an item for each argument")

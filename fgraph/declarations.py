@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from numpyro.distributions import Distribution
+from numpyro.distributions import CategoricalProbs, Distribution
 
 from fgraph.discrete import state_count
-from fgraph.distributions import Family, checked_parts, require_continuous, take_apart
+from fgraph.distributions import Family, checked_parts, require_continuous, take_apart, unwrapped
 from fgraph.errors import ModelError
 from fgraph.likelihoods import fixed_support, require_possible
 from fgraph.measurement import LearnedNoise, Measurement, home_of
@@ -300,7 +300,12 @@ class _AsArrays:
         family, parameters = take_apart(result)
         support = fixed_support(result), result.support.is_discrete, state_count(result)
         self.returned = Returned(family, result.shape(), *support)
-        return [jnp.asarray(each[0], dtype=float) for each in parameters]
+        arrays = [jnp.asarray(each[0], dtype=float) for each in parameters]
+        if isinstance(unwrapped(result), CategoricalProbs):
+            # NumPyro takes the sum on trust, and any other would weigh the function's arguments.
+            total = arrays[0].sum(axis=-1, keepdims=True)
+            return [arrays[0] / jnp.where(total > 0, total, 1.0)]
+        return arrays
 
     def __reduce__(self) -> tuple[Any, ...]:
         if home := home_of(self.function):  # `jit` would pickle the function that it has replaced

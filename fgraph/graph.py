@@ -151,7 +151,14 @@ class FactorGraph:
 
     def with_values(self, values: Sequence[Any]) -> "FactorGraph":
         """A twin with other measured values, to infer from and not to extend."""
-        return self._twin(self._whole().with_values(values))
+        whole = self._whole()
+        shapes = [group.value.shape for group in whole.arrays.factors]
+        if not np.iterable(values) or list(map(np.shape, values)) != shapes:
+            raise ModelError(
+                "with_values needs an array for each group of like factors, as in "
+                f"flatten().whole.arrays.factors, with the shapes {shapes}"
+            )
+        return self._twin(whole.with_values(values))
 
     @in_float64
     def simulate(self, seed: int = 0) -> tuple["FactorGraph", dict[str, np.ndarray]]:

@@ -74,7 +74,7 @@ def with_discrete(
         rows = np.union1d(beliefs.draws.rows, np.flatnonzero(discrete))
         values = tables[:, rows].reshape(*beliefs.draws.values.shape[:2], len(rows), -1)
         both = both.replacing(draws=dataclasses.replace(beliefs.draws, values=values, rows=rows))
-    if check and flat.free.any():
+    if check:
         both = _with_hidden_misfits(flat, both)
     both = both.flagging(Status.AMBIGUOUS, doubtful | (discrete & (probabilities.max(1) < _SURE)))
     both = _with_inherited_flags(flat, both, ties)
@@ -150,8 +150,13 @@ def _require_possible(
 
 def _with_hidden_misfits(flat: FlatGraph, beliefs: Beliefs) -> Beliefs:
     """A sum has no residual. Its measurements have, once the discrete values are fixed."""
-    fixed = copy.copy(flat.whole)
-    fixed.free, fixed.unknown = flat.free, flat.unknown
+    fixed = copy.copy(whole := flat.whole)
+    fixed.free, fixed.unknown = flat.free.copy(), flat.unknown
+    for index, group in enumerate(whole.arrays.factors):
+        if group.kind.is_observed:  # without a continuous variable, the discrete ones answer for it
+            ends = np.column_stack(whole.ends(index)[: group.kind.arity])
+            rows = ends[~flat.free[ends].any(axis=1)]
+            fixed.free[rows] = whole.free[rows]
     found = with_misfits(fixed, beliefs)
     is_new = found.rows_with(Status.INCONSISTENT) & ~beliefs.rows_with(Status.INCONSISTENT)
     return found if is_new.any() else beliefs

@@ -131,7 +131,10 @@ def target(graph: FlatGraph) -> Target:
     )
     mean, variance, walls = jax.device_put((graph.prior_mean, variance, walls))
     fields = graph.arrays, noises, mean, variance, walls, None, shared, mapped
-    plain = Target(*fields, graph.derived(walls_of), graph.derived(levels))
+    inner, carried = graph.derived(walls_of), graph.derived(following_rows).copy()
+    for level in graph.derived(levels):
+        carried[np.asarray(level.group.rows)] = True
+    plain = Target(*fields, inner and inner.without(graph, carried), graph.derived(levels))
     if not graph.derived(following_rows).any():
         white = None if any(mapped) else graph.derived(whitening)
         # Whitening mixes the rows, so none can turn back at a wall alone.

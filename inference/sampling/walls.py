@@ -16,6 +16,7 @@ from fgraph.factors import Factors, GraphArrays, Priors
 from fgraph.flat import FlatGraph
 from fgraph.moments import is_stepped
 from fgraph.numerics.gaussians import variances
+from fgraph.numerics.shapes import RowMask
 
 # What an impossible value costs in place of infinity. No cold replica pays it, yet a start or a
 # hot replica can, and then finds its way back.
@@ -56,6 +57,15 @@ class Walls:
             terms = jnp.where(terms > -jnp.inf, terms if is_flat else 0.0, -IMPOSSIBLE)
             total = total.at[group.ends[0]].add(beta * terms * group.active[:, None])
         return jnp.where(arrays.free[:, None], total, 0.0)
+
+    def without(self, graph: FlatGraph, carried: RowMask) -> "Walls | None":
+        """Less the groups with a variable that others carry along, which cannot turn back alone."""
+        arrays = graph.arrays
+        priors = tuple(
+            i for i in self.priors if not carried[np.asarray(arrays.priors[i].variables)].any()
+        )
+        factors = tuple(each for each in self.factors if not carried[graph.ends(each[0])[0]].any())
+        return Walls(priors, factors) if priors or factors else None
 
     def drawn(self, arrays: GraphArrays, table: States, key: jax.Array) -> States:
         """With a draw of each stepped prior in its variable's row."""

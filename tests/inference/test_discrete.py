@@ -156,3 +156,21 @@ def test_auto_lays_out_a_network_with_a_switch_on_every_link():
 @pytest.mark.slow
 def test_the_ranks_of_discrete_truths_are_uniform():
     assert check_calibration(lawn()[0], runs=30).passed
+
+
+@pytest.mark.slow
+def test_a_measurement_that_no_value_explains_is_inconsistent():
+    graph = FactorGraph()
+    floors = graph.variables("floor", dist.Bernoulli(0.5).expand([2]))
+    graph.observe(lambda k: 3.0 * k, floors, value=[3.2, 50.0], noise=dist.Normal(0.0, 0.5))
+    posterior = infer(graph)
+    assert [posterior.status(name) for name in floors.names] == ["ok", "inconsistent"]
+    assert "floor[1]" in posterior.diagnostics.warnings[0]
+
+
+@pytest.mark.slow
+def test_a_table_of_counts_does_not_weigh_the_variable_that_picks_its_row():
+    graph, counts = FactorGraph(), np.array([[1.0, 1.0], [1.0, 9.0]])
+    k = graph.variable("k", dist.Bernoulli(0.5))
+    graph.variable("j", lambda k: dist.Categorical(jnp.asarray(counts)[k]), given=[k])
+    assert graph.log_density({"k": 1, "j": 1}) == pytest.approx(np.log(0.5 * 0.9))

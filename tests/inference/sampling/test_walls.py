@@ -84,3 +84,17 @@ def test_a_hundred_nodes_at_walls_do_not_hold_each_other_up():
     draws = np.concatenate([posterior.sample(name, 500) for name in posterior.names])
     assert stats.ks_2samp(draws, exact.draws, method="asymp").statistic.max() < 0.02
     assert np.abs(posterior.means - exact.draws.mean(0)).max() < 0.3 * exact.draws.std(0).min()
+
+
+def test_a_spread_cannot_carry_a_noncentred_variable_through_its_wall():
+    graph, rng = FactorGraph(), np.random.default_rng(0)
+    spread = graph.variable("spread", dist.LogNormal(0.0, 0.7))
+    x = graph.variable("x", lambda spread: dist.Normal(0.0, spread), given=[spread])
+    graph.factor(lambda x: jnp.where(x > 1, 0.0, -jnp.inf), x)
+    spreads = rng.lognormal(0.0, 0.7, 200_000)
+    kept = spreads[rng.normal(0.0, spreads) > 1]
+    posterior = infer(graph)
+    assert posterior.draws_of("x").min() > 1
+    assert np.log(posterior.draws_of("spread")).mean() == pytest.approx(
+        np.log(kept).mean(), abs=0.06
+    )
