@@ -15,7 +15,7 @@ from fgraph.flat import FlatGraph
 from fgraph.inference.backend import Backend, Beliefs
 from fgraph.inference.checks.verdict import checked
 from fgraph.inference.driver import UNCHECKED, diagnostics_of, posterior_of, tolerance_of
-from fgraph.inference.geometry.nodes import vague_nodes
+from fgraph.inference.geometry.nodes import nodes_of
 from fgraph.inference.geometry.unions import judged_only_alone
 from fgraph.inference.traffic import Traffic
 from fgraph.inference.unbounded import rows_to_map
@@ -29,13 +29,13 @@ from fgraph.union import Declared, union_of
 def can_join(graph: FlatGraph, backend: Backend) -> bool:
     """Walls and hard edges earn warnings that name no variable, and so no graph of a union.
 
-    Sums over discrete variables, and a joint fit of shared unknowns, are made for a whole graph.
+    Sums over discrete variables, and the fit and joining of shared unknowns, are one graph's own.
     """
     walls = (x.kind.is_potential and not x.kind.linear for x in graph.arrays.factors)
     return (
         backend.is_separable(graph)
         and graph.whole is graph
-        and graph.derived(vague_nodes) is None
+        and graph.derived(nodes_of) is None
         and not any(is_stepped(each.family) for each in graph.arrays.priors)
         and not (any(walls) or any(graph.hard_edges) or backend.stragglers(graph))
         and not (backend.needs_unbounded(graph) and rows_to_map(graph).any())

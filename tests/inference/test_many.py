@@ -174,3 +174,12 @@ def test_a_study_in_batches_resumes_to_the_same_results(tmp_path):
     assert resumed.runs["seconds"][4] == whole.runs["seconds"][4]
     with pytest.raises(ValueError, match="batch is given only there"):
         study(scenario, "plbp", seeds=21, folder=tmp_path)
+
+
+@pytest.mark.slow
+def test_a_node_with_a_narrow_clock_is_joined_as_it_is_alone():
+    graph, noise = FactorGraph(), dist.Normal(0.0, SD)
+    point = graph.variable("tag", dist.Normal(np.array([1.0, 2.0]), 1.0))
+    ends = point, graph.constants("anchor", SQUARE), graph.variable("bias", dist.Normal(0.0, 0.5))
+    graph.observe(lambda p, q, b: distance(p, q) + b, *ends, value=np.ones(4), noise=noise)
+    assert_as_alone([graph.simulate(seed)[0] for seed in range(16)], "plbp")
