@@ -26,7 +26,11 @@ class _Handle:
 
     __jax_array__ = __float__ = __neg__ = __abs__ = __lt__ = __le__ = __gt__ = __ge__ = _refuse
     __add__ = __sub__ = __mul__ = __truediv__ = __pow__ = __matmul__ = _refuse
-    __radd__ = __rsub__ = __rmul__ = __rtruediv__ = __rpow__ = __rmatmul__ = _refuse
+    __rsub__ = __rmul__ = __rtruediv__ = __rpow__ = __rmatmul__ = _refuse
+
+    def __radd__(self, other: Any) -> Any:
+        # `+=` extends a list with an array's variables, once this has declined.
+        return NotImplemented if isinstance(other, list) else self._refuse()
 
 
 @dataclass(frozen=True)

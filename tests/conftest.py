@@ -1,15 +1,27 @@
+import gc
 import os
 import shlex
 import sys
 from pathlib import Path
 
+import jax
 import matplotlib
 import pytest
 from hypothesis import settings
 
+from fgraph.numerics import compiling
+
 matplotlib.use("Agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
+
+# Most of the suite's time goes into compiling code that runs once, so that is left unoptimized.
+# The long loops of `quick_jit`, and the commands that tests start, compile as they do for users.
+jax.config.update("jax_disable_most_optimizations", True)
+compiling.OPTIONS.update(xla_backend_optimization_level=3, xla_llvm_disable_expensive_passes=False)
+if "xla_cpu_use_fusion_emitters" in compiling.OPTIONS:
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+gc.set_threshold(50_000, 20, 100)
 
 ROOT = Path(__file__).resolve().parents[1]
 DATA = ROOT.parent / "shared" / "data"

@@ -6,12 +6,12 @@ from typing import Any
 import jax
 
 # XLA's older code generator for the CPU takes half as long, and its loops run as fast.
-_OPTIONS = {"xla_cpu_use_fusion_emitters": False}
 _TRIED_WITH = ((0, 10),)
+OPTIONS: dict[str, Any] = {}
+if jax.__version_info__[:2] in _TRIED_WITH:
+    OPTIONS["xla_cpu_use_fusion_emitters"] = False
 
 
 def quick_jit(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
     """`jax.jit` for a function that no compiled code calls."""
-    if jax.__version_info__[:2] in _TRIED_WITH:
-        options["compiler_options"] = _OPTIONS
-    return jax.jit(function, **options)
+    return jax.jit(function, compiler_options=OPTIONS, **options)

@@ -12,6 +12,7 @@ import pytest
 
 from fgraph.errors import FGraphWarning, InputError
 from fgraph.workflows import Study, study
+from fgraph.workflows.studies import fingerprints
 from tests.workflows.studies.cases import Prior, guesses, untimed
 
 HERE = Path(__file__).parent
@@ -41,6 +42,11 @@ def test_a_killed_study_resumes_without_loss_or_repeats(tmp_path):
         untimed(result.runs), untimed(study(guesses, Prior(), seeds=30).runs)
     )
     pd.testing.assert_frame_equal(Study.load(folder).table, result.table)
+
+
+def test_a_backends_code_is_its_own_methods_and_none_that_fgraph_gives_it():
+    own = [fingerprints.described(each) for each in (Prior.init, Prior.step, Prior.finish)]
+    assert fingerprints.described_backend(Prior())["code"] == fingerprints._digest(own)
 
 
 def test_only_a_damaged_run_is_run_again(tmp_path):
