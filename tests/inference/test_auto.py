@@ -64,6 +64,7 @@ def test_two_anchors_leave_two_equal_modes_anywhere_and_in_any_unit(shift, unit)
     assert posterior.status("x") == "ambiguous"
 
 
+@pytest.mark.slow
 def test_anchors_in_one_plane_leave_two_heights_unless_one_is_stated():
     anchors = {"a": (0, 0, 0), "b": (4, 0, 0), "c": (0, 8, 0), "d": (4, 8, 0)}
     rows = [("x", name, 5.385) for name in anchors]
@@ -96,6 +97,7 @@ def noisy_six(repeats=1):
     return table.assign(range=table["range"] + rng.normal(0, 0.01, len(table)))
 
 
+@pytest.mark.slow
 def test_a_wild_range_is_named_and_does_not_move_the_estimate():
     table = noisy_six()
     table.loc[0, "range"] = 33.0
@@ -115,6 +117,7 @@ def test_repeats_of_a_biased_link_do_not_shrink_the_uncertainty():
     assert sds[1] == pytest.approx(sds[0], rel=0.25)
 
 
+@pytest.mark.slow
 def test_a_hundred_nodes_are_placed_and_their_regions_are_honest():
     scenarios = [cooperative_scenario(seed, nlos_share=0.3) for seed in (0, 1, 2)]
     found = [errors_and_levels(infer(each.graph()), each.truth) for each in scenarios]
@@ -124,6 +127,7 @@ def test_a_hundred_nodes_are_placed_and_their_regions_are_honest():
     assert 0.42 < np.mean(levels < 0.5) < 0.58
 
 
+@pytest.mark.slow
 def test_the_noise_is_learned_without_labels():
     scenario = cooperative_scenario(0, nlos_share=0.3)
     table = scenario.ranges.drop(columns="nlos")
@@ -152,6 +156,7 @@ def test_a_large_graph_is_sampled_only_around_its_doubtful_nodes(monkeypatch):
 
 
 @pytest.mark.parametrize(("name", "most"), [("michigan_uwb", 0.30), ("ghent_uwb", 0.43)])
+@pytest.mark.slow
 def test_real_logs_need_no_options(data, name, most):
     posterior = locate(data / name / "ranges.csv", data / name / "anchors.csv").posterior
     errors, levels = errors_and_levels(posterior, read_truth(data / name / "truth.csv"))

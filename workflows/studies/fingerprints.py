@@ -55,6 +55,7 @@ def described(value: Any) -> Any:
 def described_backend(backend: Backend) -> dict[str, Any]:
     """With a digest of a user's own methods, so that results of older code are not mixed in."""
     own = [kind for kind in type(backend).__mro__ if issubclass(kind, Backend)]
+    own = [kind for kind in own if not kind.__module__.startswith("fgraph.")]
     members = [each for kind in own for name, each in vars(kind).items() if "__" not in name]
     functions = filter(inspect.isfunction, members)
     code = [described(x) for x in functions if not str(x.__module__).startswith("fgraph.")]

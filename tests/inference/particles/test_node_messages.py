@@ -50,6 +50,7 @@ def test_on_a_tree_the_distance_from_the_exact_marginals_falls(options):
     assert many < (0.12 if "bandwidth" in options else 0.04)
 
 
+@pytest.mark.slow
 def test_a_long_chain_with_vague_priors_adds_up_its_variances():
     graph, links = FactorGraph(), 10
     spread = np.append(0.1, np.full(links, 300.0))[:, None]
@@ -127,6 +128,7 @@ def test_a_prior_on_a_simplex():
         infer(graph, "ngbp-jt")
 
 
+@pytest.mark.slow
 def test_a_step_of_a_tracker_is_right_and_compiles_once(caplog):
     def between(a, b):
         return distance(a[:2], b[:2])

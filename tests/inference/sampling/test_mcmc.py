@@ -159,6 +159,7 @@ def test_bounded_variables_and_a_learned_noise_match_closed_forms(without_geomet
     assert np.quantile(draws, shares) == pytest.approx(exact.ppf(shares), rel=0.07)
 
 
+@pytest.mark.slow
 def test_six_sensors_match_parallel_tempering(data):
     folder = data / "tak_six_sensors"
     network = Network.from_files(folder / "ranges.csv", folder / "anchors.csv")
@@ -184,6 +185,7 @@ def test_a_new_seed_or_link_compiles_nothing_and_a_seed_repeats(caplog):
     assert not np.array_equal(first.draws.values, other.draws.values)
 
 
+@pytest.mark.slow
 def test_the_exported_model_runs_in_a_users_own_float32_sampler():
     graph = FactorGraph()
     x = graph.variable("x", dist.Normal(0.0, 2.0))

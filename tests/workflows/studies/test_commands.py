@@ -28,6 +28,7 @@ def test_simulate_writes_files_that_read_back(name, fgraph):
     ("name", "settings", "more"),
     [("garcia", "prior-sd=1", ["--method", "plbp"]), ("meyer", "steps=20,sigma=0.5", [])],
 )
+@pytest.mark.slow
 def test_the_command_that_simulate_suggests_works(name, settings, more, fgraph):
     suggested = fgraph("simulate", name, "--out", "my run", "--set", settings).out.splitlines()[-1]
     outcome = fgraph(*shlex.split(suggested)[1:], *more)

@@ -91,6 +91,7 @@ def test_the_logs_graph_gives_the_rts_smoother(stepwise):
     np.testing.assert_allclose(smoothed.cov("a"), covs, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_mcmc_and_compare_take_a_singular_process_noise():
     tracker, (means, covs) = followed("auto", True)[0], textbook(True)[1]
     sampled = tracker.smooth(MCMC(chains=2, warmup=150, draws=600))
@@ -104,6 +105,7 @@ def test_mcmc_and_compare_take_a_singular_process_noise():
     assert comparison.by_variable["mean_error"].max() < 0.2
 
 
+@pytest.mark.slow
 def test_the_default_reference_mixes_on_the_stiff_graph_itself():
     tracker, (means, covs) = followed("auto", True)[0], textbook(True)[1]
     comparison = compare(tracker.graph(), ["laplace"])
