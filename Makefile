@@ -18,24 +18,31 @@ PYTHON ?= $(call first_python,11,python3 python python3.14 python3.13 python3.12
 OLDEST_PYTHON ?= $(call first_python,11,python3.11 $(call PYENV,3.11))
 NEWEST_PYTHON ?= $(call first_python,12,$(foreach v,3.14 3.13 3.12,python$(v) $(call PYENV,$(v))))
 
-.PHONY: demo test test-slow test-newest test-oldest lint install clean
+.PHONY: demo test test-slow test-long test-newest test-oldest lint install install-newest clean
 
 demo: $(VENV)/.installed
 	$(BIN)/fgraph demo
 
 test: $(VENV)/.installed-dev
-	$(PYTEST) -m "not slow" $(ARGS)
+	$(PYTEST) -m "not slow and not long" $(ARGS)
 
-# Notebooks, the docs' examples, installs, Dask and the long statistical checks.
+# Notebooks, the docs' examples, installs, Dask and statistical checks.
 test-slow: $(VENV)/.installed-dev
-	$(PYTEST) -m slow $(ARGS)
+	$(PYTEST) -m "slow and not long" $(ARGS)
+
+# What CI has no time for. Run it after changing a sampler, a backend or the tracker.
+test-long: $(VENV)/.installed-dev
+	$(PYTEST) -m long $(ARGS)
 
 # Python 3.11 gets neither the newest JAX nor ArviZ 1.x. A later -m replaces the target's own.
 CORE = tests/core tests/inference/test_driver.py tests/inference/test_every_backend.py
-test-newest: NEWEST = $(MAKE) test VENV=.venv-newest PYTHON=$(NEWEST_PYTHON)
-test-newest:
+install-newest:
 	@test -n "$(NEWEST_PYTHON)" || { echo "This needs Python 3.12 or later." >&2; exit 1; }
-	$(NEWEST) ARGS="-m 'not slow and not arviz' $(CORE)"
+	$(MAKE) .venv-newest/.installed-dev VENV=.venv-newest PYTHON=$(NEWEST_PYTHON)
+
+test-newest: NEWEST = $(MAKE) test VENV=.venv-newest PYTHON=$(NEWEST_PYTHON)
+test-newest: install-newest
+	$(NEWEST) ARGS="-m 'not slow and not long and not arviz' $(CORE)"
 	$(NEWEST) ARGS="-m arviz"
 	.venv-newest/bin/python -c 'import arviz, jax; print("JAX", jax.__version__); \
 		assert int(arviz.__version__.split(".")[0]) >= 1'
@@ -51,7 +58,7 @@ test-oldest:
 		--editable '.[dask,notebooks]'
 	$(BIN)/uv pip install --quiet --python $(BIN)/python hypothesis pytest pytest-xdist
 	$(BIN)/fgraph --help > /dev/null
-	$(PYTEST) -m "not slow" $(ARGS)
+	$(PYTEST) -m "not slow and not long" $(ARGS)
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check

@@ -16,9 +16,9 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 
 # Most of the suite's time goes into compiling code that runs once, so that is left unoptimized.
-# The long loops of `quick_jit`, and the commands that tests start, compile as they do for users.
+# The long loops of `quick_jit` need some optimizing. Commands that tests start get all of it.
 jax.config.update("jax_disable_most_optimizations", True)
-compiling.OPTIONS.update(xla_backend_optimization_level=3, xla_llvm_disable_expensive_passes=False)
+compiling.OPTIONS.update(xla_backend_optimization_level=1)
 if "xla_cpu_use_fusion_emitters" in compiling.OPTIONS:
     os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 gc.set_threshold(50_000, 20, 100)

@@ -94,7 +94,7 @@ def test_readings_that_fit_under_no_value_are_inconsistent():
     assert posterior.status("x") == posterior.status("k") == "inconsistent"
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_auto_weighs_a_rare_floor_and_learns_a_share():
     values, levels = np.array([29.3, 29.7, 33.0, 29.5, 28.9, 21.0]), np.array([0.0, 3.0, 60.0])
     weights = np.array([0.6, 0.39, 0.01])
@@ -131,7 +131,7 @@ def test_auto_weighs_a_rare_floor_and_learns_a_share():
     assert data.posterior_predictive["up"].shape == sds.shape
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_auto_lays_out_a_network_with_a_switch_on_every_link():
     rng = np.random.default_rng(0)
     truth = np.vstack([[[0, 0], [30, 0], [0, 30], [30, 30]], rng.uniform(0, 30, (20, 2))])

@@ -74,6 +74,7 @@ def is_flagged(posterior, name):
 
 def pair(method, problem, known_wrong=()):
     marks = [pytest.mark.slow] * (method in SLOW or problem in SLOW_PROBLEMS)
+    marks += [pytest.mark.long] * (method in SLOW and problem in SLOW_PROBLEMS)
     if (method, problem) in known_wrong:
         reason = known_wrong[method, problem]
         marks.append(pytest.mark.xfail(reason=reason, raises=AssertionError, strict=True))

@@ -178,7 +178,9 @@ class _Panel(NamedTuple):
 
 def _draw_scalar(panel: _Panel) -> None:
     ax, reference, posterior, name, truth, color = panel
-    ax.hist(_draws(reference, name), "auto", density=True, color=_GREY, alpha=0.5)
+    heights = ax.hist(_draws(reference, name), "auto", density=True, color=_GREY, alpha=0.5)[0]
+    # A belief that has collapsed to a spike would flatten the whole row.
+    ax.set_ylim(0, 1.5 * float(np.max(heights)))
     ax.hist(_draws(posterior, name), "auto", density=True, color=color, histtype="step", lw=1.5)
     if truth is not None:
         ax.plot(truth, [0], "kx", clip_on=False, zorder=3)

@@ -143,14 +143,14 @@ def without_geometry():
     return infer(graph, MCMC(chains=16, warmup=300, draws=1200))
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_tempering_weighs_modes_without_any_geometry(without_geometry):
     odds = stats.norm.pdf(2, 0.5, 2) / stats.norm.pdf(-2, 0.5, 2)
     above = [(without_geometry.sample(name, 19_200) > 0).mean() for name in ("root", "lumpy")]
     assert above == pytest.approx([odds / (1 + odds), 0.7], abs=0.07)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_bounded_variables_and_a_learned_noise_match_closed_forms(without_geometry):
     assert without_geometry.mean("shares") == pytest.approx([0.2, 0.3, 0.5], abs=0.015)
     exact = stats.invgamma(5 + 2, scale=4 + 7.5 / 2)

@@ -95,7 +95,11 @@ def test_runs_that_wait_behind_a_crash_are_not_blamed(tmp_path):
             os._exit(1)
         return guesses(seed)
 
-    with local_cluster(tmp_path, n_workers=1, allowed_failures=0) as cluster:
+    # By default a local cluster gives a worker up if it is away 15 s after it first died.
+    patience = pytest.importorskip("dask").config.set(
+        {"distributed.deploy.lost-worker-timeout": "10m"}
+    )
+    with patience, local_cluster(tmp_path, n_workers=1, allowed_failures=0) as cluster:
         result = study(fatal_at_first, Prior(), seeds=3, client=cluster.scheduler_address)
     reasons = result.runs.set_index("seed")["reason"].dropna()
     assert reasons[reasons.str.contains("died")].index.tolist() == [0]

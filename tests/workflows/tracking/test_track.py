@@ -195,6 +195,7 @@ def test_the_graph_has_the_learned_errors_too():
 
 
 @pytest.mark.parametrize("name", YARDSTICKS)
+@pytest.mark.long
 def test_real_logs_are_accurate_and_honest(data, name):
     for smooth in (False, True):
         found = figures(name, smooth)
