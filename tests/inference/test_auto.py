@@ -42,6 +42,7 @@ def test_a_loopy_linear_graph_gets_its_closed_form():
     assert "closed form" in posterior.diagnostics["reason"]
 
 
+@pytest.mark.slow
 def test_a_users_own_model_keeps_both_of_its_modes():
     graph = FactorGraph()
     angle = graph.variable("angle", dist.Uniform(-3.0, 3.0))
@@ -106,6 +107,7 @@ def test_a_wild_range_is_named_and_does_not_move_the_estimate():
     assert location.links.query("distrusted")[["a", "b"]].to_numpy().tolist() == [["x", "a"]]
 
 
+@pytest.mark.slow
 def test_repeats_of_a_biased_link_do_not_shrink_the_uncertainty():
     sds = []
     for repeats in (1, 1024):

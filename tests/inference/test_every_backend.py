@@ -36,6 +36,7 @@ KNOWN_WRONG = {
 }
 # These compile anew for each problem or method, and slowly.
 SLOW = ("mcmc", "sleep", "asleep", "ngbp-jt")
+OWN_SAMPLER = ("users_function", "skewed_noise", "bounded_prior")
 
 
 def faults(draws, exact):
@@ -73,7 +74,8 @@ def is_flagged(posterior, name):
 
 
 def pair(method, problem, known_wrong=()):
-    marks = [pytest.mark.slow] * (method in SLOW or problem in SLOW_PROBLEMS)
+    compiles_anew = method in SLOW or (method == "auto" and problem in OWN_SAMPLER)
+    marks = [pytest.mark.slow] * (compiles_anew or problem in SLOW_PROBLEMS)
     marks += [pytest.mark.long] * (method in SLOW and problem in SLOW_PROBLEMS)
     if (method, problem) in known_wrong:
         reason = known_wrong[method, problem]

@@ -37,7 +37,9 @@ def registered():
     del KINDS["rtt"]
 
 
-@pytest.mark.parametrize("options", [{}, {"method": "laplace"}])
+@pytest.mark.parametrize(
+    "options", [pytest.param({}, marks=pytest.mark.slow), {"method": "laplace"}]
+)
 def test_locate_reads_and_solves_a_new_kind(registered, tmp_path, options):
     times = 2 * np.linalg.norm(np.array(list(ANCHORS.values())) - [3, 4], axis=1) / LIGHT
     times += np.random.default_rng(0).normal(0, 0.3, 6) + 40 * np.eye(6)[2]

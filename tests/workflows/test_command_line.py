@@ -208,6 +208,7 @@ with compile_cache():
 """
 
 
+@pytest.mark.slow
 def test_the_cache_is_used_and_mends_itself(python, tmp_path):
     assert python("-c", COMPILE) == (0, "2 False\n", "")
     for entry in (tmp_path / "cache" / "fgraph" / "compiled").iterdir():

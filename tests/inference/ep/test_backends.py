@@ -130,6 +130,7 @@ def test_an_outlier_that_the_belief_cannot_explain_is_flagged(method):
     assert np.linalg.eigvalsh(posterior.cov("x")).min() > 1
 
 
+@pytest.mark.slow
 def test_random_networks_with_an_outlier_stay_proper_and_count_their_skips():
     rng, skipped = np.random.default_rng(0), 0
     for seed in range(200):

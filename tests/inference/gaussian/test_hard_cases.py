@@ -190,6 +190,7 @@ def test_new_values_a_new_seed_and_one_more_link_compile_nothing():
     assert after.cov("x").trace() < before.cov("x").trace()
 
 
+@pytest.mark.slow
 def test_thousands_of_lambdas_are_one_kind_of_factor():
     graph, slopes = FactorGraph(), np.linspace(1, 2, 3000)
     x = graph.variable("x", dist.Normal(0.0, 1.0))

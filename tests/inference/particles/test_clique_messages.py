@@ -124,6 +124,7 @@ def test_the_papers_scenario_has_its_noise(natural_log, sd):
         savic_scenario(anchors=3)
 
 
+@pytest.mark.slow
 def test_cooperation_improves_on_the_anchors_alone():
     scenario = savic_scenario(0, anchors=12, natural_log=True)
     to_anchors = scenario.ranges[scenario.ranges["b"].isin(scenario.anchors["id"])]

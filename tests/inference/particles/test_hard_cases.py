@@ -62,6 +62,7 @@ def test_one_range_leaves_a_ring(backend):
 
 
 @every_backend
+@pytest.mark.slow
 def test_a_measurement_of_ones_own_between_variables_of_different_sizes(backend):
     graph = FactorGraph()
     gain = graph.variable("gain", dist.Normal(1.0, 0.5))

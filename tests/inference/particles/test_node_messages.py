@@ -192,6 +192,7 @@ def test_learned_noise_and_a_run_too_large_for_memory_are_refused():
     [(NBP(), 0.98), (SPAWN(), 0.98), (NBPTG(), 0.8)],
     ids=["nbp", "spawn", "tg"],
 )
+@pytest.mark.slow
 def test_the_users_of_a_published_map_are_placed_within_a_metre(data, backend, share):
     maps = pd.read_csv(data / "wymeersch_maps" / "maps.csv").query("map == 2 and anchor == 0")
     scenario = cooperative_scenario(2, agents=maps[["x", "y"]].to_numpy(), both_ways=True)
@@ -200,6 +201,7 @@ def test_the_users_of_a_published_map_are_placed_within_a_metre(data, backend, s
     assert np.mean(np.linalg.norm(posterior.means - truth, axis=1) < 1) >= share
 
 
+@pytest.mark.slow
 def test_exact_ranges_do_not_lock_nodes_in_wrong_places():
     scenario = cooperative_scenario(0, sigma=0.01)
     posterior = infer(scenario.graph(), "nbp")

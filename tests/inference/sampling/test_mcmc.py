@@ -111,6 +111,7 @@ def one_sided(values):
     return graph, anchors
 
 
+@pytest.mark.slow
 def test_a_hard_edge_far_from_the_origin_matches_quadrature():
     values = np.array([11.5, 11.7, 12.3])
     graph, anchors = one_sided(values)

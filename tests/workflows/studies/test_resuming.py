@@ -24,6 +24,7 @@ study(guesses, Prior(log=sys.argv[1], pause=0.05), seeds=30, folder=sys.argv[2])
 """
 
 
+@pytest.mark.slow
 def test_a_killed_study_resumes_without_loss_or_repeats(tmp_path):
     log, folder = tmp_path / "log", tmp_path / "study"
     with subprocess.Popen(

@@ -36,6 +36,7 @@ def whole():
     return followed(WALK.ranges)[0]
 
 
+@pytest.mark.slow
 def test_a_position_depends_on_no_later_row_and_on_no_cut(whole):
     first = followed(WALK.ranges[:150], cuts=[1, 2, 37, 64, 65, 100])[0]
     pd.testing.assert_frame_equal(first, whole[:150], rtol=1e-9)
