@@ -107,7 +107,7 @@ def test_a_wild_range_is_named_and_does_not_move_the_estimate():
     assert location.links.query("distrusted")[["a", "b"]].to_numpy().tolist() == [["x", "a"]]
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_repeats_of_a_biased_link_do_not_shrink_the_uncertainty():
     sds = []
     for repeats in (1, 1024):
@@ -119,7 +119,7 @@ def test_repeats_of_a_biased_link_do_not_shrink_the_uncertainty():
     assert sds[1] == pytest.approx(sds[0], rel=0.25)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_hundred_nodes_are_placed_and_their_regions_are_honest():
     scenarios = [cooperative_scenario(seed, nlos_share=0.3) for seed in (0, 1, 2)]
     found = [errors_and_levels(infer(each.graph()), each.truth) for each in scenarios]
@@ -129,7 +129,7 @@ def test_a_hundred_nodes_are_placed_and_their_regions_are_honest():
     assert 0.42 < np.mean(levels < 0.5) < 0.58
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_noise_is_learned_without_labels():
     scenario = cooperative_scenario(0, nlos_share=0.3)
     table = scenario.ranges.drop(columns="nlos")
@@ -158,7 +158,7 @@ def test_a_large_graph_is_sampled_only_around_its_doubtful_nodes(monkeypatch):
 
 
 @pytest.mark.parametrize(("name", "most"), [("michigan_uwb", 0.30), ("ghent_uwb", 0.43)])
-@pytest.mark.slow
+@pytest.mark.long
 def test_real_logs_need_no_options(data, name, most):
     posterior = locate(data / name / "ranges.csv", data / name / "anchors.csv").posterior
     errors, levels = errors_and_levels(posterior, read_truth(data / name / "truth.csv"))

@@ -36,6 +36,7 @@ KNOWN_WRONG = {
 }
 # These compile anew for each problem or method, and slowly.
 SLOW = ("mcmc", "sleep", "asleep", "ngbp-jt")
+ONE_OF_A_FAMILY = ("auto", "laplace", "plbp", "nbp")
 OWN_SAMPLER = ("users_function", "skewed_noise", "bounded_prior")
 
 
@@ -76,7 +77,7 @@ def is_flagged(posterior, name):
 def pair(method, problem, known_wrong=()):
     compiles_anew = method in SLOW or (method == "auto" and problem in OWN_SAMPLER)
     marks = [pytest.mark.slow] * (compiles_anew or problem in SLOW_PROBLEMS)
-    marks += [pytest.mark.long] * (method in SLOW and problem in SLOW_PROBLEMS)
+    marks += [pytest.mark.long] * (method not in ONE_OF_A_FAMILY and problem in SLOW_PROBLEMS)
     if (method, problem) in known_wrong:
         reason = known_wrong[method, problem]
         marks.append(pytest.mark.xfail(reason=reason, raises=AssertionError, strict=True))

@@ -65,7 +65,7 @@ def test_draws_are_widened_and_stay_in_the_area():
     assert widened.cov("x") == pytest.approx(np.cov(points.T), abs=1e-3)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_regions_hold_nodes_whose_antennas_shift_them():
     rng = np.random.default_rng(0)
     places = rng.uniform(-5, 5, (60, 2))

@@ -132,7 +132,7 @@ def test_mistakes_are_named(graph):
             check_calibration(model, Exact(), **options)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_sampler_passes_on_a_multimodal_network_and_an_overconfident_one_does_not():
     graph = folding_network()
     assert check_calibration(graph, MCMC(**SHORT), runs=15).passed

@@ -130,7 +130,7 @@ def test_an_outlier_that_the_belief_cannot_explain_is_flagged(method):
     assert np.linalg.eigvalsh(posterior.cov("x")).min() > 1
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_random_networks_with_an_outlier_stay_proper_and_count_their_skips():
     rng, skipped = np.random.default_rng(0), 0
     for seed in range(200):
@@ -147,7 +147,7 @@ def test_random_networks_with_an_outlier_stay_proper_and_count_their_skips():
     assert skipped > 0
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_states_with_velocities_match_sampling_and_do_not_recompile():
     cov = np.kron([[1.0, 0.4], [0.4, 0.5]], np.eye(2))
     means = np.array([[0.0, 0.0, 1.0, 0.0], [4.0, 1.0, 0.0, 1.0], [0.0, 6.0, 0.0, 0.0]])

@@ -50,7 +50,7 @@ def test_on_a_tree_the_distance_from_the_exact_marginals_falls(options):
     assert many < (0.12 if "bandwidth" in options else 0.04)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_long_chain_with_vague_priors_adds_up_its_variances():
     graph, links = FactorGraph(), 10
     spread = np.append(0.1, np.full(links, 300.0))[:, None]
@@ -128,7 +128,7 @@ def test_a_prior_on_a_simplex():
         infer(graph, "ngbp-jt")
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_step_of_a_tracker_is_right_and_compiles_once(caplog):
     def between(a, b):
         return distance(a[:2], b[:2])
@@ -192,7 +192,7 @@ def test_learned_noise_and_a_run_too_large_for_memory_are_refused():
     [(NBP(), 0.98), (SPAWN(), 0.98), (NBPTG(), 0.8)],
     ids=["nbp", "spawn", "tg"],
 )
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_users_of_a_published_map_are_placed_within_a_metre(data, backend, share):
     maps = pd.read_csv(data / "wymeersch_maps" / "maps.csv").query("map == 2 and anchor == 0")
     scenario = cooperative_scenario(2, agents=maps[["x", "y"]].to_numpy(), both_ways=True)
@@ -201,7 +201,7 @@ def test_the_users_of_a_published_map_are_placed_within_a_metre(data, backend, s
     assert np.mean(np.linalg.norm(posterior.means - truth, axis=1) < 1) >= share
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_exact_ranges_do_not_lock_nodes_in_wrong_places():
     scenario = cooperative_scenario(0, sigma=0.01)
     posterior = infer(scenario.graph(), "nbp")

@@ -160,7 +160,7 @@ def test_bounded_variables_and_a_learned_noise_match_closed_forms(without_geomet
     assert np.quantile(draws, shares) == pytest.approx(exact.ppf(shares), rel=0.07)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_six_sensors_match_parallel_tempering(data):
     folder = data / "tak_six_sensors"
     network = Network.from_files(folder / "ranges.csv", folder / "anchors.csv")

@@ -103,7 +103,7 @@ def test_only_so_many_rows_are_kept(monkeypatch):
     assert rmse(table) < 0.2
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_nodes_that_range_to_each_other_stay_honest():
     log = simulated_log(3, movers=3, rate=30, seconds=60)
     table = followed(log.ranges, anchors=log.anchors)[0]

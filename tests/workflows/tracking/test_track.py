@@ -120,6 +120,7 @@ def test_a_short_walk_in_a_long_stay_is_followed(start):
     assert np.linalg.norm(table[["x", "y"]] - path[10:], axis=1).max() < 0.6
 
 
+@pytest.mark.long
 def test_mcmc_mixes_on_a_log_with_a_learned_noise():
     result = track(WALK.ranges[:12], WALK.anchors, smooth=True)
     sampled = infer(result.graph(), MCMC(chains=2, warmup=200, draws=300))
@@ -215,6 +216,7 @@ def test_anchors_on_a_ceiling_need_a_height():
     assert set(result.table["status"]) == {"ok"} and score.rmse < 0.25
 
 
+@pytest.mark.long
 def test_a_sigma_that_the_log_contradicts_is_reported():
     assert not track(WALK.ranges, WALK.anchors, sigma=0.1).warnings
     result = track(WALK.ranges.eval("range = 1.07 * range"), WALK.anchors, sigma=0.1)

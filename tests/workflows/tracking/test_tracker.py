@@ -105,7 +105,7 @@ def test_mcmc_and_compare_take_a_singular_process_noise():
     assert comparison.by_variable["mean_error"].max() < 0.2
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_default_reference_mixes_on_the_stiff_graph_itself():
     tracker, (means, covs) = followed("auto", True)[0], textbook(True)[1]
     comparison = compare(tracker.graph(), ["laplace"])
