@@ -47,8 +47,10 @@ def batches(graph: FlatGraph) -> Batches:
     joined = sparse.hstack([sparse.eye_array(rows), *touches], format="csr")
     alone = graph.free & ~graph.derived(mapped_rows) & (np.diff(joined.indptr) <= _MOST_FACTORS)
     alone &= ~graph.derived(following_rows)
-    groups, of_groups = ([], []) if links is None else group_probabilities(graph, links)
-    of_points = np.ones(rows) if links is None else point_probabilities(graph, links)
+    # A lone variable is in every batch, however likely its second place is.
+    ranked = links if graph.free.sum() > 1 else None
+    groups, of_groups = ([], []) if ranked is None else group_probabilities(graph, ranked)
+    of_points = np.ones(rows) if ranked is None else point_probabilities(graph, ranked)
     members = _membership(np.flatnonzero(alone), groups, rows)
     changed = [_changed(graph, index, members, each) for index, each in enumerate(touches)]
 
@@ -119,6 +121,8 @@ def _independent_sets(
     conflicts: sparse.csr_array, importance: np.ndarray, cost: np.ndarray, budget: int
 ) -> list[np.ndarray]:
     """Sets by Luby's method, within a budget. The blocks that have waited longest go first."""
+    if len(importance) == 1 and importance[0] > 0:
+        return [np.zeros(1, int)] * BATCHES
     rng, visits, chosen = np.random.default_rng(0), np.zeros(len(importance)), []
     for _ in range(BATCHES):
         urge = importance * (1 + rng.random(len(visits))) / (visits + 0.1)
