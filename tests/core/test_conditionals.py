@@ -8,18 +8,7 @@ from scipy import stats
 
 from fgraph import FactorGraph, ModelError, UnsupportedError
 from fgraph.inference import cramer_rao_bound, infer
-
-VALUES = np.array([1.0, 2.0, 0.5])
-
-
-def hierarchy():
-    graph = FactorGraph()
-    mu = graph.variable("mu", dist.Normal(0.0, 2.0))
-    p = graph.variables("p", lambda mu: dist.Normal(mu, 1.0).expand([3]), given=[mu])
-    graph.observe(lambda p: p, p, value=VALUES, noise=dist.Normal(0.0, 0.5))
-    prior = 4 + np.diag([0.0, 1, 1, 1])
-    gain = prior[:, 1:] @ np.linalg.inv(prior[1:, 1:] + 0.25 * np.eye(3))
-    return graph, gain @ VALUES, np.diag(prior - gain @ prior[1:])
+from tests.inference.problems import hierarchy
 
 
 def test_a_gaussian_hierarchy_has_its_closed_form_and_so_has_its_bound():

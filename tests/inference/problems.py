@@ -234,8 +234,8 @@ def likelihoods():
     return graph, {"x": on_a_grid(log_density, (1, 0), (7, 6), cells=200)}
 
 
-@slow_problem
-def gaussian_hierarchy():
+def hierarchy():
+    """A Gaussian hierarchy, with the posterior means and variances of its closed form."""
     values = np.array([1.0, 2.0, 0.5])
     graph = FactorGraph()
     mu = graph.variable("mu", dist.Normal(0.0, 2.0))
@@ -244,8 +244,14 @@ def gaussian_hierarchy():
 
     prior = 4 + np.diag([0.0, 1, 1, 1])
     gain = prior[:, 1:] @ np.linalg.inv(prior[1:, 1:] + 0.25 * np.eye(3))
-    exact = map(gaussian, gain @ values, np.diag(prior - gain @ prior[1:]))
-    return graph, dict(zip(["mu", *p.names], exact, strict=True))
+    return graph, gain @ values, np.diag(prior - gain @ prior[1:])
+
+
+@slow_problem
+def gaussian_hierarchy():
+    graph, means, variances = hierarchy()
+    names = "mu", "p[0]", "p[1]", "p[2]"
+    return graph, dict(zip(names, map(gaussian, means, variances), strict=True))
 
 
 def schools(shrink=1.0):
