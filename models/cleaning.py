@@ -1,5 +1,6 @@
 """From a log's rows to links: setting garbage aside, and merging repeats."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
@@ -8,8 +9,16 @@ import pandas as pd
 from fgraph.errors import InputError, ModelError
 from fgraph.models.assumptions import Assumptions
 from fgraph.models.kinds.kind import Kind, Screen
+from fgraph.models.kinds.registry import KINDS
 from fgraph.models.log import Links, Log
-from fgraph.models.repeats import MAD_TO_SD, medians, moved_nodes, weighted_means
+from fgraph.models.repeats import (
+    MAD_TO_SD,
+    link_keys,
+    medians,
+    moved_nodes,
+    unwrapped,
+    weighted_means,
+)
 
 # Noise never strays this many sds, and an exponential excess not twice as many means.
 _STRAY = 7.0
@@ -19,18 +28,68 @@ _LEAST_DRIFT = 2.0
 _MOST_WEIGHT = 10.0
 
 
-def merged_links(log: Log, kind: Kind, assumptions: Assumptions, trusts_sd: bool = True) -> Links:
-    """Unless it `trusts_sd`, an `sd` column only weighs the links, and the noise is not stated."""
+def merged_links(
+    log: Log, assumptions: Assumptions, trusts_sd: bool = True
+) -> tuple[tuple[Kind, ...], Links]:
+    """The kinds that have usable rows, and their links.
+
+    Unless it `trusts_sd`, an `sd` column only weighs the links, and the noise is not stated.
+    """
+    require_fitting(log, assumptions)
+    kinds = [KINDS[name] for name in log.kinds]
+    parts = [_merged(log.only(kind.name), kind, assumptions, trusts_sd) for kind in kinds]
+    if len({part.stated for part in parts if len(part)}) > 1:  # all are learned, or none
+        parts = [_merged(log.only(x.name), x, assumptions, trusts_sd, False) for x in kinds]
+    set_aside = pooled(part.set_aside for part in parts)
+    if not (used := [place for place, part in enumerate(parts) if len(part)]):
+        raise nothing_usable(set_aside)
+    links = Links.joined([parts[place] for place in used])
+    return tuple(kinds[place] for place in used), replace(links, set_aside=set_aside)
+
+
+def require_fitting(log: Log, assumptions: Assumptions) -> None:
+    """Refuse what is stated of a kind that the log does not hold, or of one among several."""
+    names = log.kinds
+    if assumptions.states_reading and not KINDS[names[0]].has_offset:
+        raise ModelError(f"offset and scale are for ranges, and this log holds {names[0]}")
+    is_stated = assumptions.sigma is not None or assumptions.calibration is not None
+    if is_stated and len({KINDS[name].unit for name in names}) > 1:
+        raise ModelError(
+            f"one sigma cannot serve {' and '.join(names)}. Leave it out, so that the noise is "
+            f"learned, or give each kind an sd column, such as {names[-1]}_sd"
+        )
+
+
+def pooled(set_aside: Iterable[dict[str, np.ndarray]]) -> dict[str, np.ndarray]:
+    found: dict[str, np.ndarray] = {}
+    for each in set_aside:
+        for reason, rows in each.items():
+            found[reason] = np.sort(np.append(found[reason], rows)) if reason in found else rows
+    return found
+
+
+def nothing_usable(set_aside: dict[str, np.ndarray]) -> InputError:
+    counts = ", ".join(f"{len(found):,} {reason}" for reason, found in set_aside.items())
+    return InputError(f"no row of the measurements is usable ({counts or 'there are none'})")
+
+
+def _merged(
+    log: Log, kind: Kind, assumptions: Assumptions, trusts_sd: bool, may_state: bool = True
+) -> Links:
     rows = log.rows
     a, b, value = (rows[name].to_numpy() for name in ("a", "b", "value"))
     nlos = rows["nlos"].to_numpy(np.int8) if "nlos" in rows else np.full(len(rows), -1, np.int8)
     sd = rows["sd"].to_numpy() if "sd" in rows else np.full(len(rows), np.nan)
-    sd = np.where((sd > 0) & np.isfinite(sd), sd, assumptions.sigma or np.nan)
-    ends = (a, b) if assumptions.directed else (np.minimum(a, b), np.maximum(a, b))
-    link = pd.factorize(ends[0].astype(np.int64) * (len(log.ids) + 1) + ends[1])[0]
+    sd = np.where((sd > 0) & np.isfinite(sd), sd, kind.sd_of_row(assumptions.sigma or np.nan))
+    c = rows["c"].to_numpy() if "c" in rows else np.full(len(rows), -1, np.int32)
+    is_directed = assumptions.directed or kind.is_directed
+    ends = (a, b) if is_directed else (np.minimum(a, b), np.maximum(a, b))
+    link = pd.factorize(link_keys(*ends, c, len(log.ids)))[0]
+    if kind.is_angle:
+        value = unwrapped(link, value)
 
     silent = kind.unanswered(log, assumptions)
-    may_state = trusts_sd and assumptions.calibration is None
+    may_state &= trusts_sd and assumptions.calibration is None
     is_stated = may_state and bool(np.isfinite(sd[np.isfinite(value) & ~silent]).all())
     offset, scale = _reading(log, kind, assumptions, silent, is_stated)
     corrected = np.where(silent, np.nan, (value - offset) / scale)
@@ -39,7 +98,7 @@ def merged_links(log: Log, kind: Kind, assumptions: Assumptions, trusts_sd: bool
     excess = 2 * (assumptions.nlos_mean or 0.0) * (nlos == 1)
     allowance = _STRAY * (np.nan_to_num(sd) * trusts_sd + excess) / scale
     screen = kind.screen(log, allowance)
-    faults = faulty_rows(log, screen)
+    faults = faulty_rows(log, kind, screen, assumptions.height)
     faults["empty"] &= ~silent
     faults["zero for no reply"] = silent
     usable = ~np.logical_or.reduce(list(faults.values()))
@@ -54,12 +113,13 @@ def merged_links(log: Log, kind: Kind, assumptions: Assumptions, trusts_sd: bool
     numbers = rows["row"].to_numpy()
     set_aside = {reason: numbers[found] for reason, found in faults.items() if found.any()}
     if not usable.any():
-        counts = ", ".join(f"{len(found):,} {reason}" for reason, found in set_aside.items())
-        raise InputError(f"no row of the measurements is usable ({counts or 'there are none'})")
+        return replace(Links.plain(a[:0], b[:0], value[:0], len(log.ids)), set_aside=set_aside)
 
-    a, b, value, sd, nlos, link = (each[usable] for each in (a, b, value, sd, nlos, link))
+    a, b, c, value, sd, nlos, link = (each[usable] for each in (a, b, c, value, sd, nlos, link))
     stated = may_state and bool(np.isfinite(sd).all())
-    if stated and assumptions.nlos_mean:  # each such row has an excess of its own
+    if (
+        stated and assumptions.nlos_mean and kind.ends == 2
+    ):  # each such row has an excess of its own
         link = np.where(nlos == 1, -1 - np.arange(len(link)), link)
     link = pd.factorize(link)[0]
     count = np.bincount(link)
@@ -67,19 +127,30 @@ def merged_links(log: Log, kind: Kind, assumptions: Assumptions, trusts_sd: bool
     first[link[::-1]] = np.arange(len(link))[::-1]
     merged, merged_sd = (weighted_means if stated else medians)(link, value, sd)
     label = np.floor(np.bincount(link, nlos) / count + 0.5).astype(np.int8)
-    return Links(
+    links = Links(
         *(a[first], b[first], merged, merged_sd, label, count, stated, set_aside, offset, scale),
         relative_sd=np.ones(len(count)) if trusts_sd else _relative(np.bincount(link, sd) / count),
         scatter=np.bincount(link, ((value - merged[link]) / sd) ** 2 if stated else 0 * value),
         moved=moved,
+        c=c[first],
+        kind=np.zeros(len(count), np.int8),
     )
+    return kind.linked(links)
 
 
-def faulty_rows(log: Log, screen: Screen) -> dict[str, np.ndarray]:
+def faulty_rows(
+    log: Log, kind: Kind, screen: Screen, height: float | None
+) -> dict[str, np.ndarray]:
     """Masks of the rows that are wrong on their own, by reason."""
     a, b, value = (log.rows[name].to_numpy() for name in ("a", "b", "value"))
-    empty = (a < 0) | (b < 0) | np.isnan(value)
-    to_itself = ~empty & (a == b)
+    if reason := kind.refusal(log, height):
+        none = np.zeros(len(a), bool)
+        return {"empty": none, "impossible": none.copy(), reason: ~none}
+    empty, to_itself = (a < 0) | (b < 0) | np.isnan(value), a == b
+    if kind.ends == 3:
+        c = log.rows["c"].to_numpy()
+        empty, to_itself = empty | (c < 0), to_itself | (c == a) | (c == b)
+    to_itself &= ~empty
     return {
         "empty": empty,
         "from a node to itself": to_itself,
@@ -108,8 +179,8 @@ def _reading(
 ) -> tuple[float, float]:
     """The offset and the scale. A stated noise leaves no room for an offset that is not stated."""
     known, offset, scale = assumptions.calibration, assumptions.offset, assumptions.scale or 1.0
-    if assumptions.states_reading and not kind.has_offset:
-        raise ModelError(f"offset and scale are for ranges, and this log holds {kind.name}")
+    if not kind.has_offset and (assumptions.states_reading or not known):
+        return 0.0, 1.0
     if known and not assumptions.states_reading:
         return known.offset, known.scale
     if offset is None and not (is_stated or known):

@@ -58,7 +58,8 @@ def heard_pairs(log: Log) -> sparse.csr_array:
     """Symmetric, 1 for each pair with a row: garbage still shows that they heard each other."""
     rows = log.rows
     rows = rows[(rows["a"] >= 0) & (rows["b"] >= 0) & rows["value"].notna()]
-    return _pattern(rows[["a", "b"]].to_numpy().T, len(log.ids))
+    pairs = [rows.loc[rows[end] >= 0, ["a", end]].to_numpy() for end in "bc" if end in rows]
+    return _pattern(np.concatenate(pairs).T, len(log.ids))
 
 
 def unlinked_pairs(linked: sparse.csr_array, assumptions: Assumptions) -> sparse.csr_array:

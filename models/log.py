@@ -1,12 +1,16 @@
 """Nodes and their measurements as read, and the links that cleaning makes of them."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
 from fgraph.models.files import LocalFrame
+
+_BY_LINK = ("a", "b", "c", "kind", "value", "sd", "nlos", "count", "relative_sd", "scatter")
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -18,8 +22,9 @@ class Log:
         positions: NaN where the anchors give none.
         sd: 0 for an exact anchor, infinite for a node with no position.
         rows: the measurements as read. `a` and `b` are places in `ids`, or -1 for an empty id;
-            then `value`, `row`, and `sd`, `nlos` and `time` where given.
-        kind: the name of the kind of measurement, such as "range" or "rss".
+            then `value`, `row`, and `sd`, `nlos` and `time` where given. With differences, `c` is
+            the reference, or -1. With several kinds, `kind` names each row's.
+        kind: the name of the kind of measurement, such as "range"; of several, the main one.
         notes: what reading the input assumed or found doubtful.
         local_frame: where the anchors came as latitude and longitude, the frame of `positions`.
         time_unit, encoding: as stated for the files, so that true positions are read alike.
@@ -38,6 +43,19 @@ class Log:
     @property
     def dim(self) -> int:
         return self.positions.shape[1]
+
+    @property
+    def kinds(self) -> list[str]:
+        """The names of its kinds of measurement, the main one first."""
+        others = self.rows["kind"].unique() if "kind" in self.rows else ()
+        return [self.kind, *sorted(set(others) - {self.kind})]
+
+    def only(self, kind: str) -> Self:
+        """With the rows of one kind."""
+        if "kind" not in self.rows:
+            return self
+        rows = self.rows[self.rows["kind"] == kind].drop(columns="kind")
+        return replace(self, rows=rows.reset_index(drop=True), kind=kind)
 
     @property
     def agents(self) -> list[str]:
@@ -61,6 +79,8 @@ class Links:
         relative_sd: each link's share of a learned noise: 1, unless an `sd` column weighs them.
         scatter: the repeats' chi-squared about `value` under a stated noise, and else 0.
         moved: a mask of the nodes whose readings drift.
+        c: the node that a difference is taken against, or -1.
+        kind: places in the log's kinds. `offset` and `scale` are those of the first.
     """
 
     a: Int[np.ndarray, " links"]
@@ -76,13 +96,34 @@ class Links:
     relative_sd: Float[np.ndarray, " links"]
     scatter: Float[np.ndarray, " links"]
     moved: Bool[np.ndarray, " nodes"]
+    c: Int[np.ndarray, " links"]
+    kind: Int[np.ndarray, " links"]
 
     @staticmethod
     def plain(a: np.ndarray, b: np.ndarray, value: np.ndarray, nodes: int) -> "Links":
         """Links of which nothing is known but a typical value."""
         zeros, ones = np.zeros(len(a)), np.ones(len(a), int)
-        unmoved = np.zeros(nodes, bool)
-        return Links(a, b, value, zeros, -ones, ones, False, {}, 0.0, 1.0, ones, zeros, unmoved)
+        rest = ones, zeros, np.zeros(nodes, bool), -ones, 0 * ones
+        return Links(a, b, value, zeros, -ones, ones, False, {}, 0.0, 1.0, *rest)
+
+    @staticmethod
+    def joined(parts: Sequence["Links"]) -> "Links":
+        """The links of several kinds, in that order."""
+        if len(parts) == 1:
+            return parts[0]
+        columns = {name: np.concatenate([vars(x)[name] for x in parts]) for name in _BY_LINK}
+        columns["kind"] = np.repeat(np.arange(len(parts)), list(map(len, parts)))
+        columns["moved"] = np.any([part.moved for part in parts], axis=0)
+        return replace(parts[0], **columns)
+
+    def take(self, chosen: np.ndarray) -> "Links":
+        return replace(self, **{name: vars(self)[name][chosen] for name in _BY_LINK})
+
+    def of_kind(self, kind: int) -> "Links":
+        if not (kind or self.kind.any()):
+            return self
+        own = self.take(self.kind == kind)
+        return replace(own, offset=0.0, scale=1.0) if kind else own
 
     def __len__(self) -> int:
         return len(self.a)

@@ -65,23 +65,24 @@ def rss(a: ArrayLike, b: ArrayLike, power: ArrayLike, exponent: ArrayLike) -> ja
     return path_loss(distance(a, b), power, exponent)
 
 
-def _turn(value: jax.Array, predicted: jax.Array) -> jax.Array:
-    return jnp.mod(value - predicted + jnp.pi, 2 * jnp.pi) - jnp.pi
+def turn(value: Any, predicted: Any) -> Any:
+    """The angle from `predicted` to `value`, the short way round."""
+    return (value - predicted + jnp.pi) % (2 * jnp.pi) - jnp.pi
 
 
-@offering(residual=_turn, of_difference=True)
+@offering(residual=turn, of_difference=True)
 def bearing(a: ArrayLike, b: ArrayLike) -> jax.Array:
     """The direction from `a` to `b`, from the x axis toward y; in 3-D (azimuth, elevation)."""
     gap = jnp.subtract(b, a)
     if gap.shape not in ((2,), (3,)):
         raise ValueError("a bearing needs positions with 2 or 3 coordinates")
-    azimuth = _angle(gap[1], gap[0])
+    azimuth = angle_of(gap[1], gap[0])
     if len(gap) == 2:
         return azimuth
-    return jnp.stack([azimuth, _angle(gap[2], root(gap[0] ** 2 + gap[1] ** 2))])
+    return jnp.stack([azimuth, angle_of(gap[2], root(gap[0] ** 2 + gap[1] ** 2))])
 
 
-def _angle(rise: jax.Array, run: jax.Array) -> jax.Array:
+def angle_of(rise: jax.Array, run: jax.Array) -> jax.Array:
     return jnp.arctan2(rise, jnp.where((rise == 0) & (run == 0), 1.0, run))
 
 

@@ -5,6 +5,7 @@ import pandas as pd
 from scipy import special
 
 from fgraph.models.log import Links, Log
+from fgraph.models.measurements import turn
 
 MAD_TO_SD = 1.4826
 _MEDIAN_INEFFICIENCY = np.sqrt(np.pi / 2)
@@ -21,6 +22,25 @@ _FEW_ROWS, _LEAST_FOR_PARABOLA = range(3, 3 * _SHORTEST_RUN), 5
 _SMOOTH, _LEAST_CHANCE = 0.05, 1e-3
 # In sds, over a node's links. Few rows cannot show how large their noise is, so they need more.
 _ORDERED_IF_FEW = 4.0
+
+
+def link_keys(a: np.ndarray, b: np.ndarray, c: np.ndarray | int, nodes: int) -> np.ndarray:
+    """A number for each set of ends, of which any may be -1. `ends_of` undoes it."""
+    return ((np.int64(1) + c) * (nodes + 1) + a + 1) * (nodes + 1) + b + 1
+
+
+def ends_of(keys: np.ndarray, nodes: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    rest, b = np.divmod(keys, nodes + 1)
+    c, a = np.divmod(rest, nodes + 1)
+    return a - 1, b - 1, c - 1
+
+
+def unwrapped(link: np.ndarray, angle: np.ndarray) -> np.ndarray:
+    """Each angle within half a turn of its link's mean direction."""
+    arrows = np.exp(1j * np.nan_to_num(angle, posinf=0.0, neginf=0.0)) * np.isfinite(angle)
+    centre = np.arctan2(np.bincount(link, arrows.imag), np.bincount(link, arrows.real))[link]
+    with np.errstate(invalid="ignore"):
+        return np.where(np.isfinite(angle), centre + turn(angle, centre), angle)
 
 
 def weighted_means(link: np.ndarray, value: np.ndarray, sd: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -66,7 +86,8 @@ def moved_nodes(log: Log, usable: np.ndarray, least: np.ndarray) -> np.ndarray:
     """
     count, rows = len(log.ids), log.rows
     # The two directions of a pair may differ for good, so each is a series of its own.
-    link = rows["a"].to_numpy(np.int64) * count + rows["b"].to_numpy()
+    c = rows["c"].to_numpy() if "c" in rows else -1
+    link = link_keys(rows["a"].to_numpy(), rows["b"].to_numpy(), c, count)
     series = pd.DataFrame({"link": link, "value": rows["value"].to_numpy(), "least": least})
     if "time" in rows:
         order = np.argsort(rows["time"].to_numpy(), kind="stable")
@@ -82,7 +103,7 @@ def _blamed(log: Log, links: pd.DataFrame, least_order: float) -> np.ndarray:
     count = len(log.ids)
     if not links["drifts"].any():
         return np.zeros(count, bool)
-    a, b = np.divmod(links.index.to_numpy(), count)
+    a, b, _ = ends_of(links.index.to_numpy(), count)
     ends, others = np.concatenate([a, b]), np.concatenate([b, a])
     drifts, order = np.tile(links["drifts"].to_numpy(bool), 2), np.tile(links["order"], 2)
 

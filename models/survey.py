@@ -1,6 +1,7 @@
 """A log under a user's assumptions: cleaned and measured up once, then made a factor graph."""
 
 import warnings
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Generic, NamedTuple, Self, TypeVar
@@ -19,7 +20,6 @@ from fgraph.models.detection import add_detection
 from fgraph.models.earth import reduced_ranges, space_of
 from fgraph.models.files.scale import compared, is_unit_doubt
 from fgraph.models.kinds.kind import Draft, Kind, Prediction
-from fgraph.models.kinds.registry import KINDS
 from fgraph.models.log import Links, Log
 from fgraph.models.measurements import squared_distance
 from fgraph.models.noises import NlosExcess
@@ -27,6 +27,7 @@ from fgraph.models.offsets import fits_another_unit
 from fgraph.models.premises import Premises, premises_of
 from fgraph.models.repeats import overscattered, rough_links
 from fgraph.models.scene import Scene, places_of, span_of
+from fgraph.models.triangulation import triangulated
 from fgraph.numerics.precision import in_float64
 from fgraph.variables import VariableArray
 
@@ -35,6 +36,8 @@ L = TypeVar("L", bound=Log)
 # A node with no position may be this many of the scene's radii from its centre.
 _OPEN_RADII = 3
 _CALIBRATED_DEGREES = 4.0
+# In metres: a link's length, where neither its value nor the anchors tell.
+_ROOM = 10.0
 
 
 class Assembly(NamedTuple):
@@ -50,22 +53,39 @@ class Survey(Generic[L]):
 
     network: L
     assumptions: Assumptions
-    kind: Kind
+    kinds: tuple[Kind, ...]
     links: Links
     scene: Scene
     trusts_sd: bool = True
 
     @staticmethod
     def of(network: L, assumptions: Assumptions, trusts_sd: bool = True) -> "Survey[L]":
-        kind = KINDS[network.kind]
-        links = merged_links(network, kind, assumptions, trusts_sd)
-        links = _on_the_map(network, links, assumptions.height)
-        scene = scene_of(network, kind, links, assumptions)
+        kinds, links = merged_links(network, assumptions, trusts_sd)
+        if kinds[0].name == "range":
+            links = _on_the_map(network, links, assumptions.height)
+        scene = scene_of(network, kinds, links, assumptions)
         noted = _without_explained_doubt(network, links, assumptions)
-        survey = Survey(noted, assumptions, kind, links, scene, trusts_sd)
+        survey = Survey(noted, assumptions, kinds, links, scene, trusts_sd)
         if survey.rests_on_sd_column and overscattered(links, len(network.ids)).any():
             return survey.doubting_sd()
         return survey
+
+    @property
+    def kind(self) -> Kind:
+        """The main one."""
+        return self.kinds[0]
+
+    @property
+    def has_unknowns(self) -> bool:
+        return any(kind.has_unknowns(self.assumptions) for kind in self.kinds)
+
+    def by_link(self, of_kind: Callable[[Kind, np.ndarray], Any]) -> np.ndarray:
+        """What `of_kind(kind, mask of its links)` gives for each kind, link by link."""
+        found = np.empty(len(self.links))
+        for place, kind in enumerate(self.kinds):
+            own = self.links.kind == place
+            found[own] = of_kind(kind, own)
+        return found
 
     @property
     def rests_on_sd_column(self) -> bool:
@@ -94,6 +114,12 @@ class Survey(Generic[L]):
                 "The measurements contradict their sd column, so it only weighs them, and the "
                 "noise is learned."
             )
+        if (
+            stated.sigma
+            and self.kind.is_angle
+            and stated.sigma != self.kind.sd_of_row(stated.sigma)
+        ):
+            notes.append(f"A sigma of {stated.sigma:g} is too large for radians: it is in degrees.")
         if (offset := self.links.offset) and stated.offset is None and not stated.calibration:
             notes.append(
                 f"The ranges all read about {abs(offset):.3g} m too "
@@ -104,10 +130,11 @@ class Survey(Generic[L]):
 
     def under(self, **changes: Any) -> Self:
         """With changes to assumptions that cleaning does not depend on."""
-        assumptions, scene = replace(self.assumptions, **changes), self.scene
-        if self.kind.has_unknowns(self.assumptions) != self.kind.has_unknowns(assumptions):
-            scene = scene_of(self.network, self.kind, self.links, assumptions)
-        return replace(self, assumptions=assumptions, scene=scene)
+        changed = replace(self, assumptions=replace(self.assumptions, **changes))
+        if changed.has_unknowns == self.has_unknowns:
+            return changed
+        scene = scene_of(self.network, self.kinds, self.links, changed.assumptions)
+        return replace(changed, scene=scene)
 
     def graph(self) -> FactorGraph:
         return self.assembled().graph
@@ -116,16 +143,20 @@ class Survey(Generic[L]):
     def assembled(self) -> Assembly:
         graph, links, assumptions = FactorGraph(), self.links, self.assumptions
         draft = Draft(graph, self._declare_nodes(graph), links, self.scene, assumptions)
-        if self.knows_noise:
-            order = _observe_with_known_noise(draft, self.kind)
-        else:
-            order = np.arange(len(links))
-            _observe(draft, order, links.value, *self.kind.learned(draft))
-            if assumptions.area is None:
-                _learn_site(draft)
+        order = []
+        for place, kind in enumerate(self.kinds):
+            own = replace(draft, links=links.of_kind(place), kind=kind.name)
+            chosen = np.arange(len(own.links))
+            if self.knows_noise:
+                chosen = _observe_with_known_noise(own, kind)
+            else:
+                _observe(own, chosen, own.links.value, *kind.learned(own))
+            order.append(np.flatnonzero(links.kind == place)[chosen])
+        if not self.knows_noise and assumptions.area is None:
+            _learn_site(draft)
         if assumptions.radio_range is not None:
             add_detection(draft, self.network)
-        return Assembly(graph, order)
+        return Assembly(graph, np.concatenate(order))
 
     def _declare_nodes(self, graph: FactorGraph) -> VariableArray:
         ids, sd, scene = np.array(self.network.ids, dtype=object), self.network.sd, self.scene
@@ -136,12 +167,27 @@ class Survey(Generic[L]):
         if rough.any():
             prior = dist.Normal(scene.positions[rough], sd[rough, None])
             graph.variables(ids[rough].tolist(), prior)
-        if unknown.any():
-            prior = self._open_prior(int(unknown.sum()))
-            graph.variables(ids[unknown].tolist(), prior)
+        starts = self._starts()
+        started = unknown & np.isfinite(starts[:, 0])
+        for nodes, start in ((unknown & ~started, None), (started, starts[started])):
+            if nodes.any():
+                prior = self._open_prior(int(nodes.sum()))
+                graph.variables(ids[nodes].tolist(), prior, start=start)
         # Looking up a million names would take longer than all the rest.
-        declared = np.concatenate([np.flatnonzero(each) for each in (exact, rough, unknown)])
+        masks = exact, rough, unknown & ~started, started
+        declared = np.concatenate([np.flatnonzero(each) for each in masks])
         return graph.at_rows(np.argsort(declared, kind="stable"))
+
+    def _starts(self) -> np.ndarray:
+        """Where angles put the nodes, or NaN. Inference lays out distances itself."""
+        names = [kind.name for kind in self.kinds]
+        if "azimuth" not in names:
+            return np.full(self.scene.positions.shape, np.nan)
+        places = (names.index(x) if x in names else -1 for x in ("azimuth", "elevation", "range"))
+        starts = triangulated(self.scene, *map(self.links.of_kind, places))
+        if self.premises is not None:
+            starts[~self.premises.plan.contains(np.nan_to_num(starts[:, :2]))] = np.nan
+        return starts
 
     def _open_prior(self, count: int) -> dist.Distribution:
         """For nodes with no position: the area, or a Gaussian far wider than the scene."""
@@ -160,15 +206,16 @@ def _without_explained_doubt(log: L, links: Links, stated: Assumptions) -> L:
     """Reading doubted the unit before the ranges' offset and scale were known."""
     if not any(map(is_unit_doubt, log.notes)):
         return log
-    a, b, values = (log.rows[name].to_numpy() for name in ("a", "b", "value"))
+    ranges = log.only(log.kind)
+    a, b, values = (ranges.rows[name].to_numpy() for name in ("a", "b", "value"))
     placed, lengths = np.isfinite(log.sd), (values - links.offset) / links.scale
     anchors = log.positions[placed], log.sd[placed], np.where(placed, placed.cumsum() - 1, -1)
-    found = compared((a, b), lengths, log.rows.get("time"), *anchors)
+    found = compared((a, b), lengths, ranges.rows.get("time"), *anchors)
     if found.doubt or found.refusal:
         return log
     # An offset that was only inferred may be making up for the wrong unit.
     if links.offset and stated.offset is None and not stated.calibration:
-        rough = rough_links(log, lengths > 0)
+        rough = rough_links(ranges, lengths > 0)
         rough[["value", "sd"]] /= links.scale
         if fits_another_unit(log, rough, stated.height, links.offset / links.scale):
             return log
@@ -176,19 +223,24 @@ def _without_explained_doubt(log: L, links: Links, stated: Assumptions) -> L:
 
 
 def _on_the_map(log: Log, links: Links, height: float | None) -> Links:
-    if log.local_frame is None or space_of(log, height) or log.kind != "range":
+    if log.local_frame is None or space_of(log, height):
         return links
     places, heights = places_of(log, height or 0.0)
     assert heights is not None
-    ends, lengths = np.column_stack([links.a, links.b]), (links.value - links.offset) / links.scale
+    own, value = links.of_kind(0), links.value.copy()
+    ends, lengths = np.column_stack([own.a, own.b]), (own.value - own.offset) / own.scale
     level = reduced_ranges(log.local_frame, places, heights, ends, lengths)
-    return replace(links, value=links.offset + links.scale * level)
+    value[: len(own)] = own.offset + own.scale * level
+    return replace(links, value=value)
 
 
-def scene_of(log: Log, kind: Kind, links: Links, assumptions: Assumptions) -> Scene:
+def scene_of(log: Log, kinds: Sequence[Kind], links: Links, assumptions: Assumptions) -> Scene:
     (positions, heights), placed = places_of(log, assumptions.height), np.isfinite(log.sd)
-    span, guess = span_of(positions), kind.guess(links, positions, assumptions)
-    lengths = np.asarray(kind.lengths(links.value, guess))
+    span, guess = span_of(positions), {}
+    for place, kind in enumerate(kinds):
+        guess |= kind.guess(links.of_kind(place), positions, assumptions)
+    told = (np.asarray(x.lengths(links.of_kind(k).value, guess)) for k, x in enumerate(kinds))
+    lengths = next((x for x in told if not np.isnan(x).all()), np.array([span / 2 or _ROOM]))
     length = float(np.median(np.abs(lengths))) or span or 1.0
     # Where the anchors sit in one corner, the number of nodes tells how far the rest may reach.
     reach = max(span / 2 + np.quantile(lengths, 0.9), length * np.sqrt(len(positions)) / 2, length)
@@ -201,7 +253,8 @@ def _observe(
 ) -> None:
     ends = draft.nodes[draft.links.a[chosen]], draft.nodes[draft.links.b[chosen]]
     data = [each[chosen] if np.ndim(each) else each for each in prediction.data]
-    variables = *ends, *prediction.variables
+    own = (x[chosen] if isinstance(x, VariableArray) else x for x in prediction.variables)
+    variables = *ends, *own
     draft.graph.observe(
         prediction.function, *variables, value=values[chosen], noise=noise, data=data
     )

@@ -25,7 +25,7 @@ from fgraph.inference.backend import Beliefs
 from fgraph.inference.checks.descent import Local, descended, expansion
 from fgraph.inference.checks.misfits import spreads
 from fgraph.inference.geometry.links import link_graph
-from fgraph.inference.geometry.nodes import vague_nodes
+from fgraph.inference.geometry.nodes import vague_nodes, wrapping_rows
 from fgraph.inference.joining import joined
 from fgraph.modes import LEAST_WEIGHT
 from fgraph.moments import Moments, is_heavy_tailed, is_mixture
@@ -117,7 +117,9 @@ def _with_places(
         far &= mahalanobis(moves, beliefs.covs[rows]) > _FAR
         # An angle that a wrapping residual sees is the same after whole turns.
         turned = (moves + np.pi) % (2 * np.pi) - np.pi
-        far &= ~_wrapping(graph)[rows, None] | (mahalanobis(turned, beliefs.covs[rows]) > _FAR)
+        far &= ~(graph.angles | wrapping_rows(graph))[rows, None] | (
+            mahalanobis(turned, beliefs.covs[rows]) > _FAR
+        )
     odds = np.subtract(log_masses, log_masses[:, :1], out=np.full(far.shape, -np.inf), where=far)
     second = odds.max(axis=1) > np.log(LEAST_WEIGHT)
     if not second.any():
@@ -161,13 +163,6 @@ def _tied_to(graph: FlatGraph, asked: RowMask) -> RowMask:
 def _lets_go(family: Family) -> bool:
     """Whether it can give up on a value, which makes a mode even of a linear model."""
     return is_mixture(family) or is_heavy_tailed(family)
-
-
-def _wrapping(graph: FlatGraph) -> RowMask:
-    found = graph.angles
-    for index, group in enumerate(graph.arrays.factors):
-        found[np.concatenate(graph.ends(index))] |= group.kind.residual is not None
-    return found
 
 
 def _starts(

@@ -75,6 +75,14 @@ def _point_slots(kind: FactorKind) -> list[int]:
     return [] if kind.is_bare_potential and len(slots) < 2 else slots
 
 
+def wrapping_rows(graph: FlatGraph) -> RowMask:
+    """The variables of the measurements whose residuals wrap, as those of angles do."""
+    found = np.zeros_like(graph.free)
+    for index, group in enumerate(graph.arrays.factors):
+        found[np.concatenate(graph.ends(index))] |= group.kind.residual is not None
+    return found & graph.free
+
+
 def hosts(graph: FlatGraph) -> Int[np.ndarray, " rows"]:
     """For each row, the point whose node it belongs to; or itself. Use `graph.derived(hosts)`.
 

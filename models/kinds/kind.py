@@ -29,7 +29,7 @@ class Prediction(NamedTuple):
     """A link reads `function(a, b, *variables, *data)`, but for its noise."""
 
     function: Callable[..., Any]
-    variables: Sequence[Variable] = ()
+    variables: Sequence[Variable | VariableArray] = ()
     data: Sequence[Any] = ()
 
 
@@ -42,6 +42,11 @@ class Draft:
     links: Links
     scene: Scene
     assumptions: Assumptions
+    kind: str = ""
+
+    def named(self, name: str) -> str:
+        """A variable's name. Where an earlier kind of the log has taken it, it names this kind."""
+        return f"noise.{self.kind}_{name}" if f"noise.{name}" in self.graph else f"noise.{name}"
 
     @property
     def rise(self) -> np.ndarray:
@@ -50,7 +55,7 @@ class Draft:
 
     def unknown(self, name: str, prior: dist.Distribution) -> Variable:
         """A quantity that all links share. Results report it under `name`."""
-        return self.graph.variable(f"noise.{name}", prior)
+        return self.graph.variable(self.named(name), prior)
 
     def size(self, name: str, usual: float, log_sd: float) -> Variable:
         """A positive one, about as large as `usual`."""
@@ -63,15 +68,22 @@ class Draft:
         """A standard Gaussian for each link's ends: the device's, or 0 if that has few links."""
         links = self.links
         degree = np.bincount(np.concatenate([links.a, links.b]), minlength=len(self.nodes))
-        supported = degree >= 2 * (self.scene.dim + 1)
-        names = np.array([f"noise.{name}[{node}]" for node in self.nodes.names], dtype=object)
-        if supported.any():
-            prior = dist.Normal(np.zeros((supported.sum(), *shape)), 1.0)
-            self.graph.variables(names[supported].tolist(), prior)
-        if not supported.all():
-            self.graph.constants(names[~supported].tolist(), np.zeros(((~supported).sum(), *shape)))
-        devices = self.graph[names.tolist()]
+        devices = self.of_devices(name, degree >= 2 * (self.scene.dim + 1), 1.0, shape)
         return [devices[links.a], devices[links.b]]
+
+    def of_devices(
+        self, name: str, chosen: np.ndarray, sd: Variable | float, shape: tuple[int, ...] = ()
+    ) -> VariableArray:
+        """For each node, a Gaussian about 0 with that `sd` if it is `chosen`, and else 0."""
+        names = np.array([self.named(f"{name}[{node}]") for node in self.nodes.names], dtype=object)
+        zeros, own = np.zeros((len(names), *shape)), names[chosen].tolist()
+        if own and isinstance(sd, Variable):
+            self.graph.variables(own, _about, given=[sd], data=[zeros[chosen]])
+        elif own:
+            self.graph.variables(own, dist.Normal(zeros[chosen], sd))
+        if not chosen.all():
+            self.graph.constants(names[~chosen].tolist(), zeros[~chosen])
+        return self.graph[names.tolist()]
 
 
 class Screen(NamedTuple):
@@ -103,6 +115,9 @@ class Kind(ABC):
         has_excess: whether a link marked `nlos` reads too high, by an exponential excess.
         has_offset: whether it reads `scale * distance + offset`.
         is_relative: whether its error is a share of the distance, as that of signal strength is.
+        is_angle: whether values that differ by whole turns are the same.
+        is_directed: whether what `a` measured of `b` is not what `b` measured of `a`.
+        ends: 3 if its rows name a reference `c` too.
     """
 
     name: ClassVar[str]
@@ -117,6 +132,9 @@ class Kind(ABC):
     has_excess: ClassVar[bool] = False
     has_offset: ClassVar[bool] = False
     is_relative: ClassVar[bool] = False
+    is_angle: ClassVar[bool] = False
+    is_directed: ClassVar[bool] = False
+    ends: ClassVar[int] = 2
 
     @abstractmethod
     def prediction(self, draft: Draft) -> Prediction:
@@ -124,7 +142,10 @@ class Kind(ABC):
 
     @abstractmethod
     def lengths(self, values: np.ndarray, known: Mapping[str, float]) -> np.ndarray:
-        """About how long links with these values are, given the `guess` or what was learned."""
+        """About how long links with these values are, given the `guess` or what was learned.
+
+        NaN where values do not tell.
+        """
 
     @abstractmethod
     def usual_error(self, scene: Scene) -> float:
@@ -133,6 +154,25 @@ class Kind(ABC):
     def wild_error(self, scene: Scene) -> float:
         """The scale of a gross outlier."""
         return 50 * self.usual_error(scene)
+
+    def in_length(
+        self, errors: Any, values: Any, lengths: Any, known: Mapping[str, float]
+    ) -> np.ndarray:
+        """How far an end must move to make these errors, on links of those values and lengths."""
+        low, high = (self.lengths(values + each, known) for each in (-errors, errors))
+        return np.abs(high - low) / 2
+
+    def sd_of_row(self, sigma: float) -> float:
+        """The sd of a row's value, where the user states `sigma`."""
+        return sigma
+
+    def refusal(self, log: Log, height: float | None) -> str | None:
+        """Why no row of this kind can be used, as a reason for setting them aside."""
+        return None
+
+    def linked(self, merged: Links) -> Links:
+        """The links of nodes that stand still, from the rows with their repeats merged."""
+        return merged
 
     def screen(self, log: Log, allowance: np.ndarray | float) -> Screen:
         """`allowance` is how far the stated noise may move each row."""
@@ -164,6 +204,10 @@ class Kind(ABC):
         """`prediction` with the unknowns that are learned together with the noise."""
         return self.prediction(draft)
 
+    def followed(self, draft: Draft) -> Prediction:
+        """What a row reads while nodes move. It gets all its `ends`, and priors are independent."""
+        return self.calibrated(draft)
+
     def learned(self, draft: Draft) -> tuple[Prediction, LearnedNoise]:
         """The model of all links where no noise is stated: by default Gaussian, with outliers."""
         prediction = self.calibrated(draft)
@@ -182,6 +226,19 @@ class Kind(ABC):
     def remedy(self, residual: float) -> str:
         """What to do about a link that reads this much more than is expected."""
         return f"Too {'high' if residual > 0 else 'low'}: check the ids, and measure again."
+
+
+def described(name: str, kinds: Sequence[Kind]) -> tuple[str, str]:
+    """The meaning and the unit of a learned quantity, by the name that `Draft` gave it."""
+    name = name.partition("[")[0]
+    for kind in kinds:
+        if known := kind.parameters.get(name.removeprefix(f"{kind.name}_")):
+            return known.meaning, kind.unit * known.in_unit
+    return "", ""
+
+
+def _about(sd: Any, centre: Any) -> dist.Normal:
+    return dist.Normal(centre, sd)
 
 
 def _clear_or_wild(sigma: Any, outliers: Any, sd: Any, relative: Any, wild: Any) -> RangeNoise:

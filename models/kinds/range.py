@@ -31,6 +31,12 @@ _NLOS_SHARES = {
     0: ("nlos_share_if_los", 1.0, 9.0),
     1: ("nlos_share_if_nlos", 5.0, 1.0),
 }
+NLOS_PARAMETERS = {
+    "nlos_mean": Parameter("the mean excess of a blocked link", True),
+    "nlos_share": Parameter("the share of links that are blocked"),
+    "nlos_share_if_los": Parameter("the share that are blocked, of the links marked as clear"),
+    "nlos_share_if_nlos": Parameter("the share that are blocked, of the links marked as blocked"),
+}
 # As shares of a typical link: what noise may do to any range, and what multipath may do.
 _SLACK, _MULTIPATH = 0.1, 0.3
 _USUAL_ERROR = 0.02
@@ -56,12 +62,7 @@ class Range(Kind):
         **Kind.parameters,
         "offset": Parameter("what every range reads too long", True),
         "scale": Parameter("what a range reads for each metre"),
-        "nlos_mean": Parameter("the mean excess of a blocked link", True),
-        "nlos_share": Parameter("the share of links that are blocked"),
-        "nlos_share_if_los": Parameter("the share that are blocked, of the links marked as clear"),
-        "nlos_share_if_nlos": Parameter(
-            "the share that are blocked, of the links marked as blocked"
-        ),
+        **NLOS_PARAMETERS,
     }
 
     def prediction(self, draft: Draft) -> Prediction:
@@ -116,22 +117,9 @@ class Range(Kind):
         return Prediction(reading, [offset, scale], [draft.rise])
 
     def learned(self, draft: Draft) -> tuple[Prediction, LearnedNoise]:
-        links, length, stated = draft.links, draft.scene.length, draft.assumptions
-        prediction = self.calibrated(draft)
-        # A link's lasting error and its repeats' scatter both grow as a radio's bandwidth shrinks.
-        scatter = np.median(links.sd * np.sqrt(links.count))
-        sigma = draft.size("sigma", max(0.03 * length, 4 * scatter), 1.3)
-        device_sd = draft.size("device_sd", 0.005 * length, 1.2)
-        usual_excess = dist.LogNormal(np.log(0.1 * length), 1.0)
-        excess = _unless(stated.nlos_mean, draft, "nlos_mean", usual_excess)
-        outliers = draft.outlier_share()
-        labels, label_of = np.unique(links.nlos, return_inverse=True)
-        names, *counts = zip(*(_NLOS_SHARES[label] for label in labels.tolist()), strict=True)
-        prior = dist.Beta(*map(np.array, counts))
-        shares = draft.graph.variables([f"noise.{x}" for x in names], prior)
-        parameters = sigma, excess, outliers, device_sd, shares[label_of], *draft.by_device("bias")
-        data = [links.sd, links.relative_sd, length]
-        return prediction, LearnedNoise(_range_noise, *parameters, data=data)
+        prediction, sigma = self.calibrated(draft), usual_sigma(draft)
+        device_sd = draft.size("device_sd", 0.005 * draft.scene.length, 1.2)
+        return prediction, blocked_or_clear(draft, sigma, device_sd)
 
     def remedy(self, residual: float) -> str:
         if residual > 0:
@@ -139,16 +127,40 @@ class Range(Kind):
         return "Too short, which no obstacle explains: check the ids and the anchors."
 
 
+def usual_sigma(draft: Draft) -> Variable:
+    """A link's lasting error and its repeats' scatter both grow as a radio's bandwidth shrinks."""
+    scatter = np.median(draft.links.sd * np.sqrt(draft.links.count))
+    return draft.size("sigma", max(0.03 * draft.scene.length, 4 * scatter), 1.3)
+
+
+def blocked_or_clear(
+    draft: Draft, sigma: Variable, device_sd: Variable | None = None
+) -> LearnedNoise:
+    """The noise of a time of flight. With `device_sd`, each device has a bias of its own."""
+    links, length = draft.links, draft.scene.length
+    usual_excess = dist.LogNormal(np.log(0.1 * length), 1.0)
+    excess = _unless(draft.assumptions.nlos_mean, draft, "nlos_mean", usual_excess)
+    outliers = draft.outlier_share()
+    labels, label_of = np.unique(links.nlos, return_inverse=True)
+    names, *counts = zip(*(_NLOS_SHARES[label] for label in labels.tolist()), strict=True)
+    prior = dist.Beta(*map(np.array, counts))
+    shares = draft.graph.variables(list(map(draft.named, names)), prior)
+    parameters = [sigma, excess, outliers, shares[label_of]]
+    if device_sd is not None:
+        parameters += [device_sd, *draft.by_device("bias")]
+    return LearnedNoise(_range_noise, *parameters, data=[links.sd, links.relative_sd, length])
+
+
 def _unless(stated: float | None, draft: Draft, name: str, prior: dist.Distribution) -> Variable:
     """An unknown, unless its value is stated."""
     if stated is None:
         return draft.unknown(name, prior)
-    return draft.graph.constant(f"noise.{name}", float(stated))
+    return draft.graph.constant(draft.named(name), float(stated))
 
 
-def _range_noise(sigma: Any, excess: Any, outliers: Any, device_sd: Any, *own: Any) -> RangeNoise:
-    share, bias_a, bias_b, sd, relative, length = own
-    bias = device_sd * (bias_a + bias_b)
+def _range_noise(sigma: Any, excess: Any, outliers: Any, share: Any, *own: Any) -> RangeNoise:
+    *devices, sd, relative, length = own
+    bias = devices[0] * (devices[1] + devices[2]) if devices else 0.0
     sd = jnp.sqrt((relative * sigma) ** 2 + sd**2)
     return RangeNoise(bias, sd, excess, share, outliers, length)
 

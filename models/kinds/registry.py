@@ -1,18 +1,21 @@
 """Kinds of measurement by name."""
 
+from collections.abc import Iterable
 from typing import Any, TypeVar
 
 import pandas as pd
 
 from fgraph.errors import InputError, ModelError
 from fgraph.models import files
+from fgraph.models.kinds.angle import Azimuth, Elevation
 from fgraph.models.kinds.kind import Kind
 from fgraph.models.kinds.range import Range
 from fgraph.models.kinds.rss import SignalStrength
+from fgraph.models.kinds.tdoa import ArrivalTime, TimeDifference
 
 K = TypeVar("K", bound=type[Kind])
 
-_BUILT_IN = (Range(), SignalStrength())
+_BUILT_IN = (Range(), SignalStrength(), TimeDifference(), ArrivalTime(), Azimuth(), Elevation())
 KINDS: dict[str, Kind] = {kind.name: kind for kind in _BUILT_IN}
 
 
@@ -20,7 +23,7 @@ def register_kind(kind: K) -> K:
     """Make files with a column of the kind's `name` readable. Works as a class decorator."""
     if missing := [name for name in ("name", "unit") if not hasattr(kind, name)]:
         raise ModelError(f"{kind.__name__} needs a {' and a '.join(missing)}")
-    if kind.name in (*files.RESERVED_COLUMNS, *(each.name for each in _BUILT_IN)):
+    if kind.name in (*files.RESERVED_COLUMNS, Range.name, SignalStrength.name):
         raise ModelError(f"the name {kind.name!r} belongs to a built-in column")
     KINDS[kind.name] = kind()
     return kind
@@ -39,4 +42,11 @@ def kind_in(rows: pd.DataFrame) -> str:
     """The kind to use of those in a table. Signal strength comes with others, and says least."""
     if not (present := [name for name in KINDS if name in rows]):
         raise InputError(f"the rows need a column of measurements: {' or '.join(KINDS)}")
-    return min(present, key=lambda name: KINDS[name].is_relative)
+    return ranked(present)[0]
+
+
+def ranked(names: Iterable[str]) -> list[str]:
+    """These kinds, with the one that says most about lengths first."""
+    wanted = set(names)
+    present = [name for name in KINDS if name in wanted]
+    return sorted(present, key=lambda name: (KINDS[name].is_relative, KINDS[name].is_angle))

@@ -18,7 +18,7 @@ _USUAL_EXPONENT = 2.5
 _SHADOWING_DEGREES = 8.0
 # In dB: the weakest and the strongest reading, and how far multipath may move a repeat.
 _WEAKEST, _STRONGEST, _FADING = -200.0, 50.0, 25.0
-_USUAL_ERROR = 6.0
+_USUAL_ERROR, _USUAL_GAIN = 6.0, 2.0
 _USUAL_SIZES = {"sigma": 4.0, "device_sd": 1.5, "pattern_sd": 1.5}
 
 
@@ -29,6 +29,7 @@ class SignalStrength(Kind):
     parameters: ClassVar = {
         **Kind.parameters,
         "pattern_sd": Parameter("how much a device's gain varies with direction", True),
+        "gain_error": Parameter("how much stronger than the others a receiver reads", True),
         "power": Parameter("the signal strength at 1 m", True),
         "exponent": Parameter("the path-loss exponent"),
     }
@@ -78,6 +79,17 @@ class SignalStrength(Kind):
         data = [links.sd, links.relative_sd]
         return prediction, LearnedNoise(_shadowing, *sizes, *ends, *gains, *lobes, data=data)
 
+    def followed(self, draft: Draft) -> Prediction:
+        links, stated = draft.links, draft.assumptions
+        if stated.channel:
+            pairs = zip(("power", "exponent"), stated.channel, strict=True)
+            channel = [draft.graph.constant(draft.named(name), float(it)) for name, it in pairs]
+        else:
+            channel = list(self.prediction(draft).variables)
+        is_receiver = np.isfinite(draft.scene.positions[:, 0]) & (stated.sigma is None)
+        gains = draft.of_devices("gain_error", is_receiver, _USUAL_GAIN)
+        return Prediction(_received, [*channel, gains[links.a], gains[links.b]], [draft.rise])
+
     def has_unknowns(self, assumptions: Assumptions) -> bool:
         return assumptions.channel is None
 
@@ -88,6 +100,10 @@ class SignalStrength(Kind):
         if residual > 0:
             return "Too strong: check the ids, and look for a corridor that guides the signal."
         return "Too weak: check the antennas, and look for a wall or metal between them."
+
+
+def _received(a: Any, b: Any, power: Any, exponent: Any, own: Any, other: Any, rise: Any) -> Any:
+    return slant_rss(a, b, power, exponent, rise) + own + other
 
 
 def _power(links: Links, positions: np.ndarray) -> float:

@@ -45,7 +45,7 @@ def _print_summary(solution: Solution, score: Score | None) -> None:
     say(advice.headline(solution), "bold")
     say(f"Method: {words.route(solution.posterior.diagnostics)}")
     if noise := advice.learned_noise(solution):
-        say(f"Learned noise: {', '.join(f'{name} {value}' for name, value in noise.items())}")
+        say(f"Learned noise: {', '.join(f'{name} {it[0]}' for name, it in noise.items())}")
     if rows := advice.set_aside(solution):
         say(f"Set aside {rows}")
     if score is not None:

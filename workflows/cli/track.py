@@ -77,7 +77,8 @@ def track(
     if as_json:
         print_json(result.to_dict(truths))
         return
-    for cells in (record.last_position_cells(result), record.noise_cells(result)):
+    tables = record.last_position_cells, record.noise_cells, record.device_cells
+    for cells in filter(None, (table(result) for table in tables)):
         print_table(cells, left=("id", "status"))
         say()
     say(repr(result), "bold")

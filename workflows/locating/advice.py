@@ -6,6 +6,7 @@ import numpy as np
 
 from fgraph.diagnostics import Status
 from fgraph.errors import name_some
+from fgraph.models.kinds.kind import described
 from fgraph.models.network import AXES
 from fgraph.workflows.locating.contradictions import Contradiction
 from fgraph.workflows.locating.solution import Solution
@@ -16,6 +17,7 @@ from fgraph.workflows.results.words import brief, counted, decimals_for, fixed, 
 
 # A suggested link that is less likely than this to be in reach says so.
 _SURE_REACH = 0.9
+_CLEARLY = 2.0
 
 
 class Finding(NamedTuple):
@@ -46,12 +48,14 @@ def position_cells(solution: Solution, score: Score | None, most: int) -> dict[s
     return columns | {"status": table["status"].tolist()}
 
 
-def learned_noise(solution: Solution) -> dict[str, str]:
-    learned, parameters = {}, solution.kind.parameters
+def learned_noise(solution: Solution) -> dict[str, tuple[str, str]]:
+    """Each estimate and its meaning. A single device's is shown only if it is clearly not 0."""
+    learned = {}
     for name, (value, sd) in solution.noise.items():
-        spread = f" ± {brief(float(f'{sd:.2g}'))}" if np.isfinite(sd) else ""
-        unit = f" {solution.kind.unit}" if name in parameters and parameters[name].in_unit else ""
-        learned[name.replace("_", " ")] = f"{brief(value)}{spread}{unit}"
+        if not name.endswith("]") or abs(value) > _CLEARLY * sd:
+            meaning, unit = described(name, solution.survey.kinds)
+            spread = f" ± {brief(float(f'{sd:.2g}'))}" if np.isfinite(sd) else ""
+            learned[words.label(name)] = f"{brief(value)}{spread} {unit}".strip(), meaning
     return learned
 
 
@@ -102,7 +106,7 @@ def _lack(solution: Solution, node: int, remedy: str, decimals: int) -> tuple[st
         remedy = "Add anchors around it."
         if stated.area is None:
             remedy += " Or bound the site with --area."
-        if solution.kind.has_unknowns(stated):
+        if solution.survey.has_unknowns:
             remedy += " Or state the power and the path loss with --channel."
     if _is_height_in_doubt(estimates.covs[node], own.mean):
         remedy += " Or state its height with --height."
@@ -116,7 +120,8 @@ def _lack(solution: Solution, node: int, remedy: str, decimals: int) -> tuple[st
 
 
 def _misfit_remedy(solution: Solution) -> str:
-    log, kind, stated = solution.network, solution.kind, solution.assumptions
+    kind, stated = solution.kind, solution.assumptions
+    log = solution.network.only(kind.name)
     remedy = Contradiction.DISTRUSTED.remedy
     if stated.sigma is not None:
         remedy += " Or leave out --sigma, so that the noise is learned and outliers are let go."
@@ -144,15 +149,17 @@ def distrusted_links(solution: Solution, most: int) -> list[Finding]:
     table, ends = solution.links, solution.survey.links
     table = table[table["distrusted"]]
     worst = (table["residual"] / table["sd"]).abs().nlargest(most).index
-    unit, decimals, findings = solution.kind.unit, decimals_for(table["sd"].to_numpy()), []
+    decimals, findings = decimals_for(table["sd"].to_numpy()), []
     for link in table.loc[worst].itertuples():
+        kind = solution.survey.kinds[ends.kind[link.Index]]
         measured, expected = fixed(link.measured, decimals), fixed(link.expected, decimals)
-        problem = (
-            f"reads {measured} {unit} where {expected} {unit} is expected "
-            f"({link.outlier_probability:.0%} likely an outlier)"
-        )
+        problem = f"reads {measured} {kind.unit} where {expected} {kind.unit} is expected"
+        if kind.ends == 3:  # an arrival means nothing apart from the others
+            side = "late" if link.residual > 0 else "early"
+            problem = f"arrives {fixed(abs(link.residual), decimals)} {kind.unit} too {side}"
+        problem += f" ({link.outlier_probability:.0%} likely an outlier)"
         nodes = (int(ends.a[link.Index]), int(ends.b[link.Index]))
-        remedy = solution.kind.remedy(link.residual)
+        remedy = kind.remedy(link.residual)
         findings.append(Finding(nodes, f"{link.a} to {link.b}", problem, remedy))
     return findings
 

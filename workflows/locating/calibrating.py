@@ -23,23 +23,30 @@ _LEAST_CLEAR = 5
 
 def calibrated(survey: Survey) -> Survey:
     """With the calibration and the channel that it lacks, from robust fits' residuals."""
-    network, stated, kind, links = survey.network, survey.assumptions, survey.kind, survey.links
+    network, stated, links = survey.network, survey.assumptions, survey.links
     needs_noise = not links.stated and stated.calibration is None
-    if not (needs_noise or kind.has_unknowns(stated)):
+    if not (needs_noise or survey.has_unknowns):
         return survey
     # A fit that descends would be pinned by a wild link that claims to be the surest.
-    links = replace(links, relative_sd=np.maximum(links.relative_sd, 1.0))
-    survey = replace(survey, links=links)
-    usual, excess = kind.usual_error(survey.scene), stated.nlos_mean
-    sigma = usual * (_FIRST_ALLOWANCE if kind.has_excess else 1)
-    blocked = (links.nlos == 1) & kind.has_excess
-    spare = max(len(links) - np.isinf(network.sd).sum() * survey.scene.dim, 0)
+    weights = np.maximum(links.relative_sd, 1.0)
+    usual = np.array([kind.usual_error(survey.scene) for kind in survey.kinds])
+    has_excess = np.array([kind.has_excess for kind in survey.kinds])
+    sigmas, excess = usual * np.where(has_excess, _FIRST_ALLOWANCE, 1), stated.nlos_mean
+    blocked, counts = (links.nlos == 1) & has_excess[links.kind], np.bincount(links.kind)
+    # Differences spend one more link of each sender on its sending time.
+    unknowns = np.isinf(network.sd).sum() * survey.scene.dim + (links.b == links.c).sum()
+    spare = max(1 - unknowns / len(links), 0) * counts
     is_small = len(network.ids) <= _MOST_FACTORIZED
     backend = Laplace(check=False) if is_small else PLBP(iterations=10, check=False)
+
+    def with_noise() -> Survey:
+        relative = weights * (sigmas / sigmas[0])[links.kind] if needs_noise else weights
+        weighed = replace(survey, links=replace(links, relative_sd=relative))
+        known = Calibration(sigma=float(sigmas[0]), nlos_mean=excess)
+        return weighed.under(calibration=known) if needs_noise else weighed
+
     for _ in range(_MOST_ROUNDS):
-        trial = survey.under(radio_range=None)
-        if needs_noise:
-            trial = trial.under(calibration=Calibration(sigma=sigma, nlos_mean=excess))
+        trial = with_noise().under(radio_range=None)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", FGraphWarning)  # the run itself repeats them
             assembly = trial.assembled()
@@ -47,22 +54,26 @@ def calibrated(survey: Survey) -> Survey:
         if not needs_noise:
             break
         residuals = links.value - link_fit(trial, assembly, posterior).predicted
-        scaled = residuals / links.relative_sd
-        clear = scaled[~blocked] if (~blocked).sum() >= _LEAST_CLEAR else scaled
+        owns = (links.kind == place for place in range(len(counts)))
+        spreads = np.array([_spread((residuals / weights)[own], blocked[own]) for own in owns])
         # The fit has used up a part of the residuals; `usual` weighs as much as one spare link.
-        squares = (MAD_TO_SD * np.median(np.abs(clear))) ** 2 * len(links)
-        before, sigma = sigma, float(np.sqrt((squares + usual**2) / (spare + 1)))
+        before, sigmas = sigmas, np.sqrt((spreads**2 * counts + usual**2) / (spare + 1))
         if stated.nlos_mean is None and blocked.any():
-            detours = np.minimum(residuals[blocked], kind.wild_error(survey.scene))
-            excess = float(max(detours.mean(), sigma / 4))
-        if abs(np.log(sigma / before)) < 0.1:
+            detours = np.minimum(residuals[blocked], survey.kind.wild_error(survey.scene))
+            excess = float(max(detours.mean(), sigmas[0] / 4))
+        if np.abs(np.log(sigmas / before)).max() < 0.1:
             break
-    if needs_noise:
-        survey = survey.under(calibration=Calibration(sigma=sigma, nlos_mean=excess))
-    if kind.has_unknowns(stated):
-        learned = {name: value for name, (value, _) in learned_noise(posterior).items()}
-        survey = survey.under(**kind.stating(learned))
-    return survey
+    found = with_noise()
+    for kind in survey.kinds:
+        if kind.has_unknowns(stated):
+            learned = {name: it for name, (it, _) in learned_noise(survey, posterior).items()}
+            found = found.under(**kind.stating(learned))
+    return found
+
+
+def _spread(residuals: np.ndarray, blocked: np.ndarray) -> float:
+    clear = residuals[~blocked] if (~blocked).sum() >= _LEAST_CLEAR else residuals
+    return float(MAD_TO_SD * np.median(np.abs(clear)))
 
 
 def excusing_outliers(survey: Survey, fit: LinkFit) -> Survey | None:

@@ -56,7 +56,7 @@ def _solved(
     is_strained = stated.calibration is not None and posterior.diagnostics.inconsistent
     if is_strained and (eased := excusing_outliers(survey, verdicts)):
         posterior = infer(eased.graph(), backend, seed=seed, progress=progress)
-    noise = _estimated(survey, given) | learned_noise(posterior)
+    noise = _estimated(survey, given) | learned_noise(survey, posterior)
     if not survey.knows_noise:
         posterior = shifted(posterior, survey, shift_sd(survey, verdicts, noise), seed)
     return Solution(given, posterior, verdicts, noise, notes)
@@ -98,6 +98,9 @@ def _estimated(suited: Survey, given: Survey) -> Noise:
     found: dict[str, Any] = {}
     if known := suited.assumptions.calibration:
         found["sigma"] = known.sigma
+        for place, kind in enumerate(suited.kinds[1:], 1):
+            ratio = np.median(suited.links.of_kind(place).relative_sd)
+            found[f"{kind.name}_sigma"] = known.sigma * ratio
         stated = given.assumptions
         if given.links.offset and stated.offset is None and not stated.calibration:
             found["offset"] = given.links.offset

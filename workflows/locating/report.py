@@ -33,7 +33,7 @@ def location_page(solution: Solution, score: Score | None) -> str:
         "Doubtful nodes": doubtful,
         "Distrusted links": _findings(solution, outliers, distrusted.sum(), "Link"),
         "Noise": _noise(solution),
-        "Residuals": [_residuals(solution)],
+        "Residuals": [_residuals(solution, place) for place in range(len(solution.survey.kinds))],
         "Positions": _positions(solution, score),
         "Input": [
             *input_parts(solution.network, vars(solution.assumptions), set_aside),
@@ -76,17 +76,17 @@ def _findings(
 def _noise(solution: Solution) -> list[Markup | None]:
     if not solution.noise:
         return [page.paragraph("The noise was stated, so nothing was learned.")]
-    learned, known = advice.learned_noise(solution), solution.kind.parameters
+    learned = advice.learned_noise(solution)
     columns = {
         "Learned": list(learned),
-        "Estimate": list(learned.values()),
-        "Meaning": [known[name].meaning if name in known else "" for name in solution.noise],
+        "Estimate": [estimate for estimate, _ in learned.values()],
+        "Meaning": [meaning for _, meaning in learned.values()],
     }
     return [page.table(columns, numbers=["Estimate"])]
 
 
-def _residuals(solution: Solution) -> Markup:
-    links, unit = solution.links, solution.kind.unit
+def _residuals(solution: Solution, place: int) -> Markup:
+    links, kind = solution.links[solution.survey.links.kind == place], solution.survey.kinds[place]
     figure, (spread, trend) = page.chart_axes(2)
     scaled = (links["residual"] / links["sd"]).clip(-_RESIDUAL_LIMIT, _RESIDUAL_LIMIT)
     edges = np.linspace(-_RESIDUAL_LIMIT, _RESIDUAL_LIMIT, 50 if len(links) > 200 else 26)
@@ -101,13 +101,13 @@ def _residuals(solution: Solution) -> Markup:
     size = np.clip(3000 / len(dots), 1, 20)
     trend.scatter(dots["expected"], dots["residual"], s=size, c=colours, lw=0, rasterized=True)
     trend.axhline(0, color=COLOURS["truth"], lw=1)
-    trend.set(xlabel=f"expected ({unit})", ylabel=f"residual ({unit})")
+    trend.set(xlabel=f"expected {kind.name} ({kind.unit})", ylabel=f"residual ({kind.unit})")
     caption = (
         "A residual is a link's measured value less the expected one. Left: how they spread, "
         "beside the bell of Gaussian noise; fitting makes them somewhat narrower, and the end bars "
         "hold all that lie beyond. Right: a slope or a curve points to a wrong scale or model."
     )
-    return page.chart(figure, caption)
+    return page.chart(figure, f"The same for {kind.name}." if place else caption)
 
 
 def _positions(solution: Solution, score: Score | None) -> list[Markup | None]:

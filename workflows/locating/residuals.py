@@ -10,6 +10,7 @@ from jaxtyping import Float
 from fgraph.factors import Factors
 from fgraph.flat import FlatGraph
 from fgraph.models.link_noise import judged
+from fgraph.models.measurements import distance
 from fgraph.models.survey import Assembly, Survey
 from fgraph.numerics.compiling import quick_jit
 from fgraph.numerics.precision import in_float64
@@ -24,21 +25,25 @@ class LinkFit(NamedTuple):
     """What a link should read with a line of sight, the sd of that, and whether it is wild.
 
     `predicted` holds the devices' learned biases. `bias_sd` is their size, which a new link adds.
+    `length` is the distance between a link's ends.
     """
 
     predicted: Float[np.ndarray, " links"]
     sd: Float[np.ndarray, " links"]
     outlier_probability: Float[np.ndarray, " links"]
-    bias_sd: float = 0.0
+    bias_sd: Float[np.ndarray, " links"] | float = 0.0
+    length: Float[np.ndarray, " links"] | float = np.nan
 
     @property
     def distrusted(self) -> np.ndarray:
         return self.outlier_probability > 0.5
 
 
-def learned_noise(posterior: Posterior) -> Noise:
-    """The mean and sd of each of the noise's variables, but for the single devices'."""
-    names = (x for x in posterior.names if x.startswith("noise.") and not x.endswith("]"))
+def learned_noise(survey: Survey, posterior: Posterior) -> Noise:
+    """The mean and sd of the noise's variables; of single devices', those that have a meaning."""
+    names = [x for x in posterior.names if x.startswith("noise.")]
+    shown = tuple(f"noise.{name}[" for kind in survey.kinds for name in kind.parameters)
+    names = [x for x in names if not x.endswith("]") or x.startswith(shown)]
     return {
         name.removeprefix("noise."): (
             float(posterior.mean(name)),
@@ -53,20 +58,24 @@ def link_fit(survey: Survey, assembly: Assembly, posterior: Posterior) -> LinkFi
     """Judged on draws where there are any: the mean of two modes fits none of the links."""
     links, flat = survey.links, assembly.graph.flatten()
     tables = _tables(flat, posterior, int(np.clip(_MOST_RESIDUALS / len(links), 1, _DRAWS)))
-    found, size = np.empty((4, len(tables), len(links))), survey.kind.wild_error(survey.scene)
+    found = np.empty((5, len(tables), len(links)))
     for index, group in enumerate(flat.arrays.factors):
         if (numbers := flat.factor_numbers(index))[0] < len(links):
             own = assembly.link_order[numbers]
             marked = np.resize(links.nlos[own] == 1, len(group.active))
+            size = survey.kinds[links.kind[own[0]]].wild_error(survey.scene)
             found[:, :, own] = np.asarray(_judged(group, tables, marked, size))[:, :, : len(own)]
     predicted, sd = np.median(found[:2], axis=1) if len(tables) > 1 else found[:2, 0]
     if survey.knows_noise:
-        predicted, sd = links.scale * predicted + links.offset, links.scale * sd
+        is_main = links.kind == 0
+        scale = np.where(is_main, links.scale, 1.0)
+        predicted, sd = scale * predicted + links.offset * is_main, scale * sd
     if posterior.draws is None or posterior.draws.joint:
         wild = found[2].mean(axis=0)
     else:  # draws of different nodes do not belong together: a link is fine if some of them fit it
         wild = np.quantile(found[2], 0.1, axis=0)
-    return LinkFit(predicted, sd, wild, float(found[3].std()))
+    bias_sd = survey.by_link(lambda _, own: found[3][:, own].std())
+    return LinkFit(predicted, sd, wild, bias_sd, found[4].mean(axis=0))
 
 
 def sampled_layouts(
@@ -98,7 +107,9 @@ def _judged(group: Factors, tables: jax.Array, marked: jax.Array, wild: float) -
     def of_link(link: Factors, vectors: list[jax.Array], marked: Any) -> jax.Array:
         residual = link.residual(vectors)[0]
         bias, sd, probability = judged(link.noise(vectors), residual, marked, wild)
-        return jnp.stack([link.value[0] - residual + bias, sd, probability, bias])
+        return jnp.stack(
+            [link.value[0] - residual + bias, sd, probability, bias, distance(*vectors[:2])]
+        )
 
     def of_table(table: jax.Array) -> jax.Array:
         return jax.vmap(of_link, out_axes=1)(group, group.gather(table), marked)

@@ -26,9 +26,14 @@ def shift_sd(survey: Survey, fit: LinkFit, noise: Noise) -> Float[np.ndarray, " 
     own = np.where(links.count > 1, np.maximum(fit.sd**2 - links.sd**2, 0.0), 0.0)
     lasting = np.sqrt(own + fit.bias_sd**2 / 2)  # one end's half of the devices' variance
     known = survey.scene.guess | {name: value for name, (value, _) in noise.items()}
-    low, high = (survey.kind.lengths(fit.predicted + it, known) for it in (-lasting, lasting))
-    lengths = pd.Series(np.tile(np.abs(high - low) / 2, 2))
-    medians = lengths.groupby(np.concatenate([links.a, links.b])).median()
+    spans = np.broadcast_to(fit.length, len(links))
+    moves = survey.by_link(
+        lambda kind, at: kind.in_length(lasting[at], fit.predicted[at], spans[at], known)
+    )
+    lengths = pd.Series(np.tile(moves, 2))
+    ends = np.concatenate([links.a, links.b])
+    # Of several kinds, the one that errs least places the node.
+    medians = lengths.groupby([ends, np.tile(links.kind, 2)]).median().groupby(level=0).min()
     return _SHARE * medians.reindex(range(len(survey.network.ids)), fill_value=0.0).to_numpy()
 
 

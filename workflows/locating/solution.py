@@ -65,6 +65,10 @@ class Solution:
             "outlier_probability": fit.outlier_probability,
             "distrusted": self.distrusted,
         }
+        if (links.c >= 0).any():
+            columns["c"] = pd.Categorical.from_codes(links.c, names)
+        if len(kinds := self.survey.kinds) > 1:
+            columns["kind"] = pd.Categorical.from_codes(links.kind, [x.name for x in kinds])
         return pd.DataFrame(columns)
 
     @cached_property

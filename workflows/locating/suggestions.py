@@ -1,6 +1,6 @@
 """Which further measurement would tell most about each doubtful node."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +8,7 @@ import pandas as pd
 from scipy.spatial import KDTree
 
 from fgraph.diagnostics import Status
+from fgraph.models.measurements import turn
 from fgraph.workflows.locating.solution import Solution
 from fgraph.workflows.results.estimates import Estimates
 from fgraph.workflows.results.tables import coordinate_columns
@@ -35,23 +36,29 @@ class Radio:
     """How far a new link may reach, its usual length, and the sd of its error.
 
     Where the error `is_relative`, as that of signal strength is, it is in the log of the distance.
+    Where the link `is_angle` it is in radians, and a difference is taken against the place `base`.
     """
 
     reach: float
     length: float
     sd: float
     is_relative: bool = False
+    is_angle: bool = False
+    base: np.ndarray | None = None
 
     @staticmethod
     def of(solution: Solution) -> "Radio":
         links, kind, assumptions = solution.survey.links, solution.kind, solution.assumptions
         estimates, fit = solution.estimates, solution.link_fit
-        trusted = fit.outlier_probability <= max(0.5, fit.outlier_probability.min())
+        doubt = np.where(links.kind == 0, fit.outlier_probability, np.inf)
+        trusted = doubt <= max(0.5, doubt.min())
         known = solution.survey.scene.guess | {name: it for name, (it, _) in solution.noise.items()}
-        values, errors = links.value[trusted], np.hypot(fit.sd[trusted], fit.bias_sd)
+        values, errors = links.value[trusted], np.hypot(fit.sd, fit.bias_sd)[trusted]
         lengths, off = (kind.lengths(values + sd, known) for sd in (0, errors))
         sd = float(np.median(np.abs(np.log(off / lengths) if kind.is_relative else off - lengths)))
-        if kind.is_relative:  # its values tell the lengths too roughly
+        if np.isnan(sd):  # its values are no lengths, and a difference has two errors
+            sd = float(np.median(errors) * np.sqrt(kind.ends - 1))
+        if kind.is_relative or np.isnan(lengths).all():  # its values tell them too roughly
             ends = estimates.best[links.a[trusted]], estimates.best[links.b[trusted]]
             lengths = np.linalg.norm(ends[0] - ends[1], axis=1)
         elif (clear := links.nlos[trusted] != 1).any():
@@ -60,7 +67,7 @@ class Radio:
         reach = assumptions.radio_range or np.quantile(lengths, 0.99) * (1 + 3 / len(lengths))
         if assumptions.radio_range and assumptions.detection == "gaussian":
             reach *= np.sqrt(2 * np.log(2))  # where half of the pairs are linked
-        return Radio(float(reach), float(np.median(lengths)), sd, kind.is_relative)
+        return Radio(float(reach), float(np.median(lengths)), sd, kind.is_relative, kind.is_angle)
 
     def gain(self, own: np.ndarray, other: np.ndarray, errors: np.ndarray) -> Gain:
         """For draws (count, dim) of the two ends, and standard normal `errors` (count,).
@@ -71,9 +78,14 @@ class Radio:
         """
         distances = np.linalg.norm(own - other, axis=1)
         heard = distances <= self.reach
-        values = (np.log(distances + 1e-300) if self.is_relative else distances) / self.sd
-        readings = (values + errors)[heard]
-        weights = np.exp(-0.5 * np.minimum((readings[:, None] - values) ** 2, 100))
+        values = np.log(distances + 1e-300) if self.is_relative else distances
+        if self.base is not None:
+            values = values - np.linalg.norm(own - self.base, axis=1)
+        if self.is_angle:
+            values = np.arctan2(*(own - other).T[1::-1])
+        readings = (values + self.sd * errors)[heard, None]
+        misses = turn(readings, values) if self.is_angle else readings - values
+        weights = np.exp(-0.5 * np.minimum((misses / self.sd) ** 2, 100))
         weights /= weights.sum(axis=1, keepdims=True)
         bits = (weights * np.log2(weights * len(own))).sum() / len(own)
         centred = own - own.mean(axis=0)
@@ -92,6 +104,8 @@ def suggest(solution: Solution, most: int) -> pd.DataFrame:
     partners, spots, gains = [], [], []
     for node in nodes:
         rng, linked = np.random.default_rng(0), solution.neighbours[[node]].indices
+        if solution.kind.ends == 3 and len(linked):
+            radio = replace(radio, base=estimates.best[linked[0]])
         own, errors = _belief(estimates, node, linked, radio, rng), rng.normal(size=_DRAWS)
         found = tree.query(own, k=_PARTNERS + len(linked), distance_upper_bound=radio.reach)[1]
         options = {
@@ -130,7 +144,7 @@ def _belief(
     """Draws of a node. A Gaussian cannot show a mirror image, so one that fits is added here."""
     size, here = estimates.free_dim, estimates.means[node]
     is_plain = estimates.sampled[node] or estimates.status[node] != Status.AMBIGUOUS
-    if is_plain or len(linked) < size or radio.is_relative:
+    if is_plain or len(linked) < size or radio.is_relative or radio.is_angle:
         return estimates.draws(node, _DRAWS)
     around = estimates.best[linked]
     centre, normal = around.mean(axis=0), np.zeros_like(here)

@@ -17,6 +17,12 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
+def label(name: str) -> str:
+    """A learned quantity's name in words. A device's id stays as it is."""
+    quantity, _, device = name.partition("[")
+    return quantity.replace("_", " ") + f" of {device[:-1]}" * bool(device)
+
+
 def decimals_for(sd: np.ndarray) -> int:
     """Enough decimals to show the smaller of these uncertainties with two digits."""
     small = np.quantile(sd[sd > 0], 0.1) if (sd > 0).any() else 1.0

@@ -44,7 +44,7 @@ class Standing(NamedTuple):
 class Carry(NamedTuple):
     """Attributes:
     due: the rows until each node's next search.
-    heard, link_heard: the time of each node's last row and of each link's; NaN before the first.
+    heard, path_heard: the time of each node's last row and of each path's; NaN before the first.
     blocked: the probability that each link's last row was an outlier.
     """
 
@@ -52,7 +52,7 @@ class Carry(NamedTuple):
     standing: Standing
     due: Int[AnyArray, " nodes"]
     heard: Float[AnyArray, " nodes"]
-    link_heard: Float[AnyArray, " links"]
+    path_heard: Float[AnyArray, " paths"]
     blocked: Float[AnyArray, " links"]
 
 
@@ -101,9 +101,9 @@ def _advanced(
     link, dim = site.link(row.link), model.motion.dim
     own = jax.tree.map(lambda x: x[link.node], carry.standing)
     elapsed = jnp.nan_to_num(row.time - carry.heard[link.node])
-    link_elapsed = jnp.nan_to_num(row.time - carry.link_heard[row.link])
+    path_elapsed = jnp.nan_to_num(row.time - carry.path_heard[link.path])
     before = model.states(carry.state.mean[link.columns])
-    step = transition(model, site, noise, row.link, before, elapsed, link_elapsed, 1 + 0 * elapsed)
+    step = transition(model, site, noise, row, before, elapsed, path_elapsed, 1 + 0 * elapsed)
     state, predicted = advanced(carry.state, step)
 
     covs, moves = model.position_covs(predicted.cov), site.moves[link.node]
@@ -114,7 +114,8 @@ def _advanced(
     value = jnp.nan_to_num(row.value) - noise.excess[row.nlos]
     line = tangent(model, site, link, value, row.age, predicted.mean, covs)
     ends = end_positions(link, model.states(predicted.mean)[:, :dim])
-    limit = loosest(site, jnp.linalg.norm(ends[0] - ends[1]), white + noise.lasting, gain)
+    whole = sum(link.whole_variance(white, noise.lasting))
+    limit = loosest(site, jnp.linalg.norm(ends[0] - ends[1]), whole, gain)
     is_loose = moves & (jnp.trace(covs, axis1=1, axis2=2) > limit) & (own.stage != LOST)
     stage = jnp.where(is_loose, LOST, own.stage)
     counts = is_usable & (stage != LOST).all()
@@ -146,7 +147,7 @@ def _advanced(
         ),
         _placed(carry.due, link.node, due),
         _placed(carry.heard, link.node, row.time + 0 * elapsed),
-        carry.link_heard.at[row.link].set(row.time),
+        _placed(carry.path_heard, link.path, row.time + 0 * path_elapsed),
         carry.blocked.at[row.link].set(jnp.where(counts, 1 - inlier, carry.blocked[row.link])),
     )
     local = updated.mean[link.columns]

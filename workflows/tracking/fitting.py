@@ -166,7 +166,8 @@ def learned(group: Group, rows: Rows, noise: Noise, guess: Noise, stated: Stated
             noise = learning.with_least_white(group, noise, smoothed)
         if change < _SETTLED_NOISE:
             break
-    return learning.with_calibration(group, noise, Linearized(group, rows, path).smoothed(noise))
+    smoothed = Linearized(group, rows, path).smoothed(noise)
+    return learning.with_calibration(group, rows, noise, smoothed)
 
 
 def _along(group: Group, path: Path, smoothed: Smoothed) -> Path:

@@ -10,6 +10,7 @@ import numpy as np
 from fgraph.inference.filtering.kalman import Gaussian
 from fgraph.inference.filtering.scans import chunks, joined, taken
 from fgraph.numerics.gaussians import squared_mahalanobis
+from fgraph.numerics.padding import bucket
 from fgraph.workflows.tracking.filter import (
     AILING,
     DOUBTFUL,
@@ -59,7 +60,7 @@ class Follower:
         zeros, vectors = np.zeros(len(moves)), np.zeros((len(moves), group.dim))
         counts = np.zeros(len(moves), int)
         standing = Standing(LOST * moves, zeros + 1, vectors, vectors, counts)
-        unheard = zeros + np.nan, np.full(links, np.nan)
+        unheard = zeros + np.nan, np.full(bucket(len(group.paths.ends) + 1), np.nan)
         blocked = np.full(links, noise.outliers.share)
         self._carry = Carry(group.prior(noise), standing, counts, *unheard, blocked)
         self._odds, self._waits, self._stages = zeros.copy(), zeros + 1, LOST * moves

@@ -1,8 +1,10 @@
 """A group's joint state, and each row as a linear step of it.
 
-The state holds each unknown node's own state, the kind's calibration, and two errors for each
-link: a constant bias, and a slow part that forgets with time and with distance moved. A row touches
-its ends' states, the calibration and its link's two errors, in that order.
+The state holds each unknown node's own state, the kinds' calibration, and the errors of each path
+that a signal takes: a constant bias, and a slow part that forgets with time and with distance
+moved. A link has one path, and a difference two. Where differences are read at one instant, a path
+also has an error for that instant, which they share. A row touches its ends' states, its
+calibration and its paths' errors, in that order.
 """
 
 from collections.abc import Callable
@@ -23,18 +25,47 @@ from fgraph.workflows.tracking.noise import Noise
 _TINY = 1e-200
 
 
+class Reader(NamedTuple):
+    """A link of one kind reads `function(*positions, *calibration, *data)`, of so many of each."""
+
+    function: Callable[..., Any]
+    ends: int
+    shared: int
+
+    def residual(self, value: jax.Array, predicted: jax.Array) -> jax.Array:
+        wrapping = getattr(self.function, "residual", None)
+        return value - predicted if wrapping is None else wrapping(value, predicted)
+
+
 @dataclass(frozen=True)
 class Model:
     """What the compiled code depends on.
 
     Attributes:
-        function: `function(*positions, *calibration, *data)`, what a link reads.
+        readers: one for each kind of measurement.
         blocks: how many of a row's ends may be unknown.
+        has_instants: whether rows of one time share their paths' white errors.
     """
 
     motion: Motion
-    function: Callable[..., Any]
+    readers: tuple[Reader, ...]
     blocks: int
+    has_instants: bool
+
+    @property
+    def paths(self) -> int:
+        return max(reader.ends for reader in self.readers) - 1
+
+    @property
+    def layers(self) -> int:
+        """The errors of a path."""
+        return 2 + self.has_instants
+
+    @property
+    def shared(self) -> slice:
+        """The calibration, among the entries that a row touches. The errors follow."""
+        start = self.blocks * self.motion.size
+        return slice(start, start + max(reader.shared for reader in self.readers))
 
     def states(self, local: AnyArray) -> Any:
         """(..., blocks, size), out of the entries that a row touches."""
@@ -47,10 +78,6 @@ class Model:
             [cov[k : k + dim, k : k + dim] for k in range(0, self.blocks * size, size)]
         )
 
-    def residual(self, value: jax.Array, predicted: jax.Array) -> jax.Array:
-        wrapping = getattr(self.function, "residual", None)
-        return value - predicted if wrapping is None else wrapping(value, predicted)
-
 
 class Link(NamedTuple):
     """One link, or a table of them.
@@ -59,7 +86,10 @@ class Link(NamedTuple):
         columns, places: the state's entries that its rows touch; see `Transition`.
         node: for each block, its unknown node; or the spare one, past the last.
         block: for each end, its block; or -1 for an exact anchor at `position`.
-        data: the further arguments of the model's function.
+        kind, unit: its reader, and the unit in which its values have the main kind's errors.
+        data: for each reader, the further arguments of its function.
+        path, sign: its paths, and how each one's errors count; 0 for one that it lacks.
+        instant: the variance of a path's error at one instant, over that of the row's own.
         is_held: whether the state has room for its errors. If not, they count as white noise.
     """
 
@@ -68,8 +98,18 @@ class Link(NamedTuple):
     node: Int[AnyArray, "*links blocks"]
     block: Int[AnyArray, "*links ends"]
     position: Float[AnyArray, "*links ends dim"]
-    data: tuple[AnyArray, ...]
+    kind: Int[AnyArray, "*links"]
+    unit: Float[AnyArray, "*links"]
+    data: tuple[tuple[AnyArray, ...], ...]
+    path: Int[AnyArray, "*links paths"]
+    sign: Float[AnyArray, "*links paths"]
+    instant: Float[AnyArray, "*links"]
     is_held: Bool[AnyArray, "*links"]
+
+    def whole_variance(self, white: Any, lasting: Any) -> tuple[Any, Any]:
+        """The white and the lasting variance of a reading, from a row's own and a path's."""
+        paths = (self.sign**2).sum(axis=-1)
+        return white * (1 + paths * self.instant), lasting * paths
 
 
 class Site(NamedTuple):
@@ -115,14 +155,14 @@ def transition(
     model: Model,
     site: Site,
     noise: Noise,
-    number: Int[Array, ""],
+    row: Rows,
     states: Float[Array, "blocks size"],
     elapsed: Float[Array, " blocks"],
-    link_elapsed: Float[Array, ""],
+    path_elapsed: Float[Array, " paths"],
     agility: Float[Array, " blocks"],
 ) -> Transition:
-    """From each end's last row, at which it was near `states`, and from the link's last row."""
-    link, motion, dim = site.link(number), model.motion, model.motion.dim
+    """From each end's last row, at which it was near `states`, and from each path's last row."""
+    link, motion, dim = site.link(row.link), model.motion, model.motion.dim
     matrices, drifts, covs, way = [], [], [], jnp.zeros(())
     for block, node in enumerate(link.node):
         state, moves = states[block], site.moves[node]
@@ -130,22 +170,36 @@ def transition(
         matrices.append(jax.jacfwd(motion.function)(state, dt))
         drifts.append(motion.function(state, dt) - (matrices[-1] * state).sum(axis=1))
         covs.append(agility[block] * moves * sd[:, None] * motion.covariance(dt) * sd)
-        ahead = motion.function(state, jnp.minimum(link_elapsed, noise.longest) * moves)
-        way += jnp.sqrt(((ahead - state)[:dim] ** 2).sum() + _TINY)
-    kept = jnp.exp(-link_elapsed / noise.memory - way / noise.reach)
-    still = len(link.columns) - states.size - 1
-    renewal = (noise.roughness[number] * noise.slow) ** 2 * (1 - kept**2) * link.is_held
+        spans = jnp.minimum(path_elapsed, noise.longest) * moves
+        ahead = jax.vmap(motion.function, (None, 0))(state, spans)
+        way += jnp.sqrt(((ahead - state)[:, :dim] ** 2).sum(axis=1) + _TINY)
+    kept = jnp.exp(-path_elapsed / noise.memory - way / noise.reach)
+    # A path of several links has no roughness of its own.
+    roughness = jnp.where(link.sign[-1] < 0, 1.0, noise.roughness[row.link])
+    renewal = (roughness * noise.slow) ** 2 * (1 - kept**2)
+    if model.has_instants:
+        fresh = link.instant * noise.variance(row.link, row.sd, 0) * (path_elapsed > 0)
+        kept, renewal = jnp.append(kept, path_elapsed == 0), jnp.append(renewal, fresh)
+    still = len(link.columns) - states.size - len(kept)
     return Transition(
         link.columns,
         link.places,
-        _diagonal(*matrices, jnp.eye(still), kept[None, None]),
-        jnp.concatenate([*drifts, jnp.zeros(still + 1)]),
-        _diagonal(*covs, jnp.zeros((still, still)), renewal[None, None]),
+        _diagonal(*matrices, jnp.eye(still), jnp.diag(kept)),
+        jnp.concatenate([*drifts, jnp.zeros(still + len(kept))]),
+        _diagonal(*covs, jnp.zeros((still, still)), jnp.diag(renewal * link.is_held)),
     )
 
 
-def predicted_value(model: Model, link: Link, positions: jax.Array, calibration: Any) -> jax.Array:
-    return jnp.reshape(model.function(*positions, *calibration, *link.data), ())
+def misfit(
+    model: Model, link: Link, value: jax.Array, positions: jax.Array, calibration: jax.Array
+) -> jax.Array:
+    """A value less what its link reads with its ends at these positions."""
+    found = jnp.zeros(())
+    for kind, (reader, data) in enumerate(zip(model.readers, link.data, strict=True)):
+        reads = reader.function(*positions[: reader.ends], *calibration[: reader.shared], *data)
+        own = reader.residual(value * link.unit, jnp.reshape(reads, ())) / link.unit
+        found = jnp.where(link.kind == kind, own, found) if kind else own
+    return found
 
 
 def end_positions(link: Link, positions: Float[AnyArray, "blocks dim"]) -> jax.Array:
@@ -172,19 +226,19 @@ def tangent(
     states = states.at[:, :dim].add((lift * site.moves[link.node])[:, None] * site.normal)
     local = jnp.concatenate([states.ravel(), local[states.size :]])
 
-    def reads(local: jax.Array) -> jax.Array:
+    def excess(local: jax.Array) -> jax.Array:
         then = jax.vmap(model.motion.function, (0, None))(model.states(local), -age)
+        errors = (local[model.shared.stop :].reshape(model.layers, -1) * link.sign).sum()
         ends = end_positions(link, then[:, :dim])
-        errors = link.is_held * (local[-2] + local[-1])
-        return predicted_value(model, link, ends, local[states.size : -2]) + errors
+        return link.is_held * errors - misfit(model, link, value, ends, local[model.shared])
 
-    predicted, jacobian = jax.value_and_grad(reads)(local)
+    predicted, jacobian = jax.value_and_grad(excess)(local)
     slopes, ends = model.states(jacobian)[:, :dim], end_positions(link, states[:, :dim])
     gain = (slopes**2).sum(axis=1).max()
     along = (slopes[:, :, None] * covs * slopes[:, None]).sum() / (gain + _TINY)
     aside = jnp.maximum(jnp.trace(covs.sum(axis=0)) - along, 0)
     bend = gain * aside**2 / (2 * ((ends[0] - ends[1]) ** 2).sum() + aside + _TINY)
-    return Tangent(jacobian, model.residual(value, predicted) + (jacobian * local).sum(), bend)
+    return Tangent(jacobian, (jacobian * local).sum() - predicted, bend)
 
 
 def restarted(state: Gaussian, entries: slice, belief: Gaussian) -> Gaussian:

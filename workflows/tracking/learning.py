@@ -5,6 +5,7 @@ import pandas as pd
 from scipy import ndimage
 
 from fgraph.inference.filtering.scans import taken
+from fgraph.models.kinds.kind import described
 from fgraph.models.repeats import MAD_TO_SD
 from fgraph.workflows.tracking.group import Group
 from fgraph.workflows.tracking.joint import Rows
@@ -40,7 +41,8 @@ REACH, _MEMORY = 0.2, 10.0
 
 def first_guess(group: Group, rows: Rows, stated: Stated) -> Noise:
     """From how each link's value changes alone. It errs toward more noise and more motion."""
-    order = np.flatnonzero(~np.isnan(rows.value))
+    usable, is_main = ~np.isnan(rows.value), group.links.kind[rows.link] == 0
+    order = np.flatnonzero(usable & is_main if (usable & is_main).any() else usable)
     order = order[np.argsort(rows.link[order], kind="stable")]
     link, time, value = rows.link[order], rows.time[order], rows.value[order]
     usual, length = group.kind.usual_error(group.scene), group.scene.length
@@ -204,21 +206,23 @@ def reopened(group: Group, noise: Noise, *, is_still: bool) -> Noise:
 
 
 def _are_pure(group: Group) -> list[bool]:
-    known = group.kind.parameters
-    return [name in known and not known[name].in_unit for name in group.calibration]
+    words = (described(name, group.kinds) for name in group.calibration)
+    return [bool(meaning and not unit) for meaning, unit in words]
 
 
-def with_calibration(group: Group, noise: Noise, fit: Smoothed) -> Noise:
+def with_calibration(group: Group, rows: Rows, noise: Noise, fit: Smoothed) -> Noise:
     """From a fit under `open_calibration`: narrow priors, but for values that the rows pin down.
 
     A vague one would follow the links' lasting errors, and drag the track along.
     """
     found, pure = open_calibration(group), _are_pure(group)
-    for place, (mean, sd) in enumerate(group.calibration.values(), -len(found.T)):
-        off, variance = fit.local[-1, place - 2] - mean, abs(fit.variances[-1, place - 2])
+    means, variances = (group.calibration_of(rows, each) for each in (fit.local, fit.variances))
+    for place, (name, (mean, sd)) in enumerate(group.calibration.items()):
+        off, variance = means[place] - mean, abs(variances[place])
         is_pure = pure[place]
         is_sure = off**2 > _SURE[is_pure] ** 2 * variance
-        core = _CORES[is_pure] if group.kind.has_offset else 1.0  # others have no nominal value
+        is_nominal = name in ("offset", "scale") or name.endswith("]")
+        core = _CORES[is_pure] if is_nominal else 1.0
         prior = (core * sd) ** 2 + off**2 * is_sure
         if sd and np.isfinite(off + variance):
             share = prior / (prior + variance)

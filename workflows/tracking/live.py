@@ -122,7 +122,7 @@ class LiveTracker:
             elif is_void(value):
                 self.skipped["no reply, or an error code"] += 1
             elif pair := self._pair(str(a), str(b)):
-                yield Arrival(time, *pair, value, sd, nlos, 0.0, self._lines)
+                yield Arrival(time, *pair, -1, self._kind, value, sd, nlos, 0.0, self._lines)
 
     def _pair(self, a: str, b: str) -> tuple[int, int] | None:
         moving = [name not in self._places or self._moves[self._places[name]] for name in (a, b)]

@@ -14,6 +14,7 @@ from fgraph.numerics.precision import in_float64
 from fgraph.variables import VariableArray
 from fgraph.workflows.tracking.fitting import Fit
 from fgraph.workflows.tracking.history import EXACT_SLACK, Stay, add_motion
+from fgraph.workflows.tracking.joint import Reader
 from fgraph.workflows.tracking.smoothing import previous
 
 # Every variable needs a prior. Where a chain gives the real one, it is this much wider than that.
@@ -42,33 +43,35 @@ def _add_group(graph: FactorGraph, fit: Fit, ids: list[str], has_others: bool) -
                 graph.variable(name, dist.Normal(place, group.spread[node]), start=place)
             else:
                 graph.constant(name, place)
-    shared = [
-        graph.variable(f"{prefix}.{name}", dist.Normal(mean, sd), start=mean)
-        if sd
-        else graph.constant(f"{prefix}.{name}", mean)
-        for name, mean, sd in zip(group.calibration, *noise.calibration, strict=True)
-    ]
-    errors = [] if group.assumptions.sigma else _link_errors(graph, fit, prefix)
-
-    residual, links = getattr(group.model.function, "residual", None), group.site.links
-    reads = partial(_reads, group.model.function, group.dim, len(shared), len(errors))
-    is_sound = (fit.path.inlier > 0.5) & ~np.isnan(rows.value)
-    for is_pair in (False, True):  # an anchor's variable is a position, and a mover's a state
-        if len(
-            at := np.flatnonzero(
-                is_sound & ((ends[:, 1] < group.movers) == is_pair) & (ends[:, 0] < group.movers)
-            )
-        ):
-            graph.observe(
-                Measurement(reads, residual=residual),
-                *(graph[end.tolist()] for end in names[at].T),
-                *shared,
-                *(each[at] for each in errors),
-                value=(rows.value - noise.excess[rows.nlos])[at],
-                noise=dist.Normal(0.0, np.sqrt(noise.variance(rows.link, rows.sd, rows.nlos)[at])),
-                data=[each[rows.link[at]] for each in links.data],
-                name=group.kind.name,
-            )
+    shared = np.array([f"{prefix}.{name}" for name in group.calibration], dtype=object)
+    for name, mean, sd in zip(shared, *noise.calibration, strict=True):
+        if sd:
+            graph.variable(name, dist.Normal(mean, sd), start=mean)
+        else:
+            graph.constant(name, mean)
+    links, errors = group.site.link(rows.link), _path_errors(graph, fit, prefix)
+    slots = links.columns[:, group.model.shared] - group.shared.start
+    sd = links.unit * np.sqrt(noise.variance(rows.link, rows.sd, rows.nlos))
+    value = links.unit * (rows.value - noise.excess[rows.nlos])
+    moves = (ends >= 0) & (ends < group.movers)
+    is_sound = (fit.path.inlier > 0.5) & ~np.isnan(rows.value) & moves.any(axis=1)
+    # An anchor's variable is a position, and a mover's a state.
+    forms = links.kind * 8 + moves @ 2 ** np.arange(ends.shape[1])
+    for form in np.unique(forms[is_sound]):
+        at, kind = np.flatnonzero(is_sound & (forms == form)), form // 8
+        reader, data = group.model.readers[kind], links.data[kind]
+        own = [graph[x[at, path].tolist()] for x in errors for path in range(reader.ends - 1)]
+        reads = partial(_reads, reader, group.dim, len(own), group.units[kind])
+        graph.observe(
+            Measurement(reads, residual=getattr(reader.function, "residual", None)),
+            *(graph[end.tolist()] for end in names[at, : reader.ends].T),
+            *(graph[each.tolist()] for each in shared[slots[at, : reader.shared]].T),
+            *own,
+            value=value[at],
+            noise=dist.Normal(0.0, sd[at]),
+            data=[each[at] for each in data],
+            name=group.kinds[kind].name,
+        )
 
 
 def _states(graph: FactorGraph, fit: Fit, node: int, name: str, rows: np.ndarray) -> np.ndarray:
@@ -94,26 +97,46 @@ def _states(graph: FactorGraph, fit: Fit, node: int, name: str, rows: np.ndarray
     return np.array(names, dtype=object)[of_row]
 
 
-def _link_errors(graph: FactorGraph, fit: Fit, prefix: str) -> list[VariableArray]:
-    """Each row's bias and slow error. The second is a Gauss-Markov chain along its link."""
+def _path_errors(graph: FactorGraph, fit: Fit, prefix: str) -> list[np.ndarray]:
+    """For each layer of errors, the names (rows, paths) of their variables."""
     group, rows, noise = fit.group, fit.rows, fit.noise
-    none = np.zeros(len(group.links))
-    biases = graph.variables(f"{prefix}.bias", dist.Normal(none, noise.bias), start=none)
-    last, sd = previous(rows.link), noise.slow * noise.roughness[rows.link]
-    later = np.flatnonzero(last < np.arange(len(last)))
-    wide = np.where(last < np.arange(len(last)), _VAGUE, 1.0)
-    slow = graph.variables(f"{prefix}.slow", dist.Normal(0 * sd, wide * sd), start=0 * sd)
+    links = group.site.link(rows.link)
+    row, slot = np.nonzero(links.sign)
+    path, layers = links.path[row, slot], []
+
+    def declare(name: str, sd: np.ndarray, of_use: np.ndarray) -> VariableArray:
+        variables = graph.variables(f"{prefix}.{name}", dist.Normal(0 * sd, sd), start=0 * sd)
+        layers.append(np.empty(links.path.shape, dtype=object))
+        layers[-1][row, slot] = np.array(variables.names, dtype=object)[of_use]
+        return variables
+
+    if not group.assumptions.sigma:
+        declare("bias", np.full(len(group.paths.ends), noise.bias), path)
+        last, uses = previous(path), np.arange(len(path))
+        sd = noise.slow * np.where(links.sign[:, -1] < 0, 1.0, noise.roughness[rows.link])[row]
+        slow = declare("slow", np.where(last < uses, _VAGUE, 1.0) * sd, uses)
+        if len(later := np.flatnonzero(last < uses)):
+            kept = _kept(fit, row[later], row[last[later]])
+            renewal = dist.Normal(0.0, sd[later] * np.sqrt(np.maximum(1 - kept**2, EXACT_SLACK**2)))
+            ends = slow[later], slow[last[later]]
+            graph.observe(
+                _renewal, *ends, value=0 * kept, noise=renewal, data=[kept], name="slow error"
+            )
+    if group.has_instants:
+        moments = np.column_stack([rows.time[row], path])
+        _, first, moment = np.unique(moments, axis=0, return_index=True, return_inverse=True)
+        variance = np.maximum(links.instant, 1e-6) * noise.variance(rows.link, rows.sd, 0)
+        declare("instant", np.sqrt(variance[row[first]]), moment.ravel())
+    return layers
+
+
+def _kept(fit: Fit, now: np.ndarray, before: np.ndarray) -> np.ndarray:
+    """How much of a slow error is left from one row to another: it is a Gauss-Markov chain."""
+    group, rows, noise = fit.group, fit.rows, fit.noise
     places = group.model.states(fit.smoothed.local)[..., : group.dim]
-    moves = group.site.moves[group.site.links.node[rows.link]]
-    way = (np.linalg.norm(places - places[last], axis=2) * moves).sum(axis=1)
-    kept = np.exp(-(rows.time - rows.time[last]) / noise.memory - way / noise.reach)[later]
-    if len(later):
-        renewal = dist.Normal(0.0, sd[later] * np.sqrt(np.maximum(1 - kept**2, EXACT_SLACK**2)))
-        ends = slow[later], slow[last[later]]
-        graph.observe(
-            _renewal, *ends, value=0 * kept, noise=renewal, data=[kept], name="slow error"
-        )
-    return [biases[np.asarray(rows.link)], slow]
+    moves = group.site.moves[group.site.links.node[rows.link[now]]]
+    way = (np.linalg.norm(places[now] - places[before], axis=2) * moves).sum(axis=1)
+    return np.exp(-(rows.time[now] - rows.time[before]) / noise.memory - way / noise.reach)
 
 
 def _renewal(now: Any, before: Any, kept: Any) -> Any:
@@ -124,8 +147,8 @@ def _scaled(covariance: Callable[[float], Any], factors: np.ndarray, dt: float) 
     return factors * covariance(dt)
 
 
-def _reads(
-    function: Callable[..., Any], dim: int, shared: int, errors: int, a: Any, b: Any, *rest: Any
-) -> Any:
-    own, data = rest[shared : shared + errors], rest[shared + errors :]
-    return function(a[:dim], b[:dim], *rest[:shared], *data) + sum(own)
+def _reads(reader: Reader, dim: int, errors: int, unit: float, *arguments: Any) -> Any:
+    positions, rest = [end[:dim] for end in arguments[: reader.ends]], arguments[reader.ends :]
+    shared, rest = rest[: reader.shared], rest[reader.shared :]
+    signed = (-x if place % (reader.ends - 1) else x for place, x in enumerate(rest[:errors]))
+    return reader.function(*positions, *shared, *rest[errors:]) + unit * sum(signed)

@@ -60,7 +60,19 @@ def noise_cells(track: TrackRecord) -> dict[str, list[str]]:
     return {
         str(name).replace("_", " "): list(map(formats.get(str(name), _number), column))
         for name, column in track.noise.items()
+        if not str(name).endswith("]")
     }
+
+
+def device_cells(track: TrackRecord) -> dict[str, list[str]]:
+    """What was learned of single devices, averaged over the moving nodes; empty if nothing."""
+    values = track.noise.filter(regex=r"\]$").mean()
+    if values.empty:
+        return {}
+    parts = values.index.str.removesuffix("]").str.split("[", n=1, expand=True)
+    table = values.set_axis(parts).unstack(0)
+    cells = {words.label(str(name)): list(map(_number, table[name])) for name in table}
+    return {"id": table.index.tolist()} | cells
 
 
 def set_aside(track: TrackRecord) -> str:

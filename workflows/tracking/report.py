@@ -5,6 +5,7 @@ import pandas as pd
 from markupsafe import Markup
 
 from fgraph.diagnostics import Status
+from fgraph.models.kinds.kind import described
 from fgraph.models.kinds.registry import KINDS
 from fgraph.workflows.results import words
 from fgraph.workflows.results.plots import COLOURS
@@ -21,19 +22,24 @@ _MOST_POINTS = 10_000
 _MOST_REGIONS = 150
 _RESIDUAL_LIMIT = 15  # in sds of the noise
 _NOISE_KEY = (
-    "A range reads scale * distance + offset. Its error is white noise of sd sigma, its link's own "
-    "offset, and a slow part that so many repeats share. Acceleration is the sd of a velocity's "
-    "change in one second."
+    "A row's error is white noise of sd sigma, its link's own offset, and a slow part that so many "
+    "repeats share. Acceleration is the sd of a velocity's change in one second."
 )
 
 
 def track_page(track: TrackRecord, score: TrackScore | None) -> str:
-    moving, noise = record.moving_rows(track), record.noise_cells(track)
+    moving, kinds = record.moving_rows(track), [KINDS[name] for name in track.network.kinds]
+    tables = filter(None, (record.noise_cells(track), record.device_cells(track)))
+    learned = dict.fromkeys(str(name).partition("[")[0] for name in track.noise)
+    meanings = {x: described(x, kinds)[0] for x in learned if not x.endswith("sigma")}
+    key = _NOISE_KEY + "".join(
+        f" {words.label(name).capitalize()} is {it}." for name, it in meanings.items() if it
+    )
     shown = moving[moving.groupby("id").cumcount() % (len(moving) // _MOST_POINTS + 1) == 0]
     sections: page.Sections = {
         "Map": [map_of(views(_layer(track, shown, score, len(moving))))],
         "Over time": [_over_time(track, shown, score)],
-        "Noise": [page.paragraph(_NOISE_KEY), page.table(noise, numbers=noise.keys() - {"id"})],
+        "Noise": [page.paragraph(key), *(page.table(x, numbers=x.keys() - {"id"}) for x in tables)],
         "Input": input_parts(track.network, {}, record.set_aside(track) or "no rows"),
     }
     figures = {
@@ -82,7 +88,8 @@ def _layer(track: TrackRecord, shown: pd.DataFrame, score: TrackScore | None, to
 
 
 def _over_time(track: TrackRecord, shown: pd.DataFrame, score: TrackScore | None) -> Markup:
-    figure, (spread, fit) = page.chart_axes(2)
+    kinds = [name for name in track.network.kinds if name in track.residuals]
+    figure, (spread, *fits) = page.chart_axes(1 + len(kinds))
     start, label = track.table["time"].min(), "time from the first row (s)"
     if score is not None:
         errors = score.nodes.reindex(shown.index)
@@ -94,12 +101,14 @@ def _over_time(track: TrackRecord, shown: pd.DataFrame, score: TrackScore | None
     spread.set(xlabel=label, ylabel="m", yscale="log")
     spread.legend(frameon=False, markerscale=4)
 
-    dots = track.residuals.iloc[:: len(track.residuals) // _MOST_POINTS + 1]
-    limit = _RESIDUAL_LIMIT * np.hypot(track.noise["sigma"], track.noise["slow_sd"]).max()
-    colours = np.where(dots["outlier"], COLOURS["distrusted"], COLOURS[Status.OK])
-    errors = dots["residual"].clip(-limit, limit)
-    fit.scatter(dots["time"] - start, errors, s=3, c=colours, lw=0, rasterized=True)
-    fit.set(xlabel=label, ylabel=f"residual ({KINDS[track.network.kind].unit})")
+    for name, fit in zip(kinds, fits, strict=True):
+        dots = track.residuals.dropna(subset=name)
+        limit = _RESIDUAL_LIMIT * dots["residual"][~dots["outlier"]].std()
+        dots = dots.iloc[:: len(dots) // _MOST_POINTS + 1]
+        colours = np.where(dots["outlier"], COLOURS["distrusted"], COLOURS[Status.OK])
+        errors = dots["residual"].clip(-limit, limit)
+        fit.scatter(dots["time"] - start, errors, s=3, c=colours, lw=0, rasterized=True)
+        fit.set(xlabel=label, ylabel=f"{name} residual ({KINDS[name].unit})")
     caption = (
         "Left: each position's root-mean-square distance from its mean. Right: each row less "
         "what the smoothed track expects. Outliers are red; the largest are drawn at the edge."

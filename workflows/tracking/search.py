@@ -17,7 +17,7 @@ from fgraph.numerics.compiling import quick_jit
 from fgraph.numerics.padding import padded
 from fgraph.workflows.tracking.filter import DOUBTFUL, Trace, loosest
 from fgraph.workflows.tracking.group import Group
-from fgraph.workflows.tracking.joint import Model, Rows, Site, predicted_value
+from fgraph.workflows.tracking.joint import Model, Rows, Site, misfit
 from fgraph.workflows.tracking.noise import Noise
 
 WINDOW, _STARTS = 32, 24
@@ -95,9 +95,11 @@ def searched(
     group: Group, noise: Noise, window: Window, state: Gaussian, node: int, prior: Gaussian
 ) -> Found:
     """From the filter's own state, its mirror image, and places all around the rows' other ends."""
-    dim, own, others = group.dim, state.mean[group.entries(node)], window.ends[:, 0][~window.is_own]
-    lengths = np.abs(group.kind.lengths(window.rows.value, group.scene.guess))
-    reach = max(float(np.median(lengths)), 0.1 * group.scene.length)
+    dim, own, others = group.dim, state.mean[group.entries(node)], _others(group, window)
+    values = window.rows.value[group.links.kind[window.rows.link] == 0]
+    lengths = np.abs(group.kind.lengths(values, group.scene.guess))
+    reach = np.median(lengths) if np.isfinite(lengths).any() else group.scene.length
+    reach = max(float(reach), 0.1 * group.scene.length)
     starts = np.tile(prior.mean, (_STARTS, 1))
     starts[:, :dim] = others[-1 - np.arange(_STARTS) % len(others)] + reach * _directions(dim)
     starts[:2] = own
@@ -127,6 +129,10 @@ def searched(
     )
 
 
+def _others(group: Group, window: Window) -> np.ndarray:
+    return window.ends[:, 0][~window.is_own & (group.ends[window.rows.link] >= 0)]
+
+
 @cache
 def _directions(dim: int) -> np.ndarray:
     points = qmc.MultivariateNormalQMC(np.zeros(dim), seed=0).random(32)[:_STARTS]
@@ -150,6 +156,10 @@ def _fits(
     """Each start's fit, and the rows that it explains if the calibration's doubt is allowed for."""
     motion, dim, rows = model.motion, model.motion.dim, window.rows
     links, white = site.link(rows.link), noise.variance(rows.link, rows.sd, rows.nlos)
+    white, steady = links.whole_variance(white, noise.lasting)
+    # Each row's part of the calibration. A slot that its kind lacks is never read.
+    own = jnp.clip(links.columns[:, model.shared] - (len(site.moves) - 1) * motion.size, 0)
+    means, covs = calibration.mean[own], calibration.cov[own[:, :, None], own[:, None]]
     drift = jax.vmap(lambda age: jnp.diag(motion.covariance(age)))(window.age)
     blur = window.blur + (drift * noise.process_sd(motion, node) ** 2)[:, :dim].mean(axis=1)
 
@@ -158,20 +168,19 @@ def _fits(
         errors, lengths = [], []
         for others in row.ends[: min(model.blocks, 2)]:
             ends = jnp.where(row.is_own[:, None], position, others)
-            expected = predicted_value(model, link, ends, shared) + noise.excess[row.rows.nlos]
-            errors.append(model.residual(value, expected))
+            errors.append(misfit(model, link, value - noise.excess[row.rows.nlos], ends, shared))
             lengths.append(((ends[0] - ends[1]) ** 2).sum())
         is_first = jnp.abs(errors[0]) <= jnp.abs(errors[-1])
         return jnp.where(is_first, errors[0], errors[-1]), (lengths[0], is_first)
 
     def expanded(state: jax.Array, by: int) -> Any:
         expand = jax.value_and_grad(error_of, by, has_aux=True)
-        return jax.vmap(expand, (None, None, 0, 0))(state, calibration.mean, links, window)
+        return jax.vmap(expand, (None, 0, 0, 0))(state, means, links, window)
 
     def residuals(state: jax.Array) -> Residuals:
         (error, (squares, _)), slopes = expanded(state, 0)
         gain = (slopes[:, :dim] ** 2).sum(axis=1)
-        lasting = noise.lasting + gain * blur + 1e-300
+        lasting = steady + gain * blur + 1e-300
         weight = (white + lasting) / (white + window.repeats * lasting)
         return Residuals(error, -slopes, white + lasting, weight, jnp.sqrt(gain / (squares + wall)))
 
@@ -186,7 +195,7 @@ def _fits(
     def fit(start: jax.Array, spread: jax.Array) -> tuple[Fit, jax.Array, jax.Array]:
         found = descended(residuals, walled, start, spread, dim)
         (error, (_, is_first)), slopes = expanded(found.mean, 1)
-        doubt = (slopes[:, :, None] * calibration.cov * slopes[:, None]).sum(axis=(1, 2))
+        doubt = (slopes[:, :, None] * covs * slopes[:, None]).sum(axis=(1, 2))
         explained = (found.squares < _FITTING_SDS**2) | (error**2 < _FITTING_SDS**2 * doubt)
         return (
             found._replace(cost=found.cost + _SECOND_PLACE * (~is_first).sum()),

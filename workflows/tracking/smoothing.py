@@ -45,11 +45,11 @@ class Path(NamedTuple):
 
 
 class Earlier(NamedTuple):
-    """Each end's state at its last row, the time since that, and the time since the link's."""
+    """Each end's state at its last row, the time since that, and the time since each path's."""
 
     states: Float[AnyArray, "*rows blocks size"]
     elapsed: Float[AnyArray, "*rows blocks"]
-    link_elapsed: Float[AnyArray, "*rows"]
+    path_elapsed: Float[AnyArray, "*rows paths"]
 
 
 class Smoothed(NamedTuple):
@@ -81,10 +81,11 @@ class Linearized:
     def __init__(self, group: Group, rows: Rows, path: Path) -> None:
         self._group, self._rows, blocks = group, rows, group.model.blocks
         last, states = previous(group.site.links.node[rows.link]), group.model.states(path.local)
+        paths = group.site.links.path[rows.link]
         earlier = Earlier(
             states.reshape(last.size, -1)[last],
             rows.time[:, None] - rows.time[last // blocks],
-            rows.time - rows.time[previous(rows.link)],
+            rows.time[:, None] - rows.time[previous(paths) // paths.shape[1]],
         )
         self._chunks = jax.device_put(list(chunks((rows, path, earlier))))
         self._site = jax.device_put(group.site)
@@ -133,7 +134,7 @@ def _forward(
 ) -> tuple[Gaussian, tuple[Transition, Reading, Predicted], jax.Array]:
     def linear(row: Rows, path: Path, earlier: Earlier) -> tuple[Transition, Reading]:
         link = site.link(row.link)
-        step = transition(model, site, noise, row.link, *earlier, path.agility)
+        step = transition(model, site, noise, row, *earlier, path.agility)
         rest = len(path.local) - earlier.states.size
         is_new = jnp.pad(jnp.repeat(path.is_new, len(near)), (0, rest))
         renewal = jnp.diag(jnp.pad(jnp.tile(near, model.blocks), (0, rest)))
@@ -168,7 +169,7 @@ def _backward(
         error = reading.value - (reading.jacobian * found.mean).sum()
         drive = (model.states(each).sum(axis=1) for each in (found.energy, found.freedom))
         covs = model.position_covs(found.cov)
-        residual = error + (reading.jacobian * found.mean)[-2:].sum()
+        residual = error + (reading.jacobian * found.mean)[model.shared.stop :].sum()
         fits = residual, error / left, doubt / left
         return Smoothed(found.mean, jnp.diag(found.cov), covs, *fits, *drive)
 

@@ -34,16 +34,22 @@ _WATCHED = 256
 
 
 class Arrival(NamedTuple):
-    """A row as it came: `a` and `b` are places among the ids, and `row` counts all lines."""
+    """A row as it came: its ends are places among the ids, or -1, and `row` counts all lines."""
 
     time: float
     a: int
     b: int
+    c: int
+    kind: str
     value: float
     sd: float
     nlos: float
     age: float
     row: int
+
+    @property
+    def link(self) -> tuple[int, int, int, str]:
+        return self.a, self.b, self.c, self.kind
 
 
 class Strand:
@@ -55,7 +61,7 @@ class Strand:
         self.movers: set[int] = set()
         self.time, self.untold, self.too_late = -np.inf, 0, 0
         self._part_of, self._stated = part_of, stated
-        self._links: dict[tuple[int, int], int] = {}
+        self._links: dict[tuple[int, int, int, str], int] = {}
         self._count, self._next_fit, self._is_stale = 0, 1, True
         self._learned: Noise | None = None
         self._is_still = False
@@ -65,14 +71,14 @@ class Strand:
 
     def is_changed_by(self, row: Arrival) -> bool:
         """Whether the group or its noise changes at this row, which must then advance alone."""
-        is_new = self._is_stale or (row.a, row.b) not in self._links
+        is_new = self._is_stale or row.link not in self._links
         is_watched = self._is_still and (self._count + 1) % _WATCHED == 0
         return is_new or is_watched or self._count + 1 >= self._next_fit
 
     def take(self, row: Arrival) -> None:
         self.pending.append(row)
         self.time, self._count = row.time, self._count + 1
-        self._is_stale |= (row.a, row.b) not in self._links
+        self._is_stale |= row.link not in self._links
 
     def absorb(self, other: "Strand") -> None:
         self.kept = sorted(self.kept + other.kept, key=lambda row: row.time)
@@ -126,7 +132,7 @@ class Strand:
         return found._replace(row=np.array([row.row for row in self.kept[chosen]])[found.row])
 
     def _filter(self, new: list[Arrival]) -> None:
-        frame, links = pd.DataFrame(new), np.array([self._links[row.a, row.b] for row in new])
+        frame, links = pd.DataFrame(new), np.array([self._links[row.link] for row in new])
         rows = rows_of(self._follower.group, frame, links, frame["value"].to_numpy())
         parts = [(self._rows, self._trace), (rows, self._follower.feed(rows))]
         self._rows, self._trace = taken(joined(parts), slice(-len(self.kept), None))
@@ -136,17 +142,25 @@ class Strand:
         group, self._rows, _ = self._part_of(pd.DataFrame(self.kept))
         if self._count > len(self.kept):  # the start is long past
             group = group.without_starts()
-        pairs = map(tuple, np.sort(group.nodes[group.ends], axis=1).tolist())
-        self._links, self._is_stale = {pair: link for link, pair in enumerate(pairs)}, False
+        links = zip(self.kept, self._rows.link.tolist(), strict=True)
+        self._links, self._is_stale = {row.link: link for row, link in links}, False
+        noise = learning.first_guess(group, self._rows, self._stated)
+        noise = learning.ready_to_move(group, noise, self._stated)
+        if self._learned is not None and self._follower.group.kind is group.kind:
+            noise = self._learned = self._carried_over(self._learned, group, noise)
+        else:
+            self._learned = None
         if learns and self._count >= _ENOUGH:
             noise = self._learn(group)
-        else:
-            noise = learning.first_guess(group, self._rows, self._stated)
-            noise = learning.ready_to_move(group, noise, self._stated)
-            if self._learned is not None:  # links and nodes have new numbers
-                noise = self._learned._replace(roughness=noise.roughness, pace=noise.pace)
         self._follower = Follower(group, noise)
         self._trace = self._follower.feed(self._rows)
+
+    def _carried_over(self, learned: Noise, group: Group, guess: Noise) -> Noise:
+        """Links, nodes and devices have new numbers in a new group."""
+        known = dict(zip(self._follower.group.calibration, learned.calibration.T, strict=True))
+        own = zip(group.calibration, guess.calibration.T, strict=True)
+        calibration = np.reshape([known.get(name, first) for name, first in own], (-1, 2)).T
+        return learned._replace(roughness=guess.roughness, pace=guess.pace, calibration=calibration)
 
     def _watch(self) -> None:
         """Once a still node moves, free its scale, and learn its noise soon."""

@@ -12,6 +12,7 @@ import pandas as pd
 
 from fgraph.errors import ModelError, name_some
 from fgraph.inference.filtering.scans import joined, taken
+from fgraph.models.measurements import turn
 from fgraph.models.motion import Motion
 from fgraph.models.network import Anchors, Network, Source
 from fgraph.models.shapes import nearest
@@ -61,7 +62,7 @@ def track(
         ranges: a file or a DataFrame of measurements with times, in any order, or a `Network`.
         anchors: a file, a DataFrame, or a mapping from ids to positions.
         smooth: let each position use the later rows too.
-        sigma: states the noise, and that ranges have no scale or offset. Else all are learned.
+        sigma: states the noise, and that no device needs calibrating. Else all are learned.
         nlos_mean: with `sigma`, the mean excess of the rows marked `nlos`.
         acceleration: states the process noise: the sd of a velocity's change in one second.
         height: of the moving nodes.
@@ -69,7 +70,7 @@ def track(
         progress: called with the number of steps done and the most that may run.
         area: where the moving nodes are, as for `Network.graph`. It settles a mirror image.
         offset, scale: state that a range reads `scale * distance + offset`.
-        channel: for signal strengths, (power at distance 1, path-loss exponent).
+        channel: for signal strengths, (power at distance 1, path-loss exponent); else learned.
         motion: of the moving nodes, in place of a constant velocity with a learned noise.
     """
     if isinstance(ranges, Network) and anchors is not None:
@@ -120,17 +121,23 @@ def _positions(fitted: Fit, smooth: bool) -> Positions:
 
 def _noise_table(fitted: Fit, ids: np.ndarray) -> pd.DataFrame:
     group, noise, rows = fitted.group, fitted.noise, fitted.rows
-    shared = fitted.smoothed.local[-1, -2 - len(group.calibration) : -2]
+    values = zip(group.calibration, group.calibration_of(rows, fitted.smoothed.local), strict=True)
+    shared = dict(sorted(values, reverse=True))
+    devices = {x: shared.pop(x) for x in sorted(shared) if x.endswith("]")}
+    devices = {name: value for name, value in devices.items() if group.calibration[name][1]}
     acceleration = np.outer(noise.pace[: group.movers], noise.acceleration)
     # Of a link's rows, those within its slow error's time share that error.
     forgetting = 1 / noise.memory + noise.speed / noise.reach
-    rate = len(rows.time) / len(group.links) / max(np.ptp(rows.time), 1e-300)
+    rate = (
+        len(rows.time) * group.model.paths / len(group.paths.ends) / max(np.ptp(rows.time), 1e-300)
+    )
     slow_share = noise.slow**2 / (noise.slow**2 + noise.white[0] ** 2)
+    main = noise.roughness[: len(group.links)][group.links.kind == 0]
     columns = {
         "id": ids[group.nodes[: group.movers]],
-        **dict(sorted(zip(group.calibration, shared, strict=True), reverse=True)),
+        **shared,
         "anchor_offset_sd": noise.bias,
-        "sigma": noise.white[0],
+        "sigma": noise.white[0] * (np.median(main) if len(group.kinds) > 1 else 1.0),
         "slow_sd": noise.slow,
         "repeats": 1 + slow_share * min(2 * rate / forgetting, len(rows.time)),
         "outliers": _outlier_share(fitted),
@@ -140,7 +147,10 @@ def _noise_table(fitted: Fit, ids: np.ndarray) -> pd.DataFrame:
         columns["vertical_acceleration"] = acceleration[:, 1]
     if rows.nlos.any():
         columns |= {"nlos_mean": noise.excess[1], "nlos_sigma": noise.white[1]}
-    return pd.DataFrame(columns)
+    for place, kind in enumerate(group.kinds[1:], 1):
+        roughness = np.median(noise.roughness[: len(group.links)][group.links.kind == place])
+        columns[f"{kind.name}_sigma"] = noise.white[0] * roughness * group.units[place]
+    return pd.DataFrame(columns | devices)
 
 
 def _outlier_share(fitted: Fit) -> float:
@@ -149,9 +159,13 @@ def _outlier_share(fitted: Fit) -> float:
 
 def _residual_table(fitted: Fit, numbers: np.ndarray, ids: np.ndarray) -> pd.DataFrame:
     group, rows = fitted.group, fitted.rows
-    a, b = ids[group.nodes[group.ends[rows.link]]].T
-    columns = {"row": numbers, "time": rows.time, "a": a, "b": b, group.kind.name: rows.value}
-    fits = {"residual": fitted.smoothed.residual, "outlier": fitted.path.inlier < 0.5}
+    ends, kind = group.ends[rows.link], group.links.kind[rows.link]
+    named, unit = np.where(ends >= 0, ids[group.nodes[ends]], None), group.units[kind]
+    columns = {"row": numbers, "time": rows.time, **dict(zip("abc", named.T, strict=False))}
+    for place, each in enumerate(group.kinds):
+        values = np.where(kind == place, rows.value * unit, np.nan)
+        columns[each.name] = turn(values, 0.0) if each.is_angle else values
+    fits = {"residual": fitted.smoothed.residual * unit, "outlier": fitted.path.inlier < 0.5}
     return pd.DataFrame(columns | fits)[~np.isnan(rows.value)]
 
 
@@ -199,7 +213,7 @@ def _warnings(fitted: Fit, found: Positions, ids: np.ndarray) -> list[str]:
     elif (share := _outlier_share(fitted)) > _MANY_OUTLIERS:
         warnings.append(f"{share:.0%} of the rows of {names} are outliers. Check the anchors")
     lasting = np.sqrt(noise.lasting)
-    if not group.kind.is_relative and lasting > _ODD_ERRORS * group.scene.length * group.gain:
+    if group.kind.unit == "m" and lasting > _ODD_ERRORS * group.scene.length * group.gain:
         warnings.append(
             f"the links of {names} have lasting errors of {lasting:.2g} {group.kind.unit}. An "
             "anchor's position or a height may be wrong; give the anchors an sd"

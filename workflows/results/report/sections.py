@@ -25,7 +25,7 @@ def input_parts(
         stated["detection"] = assumptions.get("detection")
     stated["set aside"] = set_aside
     values = {
-        "measurements": f"{words.counted(len(network.rows), 'row')} of {network.kind}",
+        "measurements": f"{words.counted(len(network.rows), 'row')} of {', '.join(network.kinds)}",
         "given positions": f"{exact:,} exact and {rough:,} rough, in {network.dim}-D",
         **{name.replace("_", " "): str(each) for name, each in stated.items() if each is not None},
     }
