@@ -297,6 +297,11 @@ class FactorGraph:
         self._declarations.append(declaration)
 
 
+def factor_count(graph: FactorGraph) -> int:
+    """Priors that depend on variables count too."""
+    return sum(each.rows for each in graph._declarations)
+
+
 def as_declared(graph: FactorGraph) -> Declared:
     return Declared(graph._table, graph._declarations, graph._flat if graph._is_twin else None)
 

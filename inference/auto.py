@@ -12,7 +12,7 @@ from fgraph.inference.backend import Backend, Beliefs, learned_noise_refusal
 from fgraph.inference.gaussian.gbp import GBP
 from fgraph.inference.gaussian.laplace import Laplace
 from fgraph.inference.geometry.links import link_graph
-from fgraph.inference.geometry.nodes import nodes_of
+from fgraph.inference.geometry.nodes import nodes_of, triangulated_points, wrapping_rows
 from fgraph.inference.sampling.chains import Plan, usual_temperatures
 from fgraph.inference.sampling.patches import PatchedBP
 from fgraph.inference.sampling.quick import QuickSampler
@@ -100,6 +100,9 @@ def route(graph: FlatGraph) -> Route:
         )
         learns = not is_known or graph.derived(nodes_of) is not None
         return Route(QuickSampler(plan=_plan(graph, learns)), name, reason)
+    if links is None and _is_triangulated(graph):
+        name, reason = "annealed sampling", "each point has a start, and angles to known ones"
+        return Route(QuickSampler(plan=_plan(graph, not is_known)), name, reason)
     if is_known and unknowns > _MOST_FOR_NUTS:
         reason = f"{unknowns:,} unknowns are too many for NUTS; other modes may be missed"
         return Route(Laplace(), "one Gaussian at the peak", reason)
@@ -124,9 +127,18 @@ def _is_tied_by_distances(graph: FlatGraph) -> bool:
     assert links is not None
     for index, group in enumerate(graph.arrays.factors):
         points = sum((links.points & graph.free)[end].astype(int) for end in graph.ends(index))
-        if not group.kind.isotropic and not np.all(points == 1):
+        is_hyperprior = group.kind.is_prior and not np.any(points)
+        if not (group.kind.isotropic or is_hyperprior or np.all(points == 1)):
             return False
     return True
+
+
+def _is_triangulated(graph: FlatGraph) -> bool:
+    """Whether each point has a start, and angles that tie it to known ones alone."""
+    points = triangulated_points(graph)
+    ties = (sum(points[end] for end in graph.ends(i)) for i in range(len(graph.arrays.factors)))
+    is_whole = not (wrapping_rows(graph) & ~points & (graph.unknown.sum(axis=1) > 1)).any()
+    return bool(points.any() and is_whole) and all(np.all(each <= 1) for each in ties)
 
 
 def _plan(graph: FlatGraph, learns: bool) -> Plan:

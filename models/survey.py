@@ -12,7 +12,7 @@ import numpy as np
 import numpyro.distributions as dist
 
 from fgraph.errors import FGraphWarning
-from fgraph.graph import FactorGraph
+from fgraph.graph import FactorGraph, factor_count
 from fgraph.models.areas import Area
 from fgraph.models.assumptions import Assumptions
 from fgraph.models.cleaning import merged_links
@@ -28,6 +28,7 @@ from fgraph.models.premises import Premises, premises_of
 from fgraph.models.repeats import overscattered, rough_links
 from fgraph.models.scene import Scene, places_of, span_of
 from fgraph.models.triangulation import triangulated
+from fgraph.numerics.padding import padded
 from fgraph.numerics.precision import in_float64
 from fgraph.variables import VariableArray
 
@@ -41,7 +42,7 @@ _ROOM = 10.0
 
 
 class Assembly(NamedTuple):
-    """A graph whose first factors are the links, in the order of their places `link_order`."""
+    """A graph, and each of its factors' place among the links, or -1."""
 
     graph: FactorGraph
     link_order: np.ndarray
@@ -143,7 +144,7 @@ class Survey(Generic[L]):
     def assembled(self) -> Assembly:
         graph, links, assumptions = FactorGraph(), self.links, self.assumptions
         draft = Draft(graph, self._declare_nodes(graph), links, self.scene, assumptions)
-        order = []
+        order = np.empty(0, int)
         for place, kind in enumerate(self.kinds):
             own = replace(draft, links=links.of_kind(place), kind=kind.name)
             chosen = np.arange(len(own.links))
@@ -151,12 +152,13 @@ class Survey(Generic[L]):
                 chosen = _observe_with_known_noise(own, kind)
             else:
                 _observe(own, chosen, own.links.value, *kind.learned(own))
-            order.append(np.flatnonzero(links.kind == place)[chosen])
+            order = padded(order, factor_count(graph) - len(chosen), -1)
+            order = np.append(order, np.flatnonzero(links.kind == place)[chosen])
         if not self.knows_noise and assumptions.area is None:
             _learn_site(draft)
         if assumptions.radio_range is not None:
             add_detection(draft, self.network)
-        return Assembly(graph, np.concatenate(order))
+        return Assembly(graph, padded(order, factor_count(graph), -1))
 
     def _declare_nodes(self, graph: FactorGraph) -> VariableArray:
         ids, sd, scene = np.array(self.network.ids, dtype=object), self.network.sd, self.scene

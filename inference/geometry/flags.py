@@ -148,13 +148,15 @@ def _other_costs(
         return np.zeros(labels[-1] + 1)
     moved, label = means.copy(), np.full(len(means), len(means))
     moved[rows, : links.dim], label[rows] = places, labels
-    return np.asarray(_costs_by_label(others, means, moved, label))[: labels[-1] + 1]
+    return np.asarray(costs_by_label(others, means, moved, label))[: labels[-1] + 1]
 
 
 @jax.jit
-def _costs_by_label(
+def costs_by_label(
     groups: list[Factors], means: jax.Array, moved: jax.Array, label: jax.Array
 ) -> jax.Array:
+    """What the factors lose if the rows of one label alone move. The last label is for none."""
+
     def cost(group: Factors, vectors: list[jax.Array]) -> jax.Array:
         return -jnp.nan_to_num(jax.vmap(Factors.log_density)(group, vectors), nan=-1e6, neginf=-1e6)
 

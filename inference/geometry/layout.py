@@ -6,7 +6,7 @@ from fgraph.flat import FlatGraph
 from fgraph.inference.geometry.embedding import embed
 from fgraph.inference.geometry.folds import Fold, find_folds
 from fgraph.inference.geometry.links import LinkGraph, link_graph
-from fgraph.inference.geometry.nodes import vague_nodes, wrapping_rows
+from fgraph.inference.geometry.nodes import triangulated_points, vague_nodes
 from fgraph.inference.geometry.relaxation import Pairs, relaxed
 from fgraph.inference.geometry.resection import resected
 from fgraph.inference.geometry.unions import own_length, own_quantile
@@ -45,7 +45,7 @@ def starting_beliefs(graph: FlatGraph) -> tuple[np.ndarray, np.ndarray]:
         covs[lost, :dim, :dim] = sd**2 * np.eye(dim)
     means[given] = graph.start[given]
     # A regression over a vague scale or power, or over a whole turn, would say nothing.
-    rows = wrapping_rows(graph)
+    rows = triangulated_points(graph)
     if (nodes := graph.derived(vague_nodes)) is not None:
         rows |= nodes.points | nodes.shared
     if (rows := rows & given[:, 0]).any():

@@ -83,6 +83,11 @@ def wrapping_rows(graph: FlatGraph) -> RowMask:
     return found & graph.free
 
 
+def triangulated_points(graph: FlatGraph) -> RowMask:
+    """The points that angles measure, and that have a start."""
+    return wrapping_rows(graph) & (graph.unknown.sum(axis=1) > 1) & ~np.isnan(graph.start[:, 0])
+
+
 def hosts(graph: FlatGraph) -> Int[np.ndarray, " rows"]:
     """For each row, the point whose node it belongs to; or itself. Use `graph.derived(hosts)`.
 

@@ -19,6 +19,7 @@ from fgraph.inference.sampling.chains import (
     require_room,
     usual_temperatures,
 )
+from fgraph.inference.sampling.crossings import crossed
 from fgraph.inference.sampling.lanes import advanced_together
 from fgraph.inference.sampling.mixing import judged_by_arviz
 from fgraph.inference.sampling.plain import plain_nuts
@@ -95,6 +96,7 @@ class MCMC(Backend):
     def finish(self, graph: FlatGraph, state: Any) -> Beliefs:
         values, stats = self._collected(state)
         require_possible(graph, values, stats["lp"])
+        values = values if self.kernel == "nuts" else crossed(graph, values)
         beliefs = beliefs_from_draws(graph, values, joint=True, stats=stats)
         return judged_by_arviz(graph, beliefs)
 

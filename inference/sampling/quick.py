@@ -12,6 +12,7 @@ from fgraph.flat import FlatGraph
 from fgraph.inference.backend import Backend, Beliefs
 from fgraph.inference.sampled import beliefs_from_draws
 from fgraph.inference.sampling.chains import Plan, Run, begin, require_possible
+from fgraph.inference.sampling.crossings import crossed
 from fgraph.inference.sampling.lanes import advanced_together
 from fgraph.inference.sampling.mixing import split_rhat, with_chains_apart
 from fgraph.numerics.gaussians import draw_moments
@@ -57,6 +58,7 @@ class QuickSampler(Backend):
     def finish(self, graph: FlatGraph, run: Run) -> Beliefs:
         values, stats = run.collected()
         require_possible(graph, values, stats["lp"])
+        values = crossed(graph, values)
         rhat = np.where(graph.free, split_rhat(values), 1.0)
         unmixed, agree = graph.names_of(rhat >= _MOST_RHAT), _agree(rhat[graph.free])
         warning = (

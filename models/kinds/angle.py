@@ -13,6 +13,8 @@ from fgraph.models.scene import Scene
 
 # A link's error, an array's misalignment, and how far multipath may move a repeat.
 _USUAL_ERROR, _USUAL_MISALIGNMENT, _MULTIPATH = 0.08, 0.05, 0.6
+# How far the angle of a node at rest wanders, as people and things move around it.
+_WANDER = 0.2
 
 
 @offering(residual=turn, of_difference=True)
@@ -79,7 +81,7 @@ class Azimuth(Kind):
         return sigma if sigma < 1 else float(np.radians(sigma))
 
     def screen(self, log: Log, allowance: np.ndarray | float) -> Screen:
-        return Screen(np.isinf(log.rows["value"].to_numpy()), _MULTIPATH, usual_error=_USUAL_ERROR)
+        return Screen(np.isinf(log.rows["value"].to_numpy()), _MULTIPATH, usual_error=_WANDER)
 
     def remedy(self, residual: float) -> str:
         return "Look for a reflection, and check the ids and the array's orientation."

@@ -8,6 +8,7 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
+import pandas as pd
 
 from fgraph.graph import FactorGraph
 from fgraph.measurement import LearnedNoise
@@ -198,6 +199,12 @@ class Kind(ABC):
         self, links: Links, positions: np.ndarray, assumptions: Assumptions
     ) -> dict[str, float]:
         """First values for the variables of `prediction`, from the positions that are given."""
+        return {}
+
+    def guess_in_motion(
+        self, rows: pd.DataFrame, scene: Scene, assumptions: Assumptions
+    ) -> dict[str, float]:
+        """Better ones, from the rows (a, b, value) of nodes that move, in order of time."""
         return {}
 
     def calibrated(self, draft: Draft) -> Prediction:

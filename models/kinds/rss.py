@@ -6,15 +6,19 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
+import pandas as pd
 
 from fgraph.measurement import LearnedNoise
 from fgraph.models.assumptions import Assumptions
+from fgraph.models.channel import fitted_channel
 from fgraph.models.kinds.kind import Draft, Kind, Parameter, Prediction, Screen
 from fgraph.models.log import Links, Log
 from fgraph.models.measurements import length_of_loss, rss, slant_rss
 from fgraph.models.scene import Scene, span_of
 
-_USUAL_EXPONENT = 2.5
+_USUAL_EXPONENT, _EXPONENT_SD = 2.5, 0.7
+# The sds that a filter allows the channel that was fitted beforehand.
+_CHANNEL_DOUBTS = {"power": 1.0, "exponent": 0.02}
 _SHADOWING_DEGREES = 8.0
 # In dB: the weakest and the strongest reading, and how far multipath may move a repeat.
 _WEAKEST, _STRONGEST, _FADING = -200.0, 50.0, 25.0
@@ -39,7 +43,7 @@ class SignalStrength(Kind):
         if channel := draft.assumptions.channel:
             return Prediction(function, data=[*channel, *rises])
         power = draft.unknown("power", dist.Normal(draft.scene.guess["power"], 20.0))
-        exponent = draft.unknown("exponent", dist.Normal(_USUAL_EXPONENT, 0.7))
+        exponent = draft.unknown("exponent", dist.Normal(_USUAL_EXPONENT, _EXPONENT_SD))
         return Prediction(function, [power, exponent], rises)
 
     def lengths(self, values: np.ndarray, known: Mapping[str, float]) -> np.ndarray:
@@ -79,13 +83,22 @@ class SignalStrength(Kind):
         data = [links.sd, links.relative_sd]
         return prediction, LearnedNoise(_shadowing, *sizes, *ends, *gains, *lobes, data=data)
 
+    def guess_in_motion(
+        self, rows: pd.DataFrame, scene: Scene, assumptions: Assumptions
+    ) -> dict[str, float]:
+        prior = _USUAL_EXPONENT, _EXPONENT_SD
+        found = assumptions.channel or fitted_channel(rows, scene, prior, _USUAL_GAIN)
+        return {} if found is None else dict(zip(_CHANNEL_DOUBTS, found, strict=True))
+
     def followed(self, draft: Draft) -> Prediction:
         links, stated = draft.links, draft.assumptions
-        if stated.channel:
-            pairs = zip(("power", "exponent"), stated.channel, strict=True)
-            channel = [draft.graph.constant(draft.named(name), float(it)) for name, it in pairs]
-        else:
-            channel = list(self.prediction(draft).variables)
+        is_free = stated.channel is None
+        channel = [
+            draft.unknown(name, dist.Normal(draft.scene.guess[name], sd))
+            if is_free
+            else draft.graph.constant(draft.named(name), float(draft.scene.guess[name]))
+            for name, sd in _CHANNEL_DOUBTS.items()
+        ]
         is_receiver = np.isfinite(draft.scene.positions[:, 0]) & (stated.sigma is None)
         gains = draft.of_devices("gain_error", is_receiver, _USUAL_GAIN)
         return Prediction(_received, [*channel, gains[links.a], gains[links.b]], [draft.rise])

@@ -60,8 +60,7 @@ def link_fit(survey: Survey, assembly: Assembly, posterior: Posterior) -> LinkFi
     tables = _tables(flat, posterior, int(np.clip(_MOST_RESIDUALS / len(links), 1, _DRAWS)))
     found = np.empty((5, len(tables), len(links)))
     for index, group in enumerate(flat.arrays.factors):
-        if (numbers := flat.factor_numbers(index))[0] < len(links):
-            own = assembly.link_order[numbers]
+        if (own := assembly.link_order[flat.factor_numbers(index)])[0] >= 0:
             marked = np.resize(links.nlos[own] == 1, len(group.active))
             size = survey.kinds[links.kind[own[0]]].wild_error(survey.scene)
             found[:, :, own] = np.asarray(_judged(group, tables, marked, size))[:, :, : len(own)]

@@ -207,4 +207,4 @@ class LiveTracker:
         every = joined(found)
         if not self._lag:
             every = taken(every, np.argsort(every.row, kind="stable"))
-        return table_of(every, self._site, self._stated.assumptions.height, np.array(self._moves))
+        return table_of(every, self._site, self._stated, np.array(self._moves))

@@ -132,9 +132,9 @@ def part_of(network: Network, rows: pd.DataFrame, moves: np.ndarray, stated: Sta
     nodes, heard = np.unique(np.append(ends[:, :2], ends[has_third, 2]), return_counts=True)
     role = np.where(moves[nodes], 0, np.where(network.sd[nodes] > 0, 1, 2))
     nodes = nodes[np.lexsort([-heard, role])]
-    place = np.zeros(len(moves), dtype=int)
-    place[nodes] = np.arange(len(nodes))
-    ends, is_directed = place[ends], np.array([each.is_directed for each in kinds])[kind]
+    places = np.zeros(len(moves), dtype=int)
+    places[nodes] = np.arange(len(nodes))
+    ends, is_directed = places[ends], np.array([each.is_directed for each in kinds])[kind]
     ends[~is_directed, :2] = np.sort(ends[~is_directed, :2], axis=1)
     ends[~has_third, 2] = -1
     # The anchors stay, heard or not, since a group that hears none still needs a place.
@@ -152,6 +152,10 @@ def part_of(network: Network, rows: pd.DataFrame, moves: np.ndarray, stated: Sta
     if assumptions.sigma is not None and kinds[0].has_offset:  # it leaves no room for more
         assumptions = replace(assumptions, offset=links.offset, scale=links.scale)
     scene = scene_of(own, kinds, links, assumptions)
+    local = pd.DataFrame({"a": ends[:, 0], "b": ends[:, 1], "value": value})
+    for place, each in enumerate(kinds):
+        better = each.guess_in_motion(local[kind == place], scene, assumptions)
+        scene = replace(scene, guess=scene.guess | better)
     origin = scene.centre
     scene = replace(scene, positions=scene.positions - origin, centre=0 * origin)
     motion = stated.motion or _usual_motion(scene.dim)

@@ -6,11 +6,20 @@ from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
 
+import numpy as np
+
 from fgraph.errors import ModelError
 from fgraph.models.assumptions import Assumptions
+from fgraph.models.kinds.registry import KINDS
 from fgraph.models.log import Log
 from fgraph.models.motion import Motion
 from fgraph.models.premises import Premises, premises_of
+from fgraph.models.scene import span_of
+
+# Signal strengths tell no heights among anchors that rise less than this share of their span.
+_LOW = 0.25
+# In metres: how far a node in a room is above or below its anchors.
+_ROOM_HEIGHT_SD = 1.5
 
 
 @dataclass(frozen=True)
@@ -20,6 +29,7 @@ class Stated:
     motion: Motion | None = None
     moving: tuple[str, ...] = ()
     premises: Premises | None = None
+    height_sd: float = 0.0  # of a height that was assumed for the user
 
     @staticmethod
     def of(
@@ -48,9 +58,25 @@ class Stated:
         """With the area laid over these anchors."""
         return replace(self, premises=premises_of(site, self.assumptions))
 
+    def suiting(self, site: Log, kinds: Collection[str]) -> "Stated":
+        """At the anchors' mean height, where these kinds of measurement cannot tell another."""
+        given = site.positions[np.isfinite(site.sd)]
+        if site.dim == 2 or self.assumptions.height is not None or self.motion is not None:
+            return self
+        is_low = np.ptp(given[:, 2]) < _LOW * span_of(given[:, :2])
+        if not all(name == "azimuth" or (KINDS[name].is_relative and is_low) for name in kinds):
+            return self
+        level = replace(self.assumptions, height=float(given[:, 2].mean()))
+        sd = float(np.hypot(given[:, 2].std(), _ROOM_HEIGHT_SD))
+        return replace(self, assumptions=level, height_sd=sd).at(site)
+
     @property
     def notes(self) -> tuple[str, ...]:
-        return self.premises.notes if self.premises else ()
+        level = (
+            "these measurements cannot tell heights, so the nodes are taken to be at the anchors' "
+            f"mean one, with an sd of {self.height_sd:.2g} m. State theirs with --height"
+        )
+        return (self.premises.notes if self.premises else ()) + (level,) * bool(self.height_sd)
 
     @property
     def knows_motion(self) -> bool:

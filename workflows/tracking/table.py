@@ -10,12 +10,11 @@ from fgraph.models.network import Network
 from fgraph.workflows.results.estimates import HEIGHT_VARIANCE
 from fgraph.workflows.results.tables import coordinate_columns, covariance_columns, degree_columns
 from fgraph.workflows.tracking.estimates import Positions
+from fgraph.workflows.tracking.stated import Stated
 
 
-def table_of(
-    found: Positions, network: Network, height: float | None, moves: np.ndarray
-) -> pd.DataFrame:
-    mean, cov, best, other, velocity = found[2:7]
+def table_of(found: Positions, network: Network, stated: Stated, moves: np.ndarray) -> pd.DataFrame:
+    (mean, cov, best, other, velocity), height = found[2:7], stated.assumptions.height
     ids = np.array(network.ids, dtype=object)[found.node]
     if (broken := ~(np.isfinite(mean).all(axis=1) & np.isfinite(cov).all(axis=(1, 2)))).any():
         raise InferenceError(
@@ -33,7 +32,9 @@ def table_of(
             np.column_stack([x, heights + 0 * x[:, 0]]) for x in (mean, best, other)
         )
         cov = np.pad(cov, [(0, 0), (0, 1), (0, 1)])
-        cov[:, 2, 2] = HEIGHT_VARIANCE * cov.trace(0, 1, 2)
+        cov[:, 2, 2] = (
+            HEIGHT_VARIANCE * cov.trace(0, 1, 2) + stated.height_sd**2 * moves[found.node]
+        )
     return pd.DataFrame(
         {
             "time": found.time,

@@ -86,7 +86,7 @@ def track(
         **noise,
     )
     network = ranges if isinstance(ranges, Network) else Network.from_files(ranges, anchors)
-    stated = stated.at(network)
+    stated = stated.at(network).suiting(network, network.kinds)
     (parts, set_aside), steps = split(network, stated), itertools.count(1)
 
     def tick() -> None:
@@ -103,7 +103,7 @@ def track(
         warnings.append(f"{name_some(silent)} cannot be tracked: no row of theirs is usable")
     every = joined(found)
     every = taken(every, np.lexsort([every.node, every.time]))
-    table = table_of(every, network, height, np.isin(ids, movers["id"]))
+    table = table_of(every, network, stated, np.isin(ids, movers["id"]))
     numbered = zip(fits, parts, strict=True)
     used = pd.concat(_residual_table(each, part.numbers, ids) for each, part in numbered)
     used = used.sort_values(["time", "row"], ignore_index=True)
