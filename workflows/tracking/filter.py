@@ -21,7 +21,7 @@ FOUND, DOUBTFUL, LOST = range(3)
 AILING, UNWELL = 0.6, 0.4
 _HEALTH_ROWS = 8
 # An ailing node's next search comes within so many rows.
-_SOON = 4
+SOON = 4
 # A position is too loose once its sd passes this share of a link's length, and the noise too.
 _LOOSE, _LOOSE_SDS = 0.2, 3.0
 
@@ -137,7 +137,7 @@ def _advanced(
 
     health = own.health + judged * moves * (inlier - own.health) / _HEALTH_ROWS
     due = carry.due[link.node] - moves * is_usable
-    due = jnp.where(is_loose, 0, jnp.where(health < AILING, jnp.minimum(due, _SOON), due))
+    due = jnp.where(is_loose, 0, jnp.where(health < AILING, jnp.minimum(due, SOON), due))
     own = own._replace(stage=stage, health=health)
     carry = Carry(
         updated,

@@ -8,8 +8,8 @@ import numpy as np
 
 from fgraph.inference.filtering.scans import taken
 from fgraph.workflows.tracking import learning
-from fgraph.workflows.tracking.filter import LOST, UNWELL, Standing, Trace
-from fgraph.workflows.tracking.following import Follower
+from fgraph.workflows.tracking.filter import FOUND, LOST, UNWELL, Standing, Trace
+from fgraph.workflows.tracking.following import PATIENCE, Follower
 from fgraph.workflows.tracking.group import Group
 from fgraph.workflows.tracking.joint import Rows
 from fgraph.workflows.tracking.likelihood import scored
@@ -86,7 +86,9 @@ def _fitted(
     trace = Follower(group, noise).feed(rows)
     tick()
     if smooth and stated.motion is None:  # a motion of the user's own may not run backward
-        trace = _surer(group, trace, _against_time(group, rows, noise))
+        trace = _surer(
+            group, group.site.links.node[rows.link], trace, _against_time(group, rows, noise)
+        )
     path, last, moved = path_of(group, rows, noise, trace), None, np.inf
     for _ in range(_SMOOTHINGS if smooth else 1):
         smoothed = Linearized(group, rows, path).smoothed(noise)
@@ -157,7 +159,7 @@ def learned(group: Group, rows: Rows, noise: Noise, guess: Noise, stated: Stated
         path = learning.weighed(group, rows, path, noise, smoothed)
         if not stated.knows_noise:
             noise = learning.with_outliers(rows, path, noise, smoothed)
-            noise = learning.with_links(rows, path, noise, smoothed)
+            noise = learning.with_links(group, rows, path, noise, smoothed)
         if not stated.knows_motion:
             noise = learning.with_motion(group, rows, path, noise, smoothed)[1]
         noise, change = scored(group, rows, path, noise, guess, stated)
@@ -176,7 +178,7 @@ def _along(group: Group, path: Path, smoothed: Smoothed) -> Path:
     # A block of an exact anchor holds a copy of the first entry, which does no harm here.
     lengths = np.linalg.norm(group.model.states(step)[..., : group.dim], axis=2)
     sds = np.sqrt(np.abs(smoothed.covs.trace(0, 2, 3)))
-    is_far = (lengths > _OFF * sds).any(axis=1)
+    is_far = (lengths > _OFF * sds).any(axis=1) | group.model.is_rough
     share = is_far / np.maximum(lengths.max(axis=1) / (_REACH * group.scene.length), 1)
     covs = np.where(is_far[:, None, None, None], smoothed.covs, path.covs)
     return path._replace(local=path.local + share[:, None] * step, covs=covs)
@@ -207,13 +209,23 @@ def _against_time(group: Group, rows: Rows, noise: Noise) -> Trace:
     return trace
 
 
-def _surer(group: Group, one: Trace, other: Trace) -> Trace:
+def _tenures(nodes: np.ndarray, trace: Trace) -> np.ndarray:
+    """For each end, the number of its node's rows between the restarts before and after."""
+    spells = trace.standing.restarts * (nodes.max() + 1) + nodes
+    return np.bincount(spells.ravel())[spells]
+
+
+def _surer(group: Group, nodes: np.ndarray, one: Trace, other: Trace) -> Trace:
     """`one`, but for the ends that had a better standing in `other`."""
     ranks = [each.standing.stage + 1.5 * (each.standing.health < UNWELL) for each in (one, other)]
     gaps = group.model.states(one.local - other.local)[..., : group.dim]
     differ = (gaps**2).sum(axis=2) > _OFF**2 * (one.covs + other.covs).trace(0, 2, 3)
     is_healthier = differ & (other.standing.health > one.standing.health)
     better = np.where(ranks[0] == ranks[1], is_healthier, ranks[1] < ranks[0])
+    # A place that was held far longer wins, since reflections can fit a phantom for a while.
+    ratio = _tenures(nodes, other) / _tenures(nodes, one)
+    both = differ & (one.standing.stage == FOUND) & (other.standing.stage == FOUND)
+    better = np.where(both & (np.abs(np.log(ratio)) > -np.log(PATIENCE)), ratio > 1, better)
 
     expected = _with_states(group, one.expected, better, other.expected)
     local = _with_states(group, one.local, better, other.local)

@@ -15,7 +15,7 @@ from fgraph.models.assumptions import Assumptions
 from fgraph.models.kinds.kind import Draft, Kind
 from fgraph.models.log import Links
 from fgraph.models.motion import Motion
-from fgraph.models.scene import Scene
+from fgraph.models.scene import Scene, span_of
 from fgraph.numerics.gaussians import variances
 from fgraph.numerics.padding import padded
 from fgraph.variables import Variable
@@ -26,6 +26,8 @@ from fgraph.workflows.tracking.noise import Noise
 _MOST_HELD = 64
 # Anchors are flat if their thickness is below this share of their width.
 _FLAT = 0.12
+# The sd of a node that is among its anchors, as a share of their span.
+_AMONG = 0.25
 # Of a difference's white variance, the share that is not its two paths' at that instant.
 _OWN_SHARE = 0.1
 
@@ -110,7 +112,8 @@ class Group:
     @cached_property
     def model(self) -> Model:
         blocks = ((self.ends >= 0) & (self.ends < self.unknown)).sum(axis=1).max()
-        return Model(self.motion, self._calibrated.readers, int(blocks), self.has_instants)
+        readers, is_rough = self._calibrated.readers, self.kind.is_relative
+        return Model(self.motion, readers, int(blocks), self.has_instants, is_rough)
 
     @property
     def calibration(self) -> dict[str, tuple[float, float]]:
@@ -217,6 +220,8 @@ class Group:
         sd *= node < self.movers
         if is_lost or np.isinf(self.spread[node]):
             mean[: self.dim], sd[: self.dim] = self.scene.centre, 2 * self.scene.radius
+            if self.model.is_rough:  # far from all receivers, any weak readings would fit
+                sd[: self.dim] = _AMONG * span_of(self.scene.positions) or self.scene.radius
         else:
             mean[: self.dim] = self.scene.positions[node]
             sd[: self.dim] = max(self.spread[node], 1e-6 * self.scene.length)

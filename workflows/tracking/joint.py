@@ -19,6 +19,7 @@ from jaxtyping import Array, Bool, Float, Int
 from fgraph.inference.filtering.kalman import Gaussian
 from fgraph.inference.filtering.smoother import Transition
 from fgraph.models.motion import Motion
+from fgraph.numerics import small
 from fgraph.numerics.shapes import AnyArray
 from fgraph.workflows.tracking.noise import Noise
 
@@ -45,12 +46,14 @@ class Model:
         readers: one for each kind of measurement.
         blocks: how many of a row's ends may be unknown.
         has_instants: whether rows of one time share their paths' white errors.
+        is_rough: whether a belief is so wide that a regression over it must replace the tangent.
     """
 
     motion: Motion
     readers: tuple[Reader, ...]
     blocks: int
     has_instants: bool
+    is_rough: bool
 
     @property
     def paths(self) -> int:
@@ -174,9 +177,7 @@ def transition(
         ahead = jax.vmap(motion.function, (None, 0))(state, spans)
         way += jnp.sqrt(((ahead - state)[:, :dim] ** 2).sum(axis=1) + _TINY)
     kept = jnp.exp(-path_elapsed / noise.memory - way / noise.reach)
-    # A path of several links has no roughness of its own.
-    roughness = jnp.where(link.sign[-1] < 0, 1.0, noise.roughness[row.link])
-    renewal = (roughness * noise.slow) ** 2 * (1 - kept**2)
+    renewal = (noise.swing[link.path] * noise.slow) ** 2 * (1 - kept**2)
     if model.has_instants:
         fresh = link.instant * noise.variance(row.link, row.sd, 0) * (path_elapsed > 0)
         kept, renewal = jnp.append(kept, path_elapsed == 0), jnp.append(renewal, fresh)
@@ -232,7 +233,16 @@ def tangent(
         ends = end_positions(link, then[:, :dim])
         return link.is_held * errors - misfit(model, link, value, ends, local[model.shared])
 
-    predicted, jacobian = jax.value_and_grad(excess)(local)
+    if model.is_rough:
+        # By Stein's lemma, the regression's slope is the mean of the slopes.
+        roots = jax.vmap(small.cholesky)(covs + _TINY**0.5 * jnp.eye(dim))
+        steps = np.sqrt(dim) * jnp.concatenate([roots, -roots], axis=2).transpose(2, 0, 1)
+        steps = jnp.pad(steps, [(0, 0), (0, 0), (0, model.motion.size - dim)]).reshape(2 * dim, -1)
+        points = local + jnp.pad(steps, [(0, 0), (0, len(local) - states.size)])
+        found = jax.vmap(jax.value_and_grad(excess))(points)
+        predicted, jacobian = (each.mean(axis=0) for each in found)
+    else:
+        predicted, jacobian = jax.value_and_grad(excess)(local)
     slopes, ends = model.states(jacobian)[:, :dim], end_positions(link, states[:, :dim])
     gain = (slopes**2).sum(axis=1).max()
     along = (slopes[:, :, None] * covs * slopes[:, None]).sum() / (gain + _TINY)

@@ -7,6 +7,7 @@ from scipy import ndimage
 from fgraph.inference.filtering.scans import taken
 from fgraph.models.kinds.kind import described
 from fgraph.models.repeats import MAD_TO_SD
+from fgraph.numerics.padding import bucket
 from fgraph.workflows.tracking.group import Group
 from fgraph.workflows.tracking.joint import Rows
 from fgraph.workflows.tracking.noise import Noise, Outliers
@@ -32,6 +33,8 @@ _SPELLS, _SPELL_REPEATS, _LONGEST_SPELL, _PARKED = 64, 16, 256, 0.25
 _MOST_AGILITY = 6.0
 # A link's own noise is pulled toward the usual one as by so many rows.
 _USUAL_ROWS = 30.0
+# A path's slow error is pulled toward the usual one as by this share of its own rows.
+_USUAL_SHARE = 0.1
 # For a calibration in the readings' unit, and for a pure number such as a scale: the share of its
 # prior sd that it keeps, unless it is so many of its own sds off.
 _CORES, _SURE = (0.3, 0.15), (3.0, 8.0)
@@ -67,7 +70,8 @@ def first_guess(group: Group, rows: Rows, stated: Stated) -> Noise:
         white=np.array([white, 2 * white]),
         excess=np.zeros(2),
         roughness=np.ones(len(group.site.links.node)),
-        slow=np.float64(2 * usual),
+        swing=np.ones(bucket(len(group.paths.ends) + 1)),
+        slow=np.float64(white if group.model.is_rough else 2 * usual),
         memory=np.float64(_MEMORY * length / speed),
         reach=np.float64(REACH * length),
         bias=np.float64(usual / 2),
@@ -163,7 +167,7 @@ def with_outliers(rows: Rows, path: Path, noise: Noise, fit: Smoothed) -> Noise:
     return noise._replace(outliers=outliers)
 
 
-def with_links(rows: Rows, path: Path, noise: Noise, fit: Smoothed) -> Noise:
+def with_links(group: Group, rows: Rows, path: Path, noise: Noise, fit: Smoothed) -> Noise:
     """Each link's own white noise, and that of the rows marked nlos, by their errors' size."""
     white = noise.variance(rows.link, rows.sd, rows.nlos)
     weight = path.inlier * ~np.isnan(rows.value) * white / (white + fit.doubt)
@@ -182,7 +186,24 @@ def with_links(rows: Rows, path: Path, noise: Noise, fit: Smoothed) -> Noise:
     if rows.nlos.any() and not rows.nlos.all():  # or else the offset is the excess
         white = white * ratios(rows.nlos, np.ones(2), 5.0)
         excess = excess + np.array([0, (weight * rows.nlos) @ fit.error / (weight @ rows.nlos + 1)])
-    return noise._replace(roughness=roughness, white=white, excess=excess)
+    noise = noise._replace(roughness=roughness, white=white, excess=excess)
+    return noise._replace(swing=_swings(group, rows, noise, fit))
+
+
+def _swings(group: Group, rows: Rows, noise: Noise, fit: Smoothed) -> np.ndarray:
+    """A link's only path is as rough as the link. Those of differences show their own size."""
+    of_link, is_shared = group.paths.of_link, group.links.c >= 0
+    swing, at = noise.swing.copy(), is_shared[rows.link]
+    if at.any():
+        start, path = group.model.shared.stop + 2, of_link[rows.link[at]].ravel()
+        errors, left = (x[at, start : start + 2].ravel() for x in (fit.local, fit.variances))
+        # What was found of each error, against what could have been (Fellner and Schall).
+        seen = np.maximum(1 - left / (swing[path] * noise.slow) ** 2, 0.0)
+        found, told = (np.bincount(path, x, len(swing)) for x in (errors**2, seen))
+        ratios, pull = found / (found.sum() / told.sum() + 1e-300), _USUAL_SHARE * told + 1
+        swing = np.sqrt((ratios + pull) / (told + pull))
+    swing[of_link[~is_shared, 0]] = noise.roughness[: len(is_shared)][~is_shared]
+    return swing
 
 
 def with_least_white(group: Group, noise: Noise, fit: Smoothed) -> Noise:

@@ -113,7 +113,7 @@ def _path_errors(graph: FactorGraph, fit: Fit, prefix: str) -> list[np.ndarray]:
     if not group.assumptions.sigma:
         declare("bias", np.full(len(group.paths.ends), noise.bias), path)
         last, uses = previous(path), np.arange(len(path))
-        sd = noise.slow * np.where(links.sign[:, -1] < 0, 1.0, noise.roughness[rows.link])[row]
+        sd = noise.slow * noise.swing[path]
         slow = declare("slow", np.where(last < uses, _VAGUE, 1.0) * sd, uses)
         if len(later := np.flatnonzero(last < uses)):
             kept = _kept(fit, row[later], row[last[later]])

@@ -42,7 +42,7 @@ class Noise(NamedTuple):
 
     Attributes:
         white, excess: the noise and its mean, for plain rows and for those marked nlos.
-        roughness: each link's white noise and slow error, over the usual.
+        roughness, swing: each link's white noise and each path's slow error, over the usual.
         slow, memory, reach: the error that a link forgets in so much time, or distance moved.
         bias: of a link's constant error.
         calibration: the means and sds of what all links share, such as a scale.
@@ -55,6 +55,7 @@ class Noise(NamedTuple):
     white: Float[AnyArray, " 2"]
     excess: Float[AnyArray, " 2"]
     roughness: Float[AnyArray, " links"]
+    swing: Float[AnyArray, " paths"]
     slow: Any
     memory: Any
     reach: Any

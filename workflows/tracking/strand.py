@@ -158,9 +158,10 @@ class Strand:
     def _carried_over(self, learned: Noise, group: Group, guess: Noise) -> Noise:
         """Links, nodes and devices have new numbers in a new group."""
         known = dict(zip(self._follower.group.calibration, learned.calibration.T, strict=True))
-        own = zip(group.calibration, guess.calibration.T, strict=True)
-        calibration = np.reshape([known.get(name, first) for name, first in own], (-1, 2)).T
-        return learned._replace(roughness=guess.roughness, pace=guess.pace, calibration=calibration)
+        firsts = zip(group.calibration, guess.calibration.T, strict=True)
+        calibration = np.reshape([known.get(name, first) for name, first in firsts], (-1, 2)).T
+        own = {name: getattr(guess, name) for name in ("roughness", "swing", "pace")}
+        return learned._replace(calibration=calibration, **own)
 
     def _watch(self) -> None:
         """Once a still node moves, free its scale, and learn its noise soon."""
