@@ -18,7 +18,7 @@ from fgraph.models.scene import Scene, span_of
 
 _USUAL_EXPONENT, _EXPONENT_SD = 2.5, 0.7
 # The sds that a filter allows the channel that was fitted beforehand.
-_CHANNEL_DOUBTS = {"power": 1.0, "exponent": 0.02}
+_CHANNEL_DOUBTS = {"power": 0.3, "exponent": 0.02}
 _SHADOWING_DEGREES = 8.0
 # In dB: the weakest and the strongest reading, and how far multipath may move a repeat.
 _WEAKEST, _STRONGEST, _FADING = -200.0, 50.0, 25.0

@@ -19,9 +19,9 @@ FOUND, DOUBTFUL, LOST = range(3)
 # Health is the running share of a node's rows that fit. Below these it is searched for again, and
 # is called inconsistent.
 AILING, UNWELL = 0.6, 0.4
-_HEALTH_ROWS = 8
+HEALTH_ROWS = 8
 # An ailing node's next search comes within so many rows.
-SOON = 4
+_SOON = 4
 # A position is too loose once its sd passes this share of a link's length, and the noise too.
 _LOOSE, _LOOSE_SDS = 0.2, 3.0
 
@@ -135,9 +135,9 @@ def _advanced(
         )
     judged = counts & ~(is_mixed & (stage == FOUND))
 
-    health = own.health + judged * moves * (inlier - own.health) / _HEALTH_ROWS
+    health = own.health + judged * moves * (inlier - own.health) / HEALTH_ROWS
     due = carry.due[link.node] - moves * is_usable
-    due = jnp.where(is_loose, 0, jnp.where(health < AILING, jnp.minimum(due, SOON), due))
+    due = jnp.where(is_loose, 0, jnp.where(health < AILING, jnp.minimum(due, _SOON), due))
     own = own._replace(stage=stage, health=health)
     carry = Carry(
         updated,

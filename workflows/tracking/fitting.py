@@ -8,12 +8,14 @@ import numpy as np
 
 from fgraph.inference.filtering.scans import taken
 from fgraph.workflows.tracking import learning
-from fgraph.workflows.tracking.filter import FOUND, LOST, UNWELL, Standing, Trace
-from fgraph.workflows.tracking.following import PATIENCE, Follower
+from fgraph.workflows.tracking.filter import LOST, UNWELL, Standing, Trace
+from fgraph.workflows.tracking.following import follower_of
 from fgraph.workflows.tracking.group import Group
 from fgraph.workflows.tracking.joint import Rows
 from fgraph.workflows.tracking.likelihood import scored
 from fgraph.workflows.tracking.noise import Noise
+from fgraph.workflows.tracking.phantoms import phantoms
+from fgraph.workflows.tracking.point_mass import PointMass, stage_of
 from fgraph.workflows.tracking.smoothing import Linearized, Path, Smoothed, previous
 from fgraph.workflows.tracking.stated import Stated
 
@@ -27,6 +29,8 @@ _SETTLED_NOISE, _SETTLED_PATH = 0.1, 0.3
 _OFF, _REACH = 3.0, 0.3
 # A path that moves this many sds further than its motion allows has jumped.
 _JUMP = 6.0
+# A node has stayed where it was if this share of a phantom's rows fits there too.
+_SUPPORT = 0.2
 # So many rows, with a median error of so many stated sds, contradict a stated noise.
 _ENOUGH_TO_OBJECT, _MOST_MISFIT = 50, 1.5
 
@@ -83,13 +87,45 @@ def _fitted(
         tick()
     if learning.is_still(group, sample, noise) and not learning.is_still(group, rows, noise):
         noise = learning.ready_to_move(group, noise, stated)
-    trace = Follower(group, noise).feed(rows)
+    trace = follower_of(group, noise).feed(rows)
     tick()
-    if smooth and stated.motion is None:  # a motion of the user's own may not run backward
-        trace = _surer(
-            group, group.site.links.node[rows.link], trace, _against_time(group, rows, noise)
-        )
-    path, last, moved = path_of(group, rows, noise, trace), None, np.inf
+    # A motion of the user's own may not run backward, and a grid loses no place.
+    if smooth and stated.motion is None and not group.is_rough:
+        trace = _surer(group, trace, _against_time(group, rows, noise))
+    path = path_of(group, rows, noise, trace)
+    if smooth and group.is_rough:
+        found = _smoothed(group, rows, noise, trace, path, stated, False, tick)
+        (means, covs), local = PointMass(group, noise).smoothed(rows), found.smoothed.local
+        local, standing = np.hstack([means, local[:, 2:]]), trace.standing
+        standing = standing._replace(stage=stage_of(group, covs))
+        smoothed = found.smoothed._replace(local=local, covs=covs[:, None])
+        trace = trace._replace(local=local, covs=smoothed.covs, standing=standing)
+        return replace(found, trace=trace, smoothed=smoothed)
+    if not smooth or not (unreal := phantoms(group, rows, noise, trace)).any():
+        return _smoothed(group, rows, noise, trace, path, stated, smooth, tick)
+    # Such rows are judged again from where the node was before or after, and count if some fit.
+    standing = trace.standing._replace(health=trace.standing.health * ~unreal)
+    trace, doubted = trace._replace(standing=standing), unreal.any(axis=1)
+    unplaced = standing._replace(stage=np.where(unreal, LOST, standing.stage))
+    bridge = path_of(group, rows, noise, trace._replace(standing=unplaced))
+    bridge = bridge._replace(inlier=bridge.inlier * ~doubted, hedge=bridge.hedge * ~doubted)
+    found = _smoothed(group, rows, noise, trace, bridge, stated, smooth, tick)
+    if np.mean(found.path.inlier[doubted] > 0.5) > _SUPPORT:
+        return found
+    return _smoothed(group, rows, noise, trace, path, stated, smooth, lambda: None)
+
+
+def _smoothed(
+    group: Group,
+    rows: Rows,
+    noise: Noise,
+    trace: Trace,
+    path: Path,
+    stated: Stated,
+    smooth: bool,
+    tick: Callable[[], None],
+) -> Fit:
+    last, moved = None, np.inf
     for _ in range(_SMOOTHINGS if smooth else 1):
         smoothed = Linearized(group, rows, path).smoothed(noise)
         path = learning.weighed(group, rows, _along(group, path, smoothed), noise, smoothed)
@@ -152,7 +188,7 @@ def learned(group: Group, rows: Rows, noise: Noise, guess: Noise, stated: Stated
     The path stays where the filter predicted it. Tangents that depend on later rows would favour
     any calibration that shrinks the track, which then seems to accelerate less.
     """
-    path = path_of(group, rows, noise, Follower(group, noise).feed(rows))
+    path = path_of(group, rows, noise, follower_of(group, noise).feed(rows))
     noise = noise._replace(calibration=learning.open_calibration(group))
     for _ in range(_LEARNING_STEPS):
         smoothed = Linearized(group, rows, path).smoothed(noise)
@@ -178,7 +214,7 @@ def _along(group: Group, path: Path, smoothed: Smoothed) -> Path:
     # A block of an exact anchor holds a copy of the first entry, which does no harm here.
     lengths = np.linalg.norm(group.model.states(step)[..., : group.dim], axis=2)
     sds = np.sqrt(np.abs(smoothed.covs.trace(0, 2, 3)))
-    is_far = (lengths > _OFF * sds).any(axis=1) | group.model.is_rough
+    is_far = (lengths > _OFF * sds).any(axis=1)
     share = is_far / np.maximum(lengths.max(axis=1) / (_REACH * group.scene.length), 1)
     covs = np.where(is_far[:, None, None, None], smoothed.covs, path.covs)
     return path._replace(local=path.local + share[:, None] * step, covs=covs)
@@ -200,7 +236,7 @@ def _sample(rows: Rows, count: int) -> Rows:
 
 def _against_time(group: Group, rows: Rows, noise: Noise) -> Trace:
     back = slice(None, None, -1)
-    follower = Follower(group.without_starts(), noise)
+    follower = follower_of(group.without_starts(), noise)
     trace = taken(follower.feed(taken(rows._replace(time=-rows.time), back)), back)
     size = group.motion.size
     is_rate = np.arange(group.model.blocks * size) % size >= group.dim
@@ -209,23 +245,13 @@ def _against_time(group: Group, rows: Rows, noise: Noise) -> Trace:
     return trace
 
 
-def _tenures(nodes: np.ndarray, trace: Trace) -> np.ndarray:
-    """For each end, the number of its node's rows between the restarts before and after."""
-    spells = trace.standing.restarts * (nodes.max() + 1) + nodes
-    return np.bincount(spells.ravel())[spells]
-
-
-def _surer(group: Group, nodes: np.ndarray, one: Trace, other: Trace) -> Trace:
+def _surer(group: Group, one: Trace, other: Trace) -> Trace:
     """`one`, but for the ends that had a better standing in `other`."""
     ranks = [each.standing.stage + 1.5 * (each.standing.health < UNWELL) for each in (one, other)]
     gaps = group.model.states(one.local - other.local)[..., : group.dim]
     differ = (gaps**2).sum(axis=2) > _OFF**2 * (one.covs + other.covs).trace(0, 2, 3)
     is_healthier = differ & (other.standing.health > one.standing.health)
     better = np.where(ranks[0] == ranks[1], is_healthier, ranks[1] < ranks[0])
-    # A place that was held far longer wins, since reflections can fit a phantom for a while.
-    ratio = _tenures(nodes, other) / _tenures(nodes, one)
-    both = differ & (one.standing.stage == FOUND) & (other.standing.stage == FOUND)
-    better = np.where(both & (np.abs(np.log(ratio)) > -np.log(PATIENCE)), ratio > 1, better)
 
     expected = _with_states(group, one.expected, better, other.expected)
     local = _with_states(group, one.local, better, other.local)

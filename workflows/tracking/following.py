@@ -8,7 +8,6 @@ import jax
 import numpy as np
 
 from fgraph.inference.filtering.kalman import Gaussian
-from fgraph.inference.filtering.mixtures import Mixture
 from fgraph.inference.filtering.scans import chunks, joined, taken
 from fgraph.numerics.gaussians import squared_mahalanobis
 from fgraph.workflows.tracking.filter import (
@@ -16,7 +15,6 @@ from fgraph.workflows.tracking.filter import (
     DOUBTFUL,
     FOUND,
     LOST,
-    SOON,
     UNWELL,
     Carry,
     Standing,
@@ -26,6 +24,7 @@ from fgraph.workflows.tracking.filter import (
 from fgraph.workflows.tracking.group import Group
 from fgraph.workflows.tracking.joint import Rows, restarted
 from fgraph.workflows.tracking.noise import Noise
+from fgraph.workflows.tracking.point_mass import PointMass
 from fgraph.workflows.tracking.search import WINDOW, Found, searched, window_of
 
 # The most rows between two searches for a node, by its stage.
@@ -46,9 +45,6 @@ _HELD = 0.9
 _UNPROVEN = 0.7
 # The filter reads the links' errors as if the search had not, so it starts from a wider belief.
 _WIDENING = 2.0
-# Each row at this health earns a node so much of a row's patience, up to a limit. It is spent
-# while this share of the rows still fits.
-_WELL, PATIENCE, _MOST_CREDIT, _SUPPORT = 0.75, 0.25, 4096, 0.15
 
 
 class Follower:
@@ -68,7 +64,6 @@ class Follower:
         blocked = np.full(links, noise.outliers.share)
         self._carry = Carry(group.prior(noise), standing, counts, *unheard, blocked)
         self._odds, self._waits, self._stages = zeros.copy(), zeros + 1, LOST * moves
-        self._credit = zeros.copy()
         self._recent: tuple[Rows, Trace] | None = None
 
     @property
@@ -119,41 +114,20 @@ class Follower:
         restarts = standing.restarts[node]
         if standing.health[node] < UNWELL:  # a wrong place may have bent the calibration
             self.recalibrate()
-        # So few rough rows have modes by chance, and the filter has seen many more.
-        is_trusted = group.model.is_rough and not group.plane[1].any()
-        is_trusted &= standing.stage[node] == FOUND and standing.health[node] >= AILING
-        if not is_trusted and (window := window_of(group, self.noise, *self._recent, node)):
+        if window := window_of(group, self.noise, *self._recent, node):
             # A given start that has fitted none of so many rows is wrong, or left behind.
             is_lost = restarts > 0 or np.isfinite(window.repeats).sum() >= _YOUNG
             prior = group.start(node, self.noise, is_lost=is_lost)
             found = searched(group, self.noise, window, self.state, node, prior)
             if len(found.modes.weight) and (found.fits or not self.noise.outliers.share):
                 is_held = standing.stage[node] != LOST and self._is_near(node, found)
-                if not (is_held and self._is_patient(node, found)):
-                    (self._review if is_held else self._find)(node, found)
-        is_well = standing.stage[node] == FOUND and standing.health[node] >= _WELL
-        rows = (
-            self._waits[node] if standing.health[node] >= AILING else min(self._waits[node], SOON)
-        )
-        credit = self._credit[node] + rows * (PATIENCE if is_well else -1.0)
-        self._credit[node] = np.clip(credit, 0, _MOST_CREDIT) * (
-            standing.restarts[node] == restarts
-        )
+                (self._review if is_held else self._find)(node, found)
         # After any news, searches come quickly, and then ever more seldom.
         stage = self._stages[node] = standing.stage[node]
         is_news = before != LOST if stage == LOST else standing.restarts[node] > restarts
         is_news |= stage == DOUBTFUL and before == FOUND
         self._waits[node] = 1 if is_news else min(_SLOWING * self._waits[node], _INTERVALS[stage])
         self._carry.due[node] = self._waits[node]
-
-    def _is_patient(self, node: int, found: Found) -> bool:
-        """Whether an ailing node keeps a place that it has long had, and that some rows still fit.
-
-        It cannot have jumped, and reflections may agree on a phantom.
-        """
-        standing = self._carry.standing
-        is_ailing = standing.stage[node] == FOUND and standing.health[node] < _WELL
-        return is_ailing and self._credit[node] > 0 and found.support >= _SUPPORT
 
     def _belief(self, node: int) -> Gaussian:
         position = np.arange(self.group.size)[self.group.entries(node)][: self.group.dim]
@@ -172,10 +146,6 @@ class Follower:
         """Start the node anew, from the search alone."""
         modes, standing = found.modes, self._carry.standing
         was_lost = standing.stage[node] == LOST
-        if self.group.model.is_rough and not self.group.plane[1].any():
-            whole = Mixture(*(np.asarray(each)[None] for each in modes.merged()))
-            is_tight = found.is_tight.any(keepdims=True) & (len(self._recent[0].time) >= WINDOW / 2)
-            found, modes = found._replace(modes=whole, is_tight=is_tight), whole
         if not (modes.weight[:2] @ found.is_tight[:2] > _HELD and found.is_tight[0]):
             if was_lost or standing.health[node] < AILING:
                 self._restart(node, modes.merged().gaussians)
@@ -233,6 +203,10 @@ class Follower:
         state = restarted(self.state, self.group.entries(node), belief)
         self._carry = self._carry._replace(state=state)
         self._carry.standing.restarts[node] += 1
+
+
+def follower_of(group: Group, noise: Noise) -> Follower | PointMass:
+    return (PointMass if group.is_rough else Follower)(group, noise)
 
 
 def _log_odds(found: Found, one: int, other: int) -> float:

@@ -1,7 +1,7 @@
 """Moving nodes that readings tie together, with their anchors: what one joint filter follows."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
 from typing import NamedTuple
 
 import jax
@@ -14,8 +14,8 @@ from fgraph.inference.filtering.kalman import Gaussian
 from fgraph.models.assumptions import Assumptions
 from fgraph.models.kinds.kind import Draft, Kind
 from fgraph.models.log import Links
-from fgraph.models.motion import Motion
-from fgraph.models.scene import Scene, span_of
+from fgraph.models.motion import Motion, constant_velocity, random_walk
+from fgraph.models.scene import Scene
 from fgraph.numerics.gaussians import variances
 from fgraph.numerics.padding import padded
 from fgraph.variables import Variable
@@ -26,8 +26,6 @@ from fgraph.workflows.tracking.noise import Noise
 _MOST_HELD = 64
 # Anchors are flat if their thickness is below this share of their width.
 _FLAT = 0.12
-# The sd of a node that is among its anchors, as a share of their span.
-_AMONG = 0.25
 # Of a difference's white variance, the share that is not its two paths' at that instant.
 _OWN_SHARE = 0.1
 
@@ -46,6 +44,12 @@ class Calibrated(NamedTuple):
     data: tuple[tuple[np.ndarray, ...], ...]
     priors: dict[str, tuple[float, float]]
     of_link: Int[np.ndarray, "links shared"]
+
+
+@cache
+def usual_motion(dim: int, is_rough: bool) -> Motion:
+    """Signal strengths are too rough to tell a velocity."""
+    return (random_walk if is_rough else constant_velocity)(1.0, dim)
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,10 +113,17 @@ class Group:
         is_held = self.paths.of_link.max(axis=1) < self.held
         return np.where((self.links.c >= 0) & is_held & self.has_instants, _OWN_SHARE, 1.0)
 
+    @property
+    def is_rough(self) -> bool:
+        """Whether signal strengths place one node, which wanders on a map among exact anchors."""
+        is_surrounded = len(self.nodes) - self.movers > self.dim and not self.plane[1].any()
+        is_plain = self.unknown == 1 and self.motion is usual_motion(2, True)
+        return self.kind.is_relative and is_surrounded and is_plain
+
     @cached_property
     def model(self) -> Model:
         blocks = ((self.ends >= 0) & (self.ends < self.unknown)).sum(axis=1).max()
-        readers, is_rough = self._calibrated.readers, self.kind.is_relative
+        readers, is_rough = self._calibrated.readers, self.is_rough
         return Model(self.motion, readers, int(blocks), self.has_instants, is_rough)
 
     @property
@@ -220,8 +231,6 @@ class Group:
         sd *= node < self.movers
         if is_lost or np.isinf(self.spread[node]):
             mean[: self.dim], sd[: self.dim] = self.scene.centre, 2 * self.scene.radius
-            if self.model.is_rough:  # far from all receivers, any weak readings would fit
-                sd[: self.dim] = _AMONG * span_of(self.scene.positions) or self.scene.radius
         else:
             mean[: self.dim] = self.scene.positions[node]
             sd[: self.dim] = max(self.spread[node], 1e-6 * self.scene.length)

@@ -233,22 +233,30 @@ def tangent(
         ends = end_positions(link, then[:, :dim])
         return link.is_held * errors - misfit(model, link, value, ends, local[model.shared])
 
+    predicted, jacobian = jax.value_and_grad(excess)(local)
     if model.is_rough:
-        # By Stein's lemma, the regression's slope is the mean of the slopes.
-        roots = jax.vmap(small.cholesky)(covs + _TINY**0.5 * jnp.eye(dim))
-        steps = np.sqrt(dim) * jnp.concatenate([roots, -roots], axis=2).transpose(2, 0, 1)
-        steps = jnp.pad(steps, [(0, 0), (0, 0), (0, model.motion.size - dim)]).reshape(2 * dim, -1)
-        points = local + jnp.pad(steps, [(0, 0), (0, len(local) - states.size)])
-        found = jax.vmap(jax.value_and_grad(excess))(points)
-        predicted, jacobian = (each.mean(axis=0) for each in found)
-    else:
-        predicted, jacobian = jax.value_and_grad(excess)(local)
+        return _regressed(model, excess, local, jacobian, covs)
     slopes, ends = model.states(jacobian)[:, :dim], end_positions(link, states[:, :dim])
     gain = (slopes**2).sum(axis=1).max()
     along = (slopes[:, :, None] * covs * slopes[:, None]).sum() / (gain + _TINY)
     aside = jnp.maximum(jnp.trace(covs.sum(axis=0)) - along, 0)
     bend = gain * aside**2 / (2 * ((ends[0] - ends[1]) ** 2).sum() + aside + _TINY)
     return Tangent(jacobian, (jacobian * local).sum() - predicted, bend)
+
+
+def _regressed(
+    model: Model, excess: Callable[..., Any], local: jax.Array, jacobian: jax.Array, covs: jax.Array
+) -> Tangent:
+    """With the slopes along the positions from a cubature rule over their beliefs."""
+    dim, size = model.motion.dim, model.motion.size
+    entries = (size * np.arange(model.blocks)[:, None] + np.arange(dim)).ravel()
+    root = _diagonal(*map(small.cholesky, covs + _TINY**0.25 * jnp.eye(dim)))
+    scores = np.sqrt(len(entries)) * np.vstack([np.eye(len(entries)), -np.eye(len(entries))])
+    values = jax.vmap(lambda score: excess(local.at[entries].add(root @ score)))(scores)
+    along = values @ scores / len(scores)
+    jacobian = jacobian.at[entries].set(jax.scipy.linalg.solve_triangular(root.T, along))
+    left = jnp.maximum(values.var() - along @ along, 0.0)
+    return Tangent(jacobian, (jacobian * local).sum() - values.mean(), left)
 
 
 def restarted(state: Gaussian, entries: slice, belief: Gaussian) -> Gaussian:

@@ -64,6 +64,8 @@ def first_guess(group: Group, rows: Rows, stated: Stated) -> Noise:
                 break
         lag *= 2
     acceleration = np.sqrt(speed**3 * group.gain / (4 * sd))
+    if group.motion.size == group.dim:  # a random walk: this is its step in one second
+        acceleration = _WALKING[0] * min(length / _ROOM, 1.0)
     if stated.knows_motion:
         acceleration = stated.acceleration or 1.0
     noise = Noise(
@@ -242,7 +244,7 @@ def with_calibration(group: Group, rows: Rows, noise: Noise, fit: Smoothed) -> N
         off, variance = means[place] - mean, abs(variances[place])
         is_pure = pure[place]
         is_sure = off**2 > _SURE[is_pure] ** 2 * variance
-        is_nominal = name in ("offset", "scale") or name.endswith("]")
+        is_nominal = name in ("offset", "scale") or (name.endswith("]") and not group.is_rough)
         core = _CORES[is_pure] if is_nominal else 1.0
         prior = (core * sd) ** 2 + off**2 * is_sure
         if sd and np.isfinite(off + variance):

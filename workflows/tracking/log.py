@@ -2,7 +2,6 @@
 
 from collections.abc import Collection
 from dataclasses import replace
-from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -18,12 +17,11 @@ from fgraph.models.kinds.kind import Kind
 from fgraph.models.kinds.registry import KINDS, ranked
 from fgraph.models.log import Links
 from fgraph.models.measurements import turn
-from fgraph.models.motion import Motion, constant_velocity
 from fgraph.models.network import Network
 from fgraph.models.repeats import ends_of, link_keys, unwrapped
 from fgraph.models.scene import Scene, places_of
 from fgraph.models.survey import scene_of
-from fgraph.workflows.tracking.group import Group
+from fgraph.workflows.tracking.group import Group, usual_motion
 from fgraph.workflows.tracking.joint import Rows
 from fgraph.workflows.tracking.stated import Stated
 
@@ -158,7 +156,7 @@ def part_of(network: Network, rows: pd.DataFrame, moves: np.ndarray, stated: Sta
         scene = replace(scene, guess=scene.guess | better)
     origin = scene.centre
     scene = replace(scene, positions=scene.positions - origin, centre=0 * origin)
-    motion = stated.motion or _usual_motion(scene.dim)
+    motion = stated.motion or usual_motion(scene.dim, kinds[0].is_relative)
     if motion.dim != scene.dim:
         raise ModelError(f"the motion is in {motion.dim}-D, and the positions in {scene.dim}-D")
     movers, rough = np.bincount(role, minlength=2)[:2].tolist()
@@ -229,11 +227,6 @@ def rows_of(group: Group, rows: pd.DataFrame, link: np.ndarray, value: np.ndarra
 def stated_sds(rows: pd.DataFrame) -> pd.Series:
     sd = rows["sd"] if "sd" in rows else pd.Series(np.full(len(rows), np.nan))
     return sd.where((sd > 0) & np.isfinite(sd))
-
-
-@cache
-def _usual_motion(dim: int) -> Motion:
-    return constant_velocity(1.0, dim)
 
 
 def _on_the_map(

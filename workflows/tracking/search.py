@@ -54,7 +54,6 @@ class Found(NamedTuple):
     own: the mode that the filter's state leads to.
     is_tight: for each mode, whether a tangent can serve it.
     fits: whether the best mode explains the rows.
-    support: the share of them that `own` explains.
     doubt: the variance of a position that the calibration's doubt stands for.
     """
 
@@ -62,7 +61,6 @@ class Found(NamedTuple):
     own: int
     is_tight: np.ndarray
     fits: bool
-    support: float
     doubt: float
 
 
@@ -127,7 +125,6 @@ def searched(
         labels[0],
         is_tight,
         bool(fitting[best, real].mean() >= _FITTING),
-        float(fitting[0, real].mean()),
         min(doubt[best] / group.gain**2, limit / (8 * dim)),
     )
 

@@ -12,11 +12,12 @@ from fgraph.workflows.tracking import learning
 from fgraph.workflows.tracking.estimates import Positions, positions
 from fgraph.workflows.tracking.filter import Trace
 from fgraph.workflows.tracking.fitting import learned, path_of, smoothed_trace
-from fgraph.workflows.tracking.following import Follower
+from fgraph.workflows.tracking.following import Follower, follower_of
 from fgraph.workflows.tracking.group import Group
 from fgraph.workflows.tracking.joint import Rows
 from fgraph.workflows.tracking.log import Part, rows_of
 from fgraph.workflows.tracking.noise import Noise
+from fgraph.workflows.tracking.point_mass import PointMass
 from fgraph.workflows.tracking.smoothing import Linearized
 from fgraph.workflows.tracking.stated import Stated
 
@@ -65,7 +66,7 @@ class Strand:
         self._count, self._next_fit, self._is_stale = 0, 1, True
         self._learned: Noise | None = None
         self._is_still = False
-        self._follower: Follower
+        self._follower: Follower | PointMass
         self._rows: Rows
         self._trace: Trace
 
@@ -152,7 +153,7 @@ class Strand:
             self._learned = None
         if learns and self._count >= _ENOUGH:
             noise = self._learn(group)
-        self._follower = Follower(group, noise)
+        self._follower = follower_of(group, noise)
         self._trace = self._follower.feed(self._rows)
 
     def _carried_over(self, learned: Noise, group: Group, guess: Noise) -> Noise:
