@@ -12,8 +12,10 @@ from fgraph.graph import FactorGraph
 from fgraph.models import files
 from fgraph.models.assumptions import Assumptions
 from fgraph.models.files import Source as Source
-from fgraph.models.kinds.registry import kind_in, read_measurements
+from fgraph.models.files.conventions import in_map_frame
+from fgraph.models.kinds.registry import read_measurements
 from fgraph.models.log import Links, Log
+from fgraph.models.rows import log_rows, read_all
 from fgraph.models.survey import Survey
 
 if TYPE_CHECKING:
@@ -32,7 +34,7 @@ class Network(Log):
 
     @staticmethod
     def from_files(
-        ranges: Source,
+        ranges: Source | Sequence[Source],
         anchors: Anchors | None = None,
         *,
         columns: Mapping[str, str] | None = None,
@@ -40,17 +42,23 @@ class Network(Log):
         time_unit: str | None = None,
         encoding: str | None = None,
         rate: float | None = None,
+        speed: float | str | None = None,
+        compass: bool | None = None,
     ) -> "Network":
         """Read a ranges file and an anchors file, which only a DWM1001 log can do without.
 
         `columns` maps fgraph's column names to the ranges file's, and `unit` is its unit.
         `time_unit` is that of times whose header gives none, and `encoding` that of files which
         are not Unicode. These two also hold for true positions that score a result. `rate`, in
-        lines a second, gives times to a log without them.
+        lines a second, gives times to a log without them. `ranges` may be a list of files.
+
+        `speed` turns time differences into lengths: m/s, "sound", or by default "light".
+        `compass` states that azimuths and orientations run clockwise from north, or with False
+        from x toward y. Without it they run from x toward y, unless the rays rule that out.
         """
         shared: dict[str, Any] = {"time_unit": time_unit, "encoding": encoding}
-        rows = read_measurements(ranges, columns=columns, unit=unit, rate=rate, **shared)
-        return replace(_assemble(rows, anchors, encoding=encoding), **shared)
+        rows = read_all(ranges, columns=columns, unit=unit, rate=rate, speed=speed, **shared)
+        return replace(_assemble(rows, anchors, encoding=encoding, compass=compass), **shared)
 
     @staticmethod
     def from_frames(ranges: pd.DataFrame, anchors: Anchors) -> "Network":
@@ -101,7 +109,7 @@ class Network(Log):
             placed = {node: data for node, data in graph.nodes(data=True) if "position" in data}
             table = _anchor_table({node: data["position"] for node, data in placed.items()})
             anchors = table.assign(sd=[data.get("sd", 0.0) for data in placed.values()])
-        return _assemble(read_measurements(pd.DataFrame(edges)), anchors, map(str, graph))
+        return _assemble(read_all(pd.DataFrame(edges)), anchors, map(str, graph))
 
     def links(self, **assumptions: Any) -> Links:
         """The measurements that `graph` uses: garbage set aside, and repeats merged."""
@@ -157,14 +165,13 @@ def _anchor_table(positions: Mapping[Any, Any]) -> pd.DataFrame:
     return table
 
 
-def _read_anchors(source: Anchors, encoding: str | None = None) -> pd.DataFrame:
+def anchor_rows(source: Anchors, encoding: str | None = None) -> pd.DataFrame:
     table = _anchor_table(source) if isinstance(source, Mapping) else source
     return files.read_anchors(table, encoding=encoding)
 
 
-def anchors_from(source: Anchors) -> Network:
-    """A network that has no rows yet."""
-    anchors = _read_anchors(source)
+def anchors_from(anchors: pd.DataFrame) -> Network:
+    """A network that has no rows yet, from the result of `anchor_rows`."""
     positions, sd = anchors.filter(AXES).to_numpy(float), anchors["sd"].to_numpy(float)
     notes, frame = tuple(anchors.attrs.get("notes", ())), anchors.attrs.get("local_frame")
     return Network(anchors["id"].tolist(), positions, sd, pd.DataFrame(), "range", notes, frame)
@@ -175,6 +182,7 @@ def _assemble(
     source: Anchors | None,
     ids: Iterable[str] = (),
     encoding: str | None = None,
+    compass: bool | None = None,
 ) -> Network:
     if source is None:
         anchors = ranges.attrs.get("anchors")
@@ -182,7 +190,7 @@ def _assemble(
             reasons = "".join(f" {note}" for note in ranges.attrs.get("notes", ()))
             raise InputError(f"the anchors' positions are needed: give an anchors file.{reasons}")
     else:
-        anchors = _read_anchors(source, encoding)
+        anchors = anchor_rows(source, encoding)
     notes = [*ranges.attrs.get("notes", ()), *anchors.attrs.get("notes", ())]
     notes += files.check_consistency(ranges, anchors)
 
@@ -193,10 +201,8 @@ def _assemble(
     positions, sd = np.full((len(listed), len(axes)), np.nan), np.full(len(listed), np.inf)
     positions[: len(anchors)], sd[: len(anchors)] = anchors[axes], anchors["sd"]
 
-    kind = kind_in(ranges)
-    columns = {end: places[ranges[end].cat.codes] for end in "ab"}
-    columns["value"] = ranges[kind].to_numpy()
-    given = (name for name in ("row", "sd", "nlos", "time") if name in ranges)
-    rows = pd.DataFrame(columns | {name: ranges[name].to_numpy() for name in given}, copy=False)
+    ranges, of_angles = in_map_frame(ranges, anchors, compass)
+    notes += of_angles
+    rows, kind = log_rows(ranges, places)
     frame = anchors.attrs.get("local_frame")
     return Network(listed.tolist(), positions, sd, rows, kind, tuple(notes), frame)

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from fgraph.errors import InputError, name_some
+from fgraph.models.files.differences import check_differences
 from fgraph.models.files.scale import check_scale
 
 
@@ -27,6 +28,8 @@ def check_consistency(ranges: pd.DataFrame, anchors: pd.DataFrame) -> list[str]:
     ids, a, b = ranges["a"].cat.categories, ranges["a"].array.codes, ranges["b"].array.codes
     is_used = np.zeros(len(ids) + 1, bool)  # the spare last place takes the code -1
     is_used[a] = is_used[b] = True
+    if "c" in ranges:
+        is_used[ranges["c"].array.codes] = True
     is_used[-1] = False
     anchor_ids = pd.Index(anchors["id"].astype(str))
     anchor_codes = ids.get_indexer(anchor_ids)
@@ -49,7 +52,8 @@ def check_consistency(ranges: pd.DataFrame, anchors: pd.DataFrame) -> list[str]:
         )
     anchor_of_code = np.full(len(ids) + 1, -1, np.int32)
     anchor_of_code[anchor_codes[anchor_is_used]] = np.flatnonzero(anchor_is_used)
-    return warnings + check_scale(ranges, anchors, anchor_of_code, names)
+    warnings += check_scale(ranges, anchors, anchor_of_code, names)
+    return warnings + check_differences(ranges, anchors, anchor_of_code, names)
 
 
 def _as_number(text: str) -> object:

@@ -23,7 +23,7 @@ from fgraph.models.files.headers import Schema, split_unit
 from fgraph.models.files.table import Table
 from fgraph.models.files.units import known_unit
 
-_ID_NAMES = ("a", "b", "id")
+_ID_NAMES = ("a", "b", "c", "id", "event", "kind")
 _WITHOUT_UNIT = (*_ID_NAMES, "nlos", "los", "date", "unit")
 _TOTALS = re.compile(r"(grand )?totals?:?|sum:?", re.IGNORECASE)
 # Below this size every cell is read as text, and numbers are then converted to the last bit.
@@ -53,6 +53,8 @@ def read_delimited(
     ids = {at for key in _ID_NAMES for at in found.get(key, [])}
     if not schema.is_complete(found):
         ids.add(0)  # the labels of a matrix
+        ids.update(at for at, text in enumerate(header.cells) if "toa" in text.lower())
+    ids.update(found.get("toa", []), found.get("value", []))  # as floats they would lose digits
 
     frame = _parse_regular(body, header, ids, line_count)
     rows = np.arange(first_row, first_row + line_count)

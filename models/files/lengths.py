@@ -1,34 +1,13 @@
-"""Columns of measured values. Lengths are in metres, whatever unit is stated for them."""
+"""Columns of lengths in metres, whatever unit is stated for them."""
 
 from collections.abc import Sequence
 
 import numpy as np
 
-from fgraph.models.files.headers import Quantity, split_unit
+from fgraph.models.files.headers import split_unit
 from fgraph.models.files.numbers import Floats, read_numbers
 from fgraph.models.files.table import Table
 from fgraph.models.files.units import METRES_PER, known_unit, scaled
-
-
-def read_values(
-    table: Table,
-    columns: Sequence[int],
-    quantity: Quantity,
-    unit: str | None,
-    unit_column: int | None,
-) -> list[Floats]:
-    """Columns of one quantity. `unit` and `unit_column` apply to lengths."""
-    if quantity.unit == "m":
-        return read_lengths(table, columns, unit, unit_column)
-    for column in columns:
-        if split_unit(table.headers[column])[1] not in (None, unit_of(quantity)):
-            raise table.error(f"{quantity.name} values must be in {quantity.unit}", column)
-    return [read_numbers(table, column) for column in columns]
-
-
-def unit_of(quantity: Quantity) -> str:
-    """Its unit as `split_unit` gives it."""
-    return known_unit(quantity.unit) or quantity.unit
 
 
 def read_lengths(

@@ -1,14 +1,17 @@
 """Reading anchors and true positions."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
-from fgraph.models.files.headers import ANCHORS, TRUTH, Schema, split_unit
+from fgraph.errors import InputError
+from fgraph.models.files.headers import ANCHORS, POSE, TRUTH, Schema, split_unit
 from fgraph.models.files.ids import read_ids
 from fgraph.models.files.lengths import read_lengths
 from fgraph.models.files.local_frame import LocalFrame
+from fgraph.models.files.measured import read_angles
 from fgraph.models.files.numbers import Floats, read_numbers
 from fgraph.models.files.sources import Source, load_table
 from fgraph.models.files.table import Table
@@ -60,6 +63,7 @@ def read_anchors(
         _note_missing_heights(table, values)
     elif "lat" in values:
         raise table.error("there are no anchors")
+    values |= _read_pose(table, found)
     return _one_row_each(table, found, values | {"sd": np.nan_to_num(sd)}, np.ones(len(sd), bool))
 
 
@@ -136,6 +140,20 @@ def _read_coordinates(table: Table, found: dict[str, int], unit: str | None) -> 
             if step > _FLOAT32_STEP_METRES:
                 table.notes.append(f"{name} is float32, which rounds it by up to {step:.1g} m.")
     return values
+
+
+def _read_pose(table: Table, found: dict[str, int]) -> dict[str, Floats]:
+    """Radians. What is assumed or wrong matters only to a log of angles, so `attrs` keeps it."""
+    if not (names := [name for name in POSE if name in found]):
+        return {}
+    own, columns = replace(table, notes=[], attrs={}), [found[name] for name in names]
+    try:
+        angles = read_angles(own, columns, "orientation", count=len(names), strict=True)
+    except InputError as error:
+        table.attrs["pose_error"] = str(error)
+        return {}
+    table.attrs["pose_notes"] = own.notes * bool(np.nan_to_num(angles).any())
+    return {f"{name}_rad": each for name, each in zip(names, angles, strict=True)}
 
 
 def _to_local(

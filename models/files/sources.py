@@ -19,6 +19,7 @@ from fgraph.models.files.text import plain_lines, read_bytes, source_name, text_
 from fgraph.models.files.workbook import is_workbook, sheet_as_csv
 
 Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame
+_KEPT_ATTRS = ("local_frame", "time_is_date", "pose_error")
 
 
 def load_table(
@@ -73,6 +74,6 @@ def _from_frame(frame: pd.DataFrame, schema: Schema) -> Table:
             headers.insert(level, str(label))
             columns.insert(level, pd.Series(index.get_level_values(level)))
     # So that a reader's own result can be read again.
-    kept = {key: frame.attrs[key] for key in ("local_frame", "time_is_date") if key in frame.attrs}
+    kept = {key: frame.attrs[key] for key in _KEPT_ATTRS if key in frame.attrs}
     name = str(frame.attrs.get("source", f"the table of {schema.kind}"))
     return Table(name, headers, columns, np.arange(len(frame)), attrs=kept)

@@ -9,13 +9,13 @@ import pandas as pd
 from fgraph.errors import InputError
 from fgraph.models.files.dialect import BYTES_SEARCHED
 from fgraph.models.files.headers import measurement_schema
-from fgraph.models.files.ranges import read_columns
+from fgraph.models.files.ranges import read_columns, with_events
 from fgraph.models.files.stream_forms import BAD_BYTES, ShellLog
 from fgraph.models.files.stream_lines import Line, LineSplitter
 from fgraph.models.files.stream_start import Reading, Start, StartFinder
 from fgraph.models.files.text import STANDARD_INPUT, text_encoding
 from fgraph.models.files.times import lines_a_second, rate_note
-from fgraph.models.files.units import length_unit, unit_of_time
+from fgraph.models.files.units import Units
 from fgraph.models.kinds.registry import known_quantities
 
 _NOTES_KEPT = 100
@@ -42,6 +42,7 @@ class RowStream:
         time_unit: str | None = None,
         encoding: str | None = None,
         rate: float | None = None,
+        speed: float | str | None = None,
         clock: Callable[[], float] = time.time,
     ) -> None:
         self.skipped: dict[str, int] = {}
@@ -49,7 +50,7 @@ class RowStream:
         self.anchors: pd.DataFrame | None = None
         self._quantities = known_quantities()
         self._schema = measurement_schema(self._quantities).stating(columns)
-        self._units = length_unit(unit), unit_of_time(time_unit)
+        self._units = Units.stated(unit, time_unit, speed)
         self._rate, self._clock = lines_a_second(rate), clock
         self._splitter = LineSplitter(text_encoding(encoding), STANDARD_INPUT)
         self._stage: StartFinder | Reading = StartFinder(self._schema, self._read)
@@ -93,7 +94,8 @@ class RowStream:
             return None
         table.stream, garbled = reading.state, reading.state.garbled
         garbled.clear()
-        read = read_columns(table, self._schema, self._quantities, *self._units)
+        read = read_columns(table, self._schema, self._quantities, self._units)
+        reading.state.is_starting = False
         columns = {name: np.asarray(values) for name, values in read.items()}
         measured = [columns[each.name] for each in self._quantities if each.name in columns]
         kept = ~np.isnan(measured).all(axis=0) & (read["a"].codes >= 0) & (read["b"].codes >= 0)
@@ -108,13 +110,20 @@ class RowStream:
         if not kept.any():
             return None
         columns = {name: values[kept] for name, values in columns.items()}
-        rows, is_date = columns.pop("row"), table.attrs.get("time_is_date", self._rate is None)
+        is_date = table.attrs.get("time_is_date", self._rate is None)
         if self._rate is not None:
             _note(reading, rate_note(self._rate, "time" in columns))
-        if "time" not in columns:
+        has_arrivals = "toa_rest" in columns and len(measured) == 1 and self._rate is None
+        if "time" not in columns and not has_arrivals:
+            columns["time"] = self._times(reading, lines, columns["row"])
+        columns = with_events(table, columns, self._quantities, self._units)
+        _note(reading, *table.notes)
+        if not len(rows := columns.pop("row")):
+            return None
+        if "time" not in columns:  # arrivals in a unit of length
             columns["time"] = self._times(reading, lines, rows)
         frame = pd.DataFrame(columns | {"row": rows}, copy=False)
-        frame.attrs["time_is_date"] = is_date
+        frame.attrs["time_is_date"] = is_date and "time_is_arrival" not in table.attrs
         return frame
 
     def _times(self, reading: Reading, lines: list[Line], rows: np.ndarray) -> np.ndarray:

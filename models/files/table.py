@@ -1,6 +1,6 @@
 """A table as its source holds it, before its cells are given a meaning."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sized
 from dataclasses import dataclass, field
 from typing import Any, TypeVar, cast
 
@@ -21,6 +21,7 @@ class StreamState:
     garbled: dict[int, str] = field(default_factory=dict)  # the reason for each row
     first_fault: InputError | None = None
     wants_more: bool = False  # further rows could overturn what was settled
+    is_starting: bool = True  # its first table, which is the same however the bytes are cut
 
 
 @dataclass
@@ -44,6 +45,20 @@ class Table:
         if question not in settled:
             settled[question] = answer()
         return cast(T, settled[question])
+
+    def settled_by(self, values: Sized, question: Hashable, answer: Callable[[], T]) -> T | None:
+        """`settle`, which is put off while there are no `values` to go by."""
+        if len(values) or (self.stream and question in self.stream.settled):
+            return self.settle(question, answer)
+        return None
+
+    def with_part(self, column: int, chosen: NDArray[np.bool_], header: str | None = None) -> int:
+        """Add a column that has only the chosen cells of another, and return its place."""
+        cells = self.columns[column]
+        cells = cells.astype(object) if cells.dtype.kind in "iu" else cells  # floats lose digits
+        self.headers = [*self.headers, header or self.headers[column]]
+        self.columns = [*self.columns, cells.where(chosen)]
+        return len(self.columns) - 1
 
     def error(self, cause: str, column: int | None = None, index: int | None = None) -> InputError:
         """An error that names the source and, where given, a column and the row at `index`."""

@@ -97,14 +97,20 @@ def _read_counts(table: Table, column: int, stated: str | None) -> Floats:
     return scaled(values, SECONDS_PER[unit])
 
 
+def epoch_unit(counts: Floats) -> str | None:
+    """The unit in which these count from 1970 to about now, if there is one."""
+    usual, (low, high) = float(np.median(counts)), _EPOCH_SECONDS
+    units = ("s", "ms", "us", "ns", "ps")
+    return next((unit for unit in units if low < usual * SECONDS_PER[unit] < high), None)
+
+
 def _unstated_unit(table: Table, column: int, values: Floats) -> str:
     known = values[~np.isnan(values)]
     if not len(known):
         return "s"
-    for unit in ("s", "ms", "us", "ns"):
-        if _EPOCH_SECONDS[0] < float(np.median(known)) * SECONDS_PER[unit] < _EPOCH_SECONDS[1]:
-            table.notes.append(f"Times were taken for {unit} since 1970, going by their size.")
-            return unit
+    if unit := epoch_unit(known):
+        table.notes.append(f"Times were taken for {unit} since 1970, going by their size.")
+        return unit
     in_reach = _SPREADSHEET_DAYS[0] < known.min() and known.max() < _SPREADSHEET_DAYS[1]
     if in_reach and ("date" in header_key(table.headers[column]) or _ticks_like_days(known)):
         raise table.error(

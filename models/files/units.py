@@ -1,6 +1,8 @@
-"""Units of length and time, and how people spell them."""
+"""Units of length, time and angle, and how people spell them."""
 
+from collections.abc import Collection
 from fractions import Fraction
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -23,10 +25,14 @@ SECONDS_PER = {
     "ms": Fraction(1, 10**3),
     "us": Fraction(1, 10**6),
     "ns": Fraction(1, 10**9),
+    "ps": Fraction(1, 10**12),
     "min": Fraction(60),
     "h": Fraction(3600),
     "days": Fraction(86400),
 }
+RADIANS_PER = {"rad": 1.0, "deg": np.pi / 180}
+LIGHT = 299_792_458.0
+_SPEEDS = {"light": LIGHT, "sound": 343.0}  # in air at 20 °C
 _METRIC_PREFIXES = {"": "m", "deci": "dm", "centi": "cm", "milli": "mm", "kilo": "km"}
 _SPELLINGS = {
     **{unit: f"{word}metre {word}meter" for word, unit in _METRIC_PREFIXES.items()},
@@ -38,11 +44,13 @@ _SPELLINGS = {
     "ms": "msec milli millisecond",
     "us": "μs usec micro microsecond",
     "ns": "nsec nano nanosecond",
+    "ps": "psec picosecond",
     "min": "minute",
     "h": "hour",
     "days": "day",
     "db": "dbm",
     "deg": "° degree",
+    "rad": "radian",
     "utc": "gmt",
 }
 _UNITS = {unit: unit for unit in _SPELLINGS} | {
@@ -51,6 +59,38 @@ _UNITS = {unit: unit for unit in _SPELLINGS} | {
     for word in words.split()
     for plural in ("", "s")
 }
+
+
+class Units(NamedTuple):
+    """What a caller states: the unit of the values, that of times, and a signal's speed in m/s."""
+
+    values: str | None = None
+    time: str | None = None
+    speed: float | None = None
+
+    @staticmethod
+    def stated(unit: object, time_unit: object, speed: object) -> "Units":
+        name = known_unit(str(unit))
+        if name not in SECONDS_PER and name not in RADIANS_PER:
+            try:
+                name = length_unit(unit)
+            except InputError as error:
+                others = "a unit of time for time differences, or deg or rad for angles"
+                raise InputError(f"{error}; or {others}") from None
+        return Units(name, unit_of_time(time_unit), None if speed is None else _speed(speed))
+
+    def among(self, units: Collection[str]) -> str | None:
+        return self.values if self.values in units else None
+
+
+def _speed(option: object) -> float:
+    try:
+        speed = _SPEEDS.get(str(option).casefold()) or float(str(option))
+    except ValueError:
+        speed = np.nan
+    if not 0 < speed < np.inf:
+        raise InputError(f"the speed must be light, sound or a number of m/s, not {option!r}")
+    return speed
 
 
 def known_unit(text: str) -> str | None:

@@ -12,22 +12,22 @@ import pandas as pd
 from fgraph.errors import name_some
 from fgraph.models.files.headers import Quantity, Schema, header_key, split_unit
 from fgraph.models.files.ids import clean_id, read_ids
-from fgraph.models.files.lengths import read_values, unit_of
+from fgraph.models.files.measured import read_arrivals, read_values, units_of
 from fgraph.models.files.table import Table
 from fgraph.models.files.times import read_times
+from fgraph.models.files.units import Units
 
 _QUANTITY_FIRST = r"(?i:({}))(?:[ _.:-]+(?:to[ _])?|(?=[A-Z0-9]))(.+)"
 _QUANTITY_LAST = r"(.+?)[ _.:-]+(?i:({}))"
 _NOT_ANCHORS = {"", "x", "y", "z", "lat", "lon", "latitude", "longitude", "index", "row", "seq"}
-_LONE_TAG = "tag"
+LONE_TAG = "tag"
 
 
 def read_wide(
     table: Table,
     schema: Schema,
     quantities: Sequence[Quantity],
-    unit: str | None,
-    time_unit: str | None,
+    units: Units,
 ) -> dict[str, Any]:
     """The columns of a ranges frame, from a table whose headers are ids."""
     is_matrix = has_matrix_form(table)
@@ -37,9 +37,17 @@ def read_wide(
         raise schema.incomplete(table.headers, table.name)
     if repeated := [name for name, count in Counter(anchors.values()).items() if count > 1]:
         raise table.error(f"more than one column is named {name_some(repeated)}")
-    values = np.column_stack(read_values(table, list(anchors), quantity, unit, found.get("unit")))
+    places, unit_column, rests = list(anchors), found.get("unit"), None
+    if quantity.form == "difference":
+        raise table.error("time differences need a row each, with the columns a,b,c,tdoa")
+    if quantity.form == "arrival":
+        values, rests = map(np.column_stack, read_arrivals(table, places, units, unit_column))
+    else:
+        values = np.column_stack(
+            read_values(table, places, quantity, units, unit_column, len(places))
+        )
 
-    tags = table.columns[found["a"]] if "a" in found else pd.Series([_LONE_TAG] * len(values))
+    tags = table.columns[found["a"]] if "a" in found else pd.Series([LONE_TAG] * len(values))
     labels = replace(table, headers=["a", "b"], columns=[tags, pd.Series(list(anchors.values()))])
     a, b = read_ids(labels, 0, 1)
     measured = ~np.isnan(values) & (a.codes[:, None] != b.codes)
@@ -48,11 +56,16 @@ def read_wide(
     else:
         table.notes.append(
             f"The columns {name_some(list(anchors.values()))} were each read as {quantity.name} "
-            f"values to that node{'' if 'a' in found else f' from one node, {_LONE_TAG!r}'}."
+            f"values {'at' if quantity.form == 'angle' else 'to'} that node"
+            f"{'' if 'a' in found else f' from one node, {LONE_TAG!r}'}."
         )
     down, across = np.nonzero(measured)
     columns = {"a": a[down], "b": b[across], quantity.name: values[measured]}
-    if (times := read_times(table, found, time_unit)) is not None:
+    if quantity.form == "angle":  # the column's anchor measured it
+        columns["a"], columns["b"] = columns["b"], columns["a"]
+    if rests is not None:
+        columns |= {"toa_rest": rests[measured], "event": table.rows[down]}
+    if (times := read_times(table, found, units.time)) is not None:
         columns["time"] = times[down]
     return columns | {"row": table.rows[down]}
 
@@ -104,7 +117,9 @@ def _anchor_columns(
         for each in quantities
         for word in (each.name, *each.spellings.partition("|")[0].split())
     }
-    by_unit = {unit_of(each): each for each in reversed(quantities) if each.unit != "m"}
+    by_unit = {
+        unit: each for each in reversed(quantities) if each.unit != "m" for unit in units_of(each)
+    }
     words = "|".join(map(re.escape, sorted(by_word, key=len, reverse=True)))
     groups: dict[Quantity | None, dict[int, str]] = {each: {} for each in (*quantities, None)}
     for at, header in rest.items():
@@ -116,7 +131,10 @@ def _anchor_columns(
         quantity = by_word.get(word.lower()) or by_unit.get(unit or "")
         if quantity or header_key(header) not in _NOT_ANCHORS:
             groups[quantity][at] = name
-    quantity = next((each for each, group in groups.items() if group), None)
+    usable = (
+        x for x, group in groups.items() if len(group) > (x is not None and x.form != "plain")
+    )
+    quantity = next(usable, None)
     if ignored := [text for at, text in rest.items() if text and at not in groups[quantity]]:
         table.notes.append(f"The columns {name_some(ignored)} were not read.")
     return groups[quantity], quantity or quantities[0]

@@ -30,7 +30,15 @@ def register_kind(kind: K) -> K:
 
 
 def known_quantities() -> list[files.Quantity]:
-    return [files.Quantity(each.name, each.spellings, each.unit) for each in KINDS.values()]
+    """In the order of `ranked`, so that the first in a table is its main kind."""
+    kinds = (KINDS[name] for name in ranked(KINDS))
+    return [files.Quantity(each.name, each.spellings, each.unit, _form(each)) for each in kinds]
+
+
+def _form(kind: Kind) -> str:
+    if kind.ends == 3:
+        return "arrival" if isinstance(kind, ArrivalTime) else "difference"
+    return "angle" if isinstance(kind, Azimuth) else "plain"
 
 
 def read_measurements(source: files.Source, **options: Any) -> pd.DataFrame:
@@ -38,11 +46,11 @@ def read_measurements(source: files.Source, **options: Any) -> pd.DataFrame:
     return files.read_ranges(source, known_quantities(), **options)
 
 
-def kind_in(rows: pd.DataFrame) -> str:
-    """The kind to use of those in a table. Signal strength comes with others, and says least."""
+def kinds_in(rows: pd.DataFrame) -> list[str]:
+    """The kinds that a table has a column for, the main one first."""
     if not (present := [name for name in KINDS if name in rows]):
         raise InputError(f"the rows need a column of measurements: {' or '.join(KINDS)}")
-    return ranked(present)[0]
+    return ranked(present)
 
 
 def ranked(names: Iterable[str]) -> list[str]:

@@ -50,7 +50,10 @@ class TimeDifference(Kind):
     """
 
     name, unit = "tdoa", "m"
-    spellings = "timedifference timedifferenceofarrival rangedifference distancedifference"
+    spellings = (
+        "timedifference timedifferenceofarrival rangedifference distancedifference tdoameas"
+        " | rangediff distancediff distdiff timediff"
+    )
     ends, is_directed, has_excess = 3, True, True
     parameters: ClassVar = {
         **Kind.parameters,
@@ -134,7 +137,7 @@ class ArrivalTime(TimeDifference):
     """Reading turns the arrivals of one signal into differences from the first."""
 
     name = "toa"
-    spellings = "timeofarrival arrivaltime arrival rxtime rxtimestamp rxts"
+    spellings = "timeofarrival | arrivaltime arrival rxtime rxtimestamp rxts"
 
     def sd_of_row(self, sigma: float) -> float:
         return float(np.sqrt(2) * sigma)

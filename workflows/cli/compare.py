@@ -55,7 +55,7 @@ def compare(
         labels[f"{standard} (reference)"] = standard
     for name in labels.values():
         resolve(name)
-    check_outputs([out, report], [inputs.ranges, inputs.anchors, truth, model.area_file])
+    check_outputs([out, report], [*inputs.ranges, inputs.anchors, truth, model.area_file])
     if out is not None:
         saving.check_ending(out, None)
     network, truths = inputs.read(truth, scoring.true_positions, doubts_unit=False)

@@ -21,6 +21,9 @@ _BLOCK = 1 << 15
 
 
 def follow(inputs: Inputs, lag: float, stated: dict[str, Any]) -> None:
+    if len(inputs.ranges) > 1:
+        raise InputError("--live reads one stream; put all kinds of measurement in its rows")
+    stated = stated | {"compass": inputs.compass}
     stream, anchors, told, announced = (
         RowStream(**inputs.reading()),
         inputs.given_anchors(),
@@ -29,7 +32,7 @@ def follow(inputs: Inputs, lag: float, stated: dict[str, Any]) -> None:
     )
     tracker = None if anchors is None else _begun(anchors, lag, stated)
     try:
-        for rows in _frames(stream, inputs.ranges):
+        for rows in _frames(stream, inputs.ranges[0]):
             for note in stream.notes[told:]:
                 tell("note", note)
             told = len(stream.notes)

@@ -40,7 +40,7 @@ def locate(
     seed: Seed = 0,
     no_cache: NoCache = False,
 ) -> None:
-    """Find positions and their uncertainty from ranges or signal strengths."""
+    """Find positions and their uncertainty from ranges, angles and other measurements."""
     from fgraph.workflows.cli import summary
     from fgraph.workflows.cli.files import Files
     from fgraph.workflows.locating import locate as locating
@@ -48,11 +48,11 @@ def locate(
     from fgraph.workflows.results.scoring import true_positions
 
     assumptions, files = model.assumptions(), Files(out, report, plot)
-    files.check(inputs.ranges, inputs.anchors, truth, model.area_file)
+    files.check(*inputs.ranges, inputs.anchors, truth, model.area_file)
     chosen = backend(method, settings)
     network, truths = inputs.read(truth, true_positions, doubts_unit=False)
     files.check_for(network)
-    if "time" in network.rows:
+    if "time" in network.rows and not network.rows.attrs.get("time_is_arrival"):
         tell("note", "Times are not used: for nodes that move, run `fgraph track`.")
 
     try:

@@ -55,10 +55,11 @@ class Inputs:
     """The files of a network, and how to read them."""
 
     ranges: Annotated[
-        Path,
+        list[Path],
         typer.Argument(
             metavar="RANGES",
-            help="The measurements: columns a, b, and range or rss. - is standard input.",
+            help="One or more files of measurements: columns a, b, and range, rss, tdoa, toa or "
+            "azimuth. - is standard input.",
             allow_dash=True,
         ),
     ]
@@ -71,7 +72,7 @@ class Inputs:
         option("Input", "The ranges' headers, as a=tag,b=beacon,range=d.", metavar="NAME=HEADER"),
     ] = None
     unit: Annotated[
-        str | None, option("Input", "The unit of the ranges, such as mm.", "--unit", metavar="UNIT")
+        str | None, option("Input", "The values' unit, as mm, ns or deg.", "--unit", metavar="UNIT")
     ] = None
     anchor_columns: Annotated[
         str | None,
@@ -89,11 +90,22 @@ class Inputs:
     rate: Annotated[
         float | None, option("Input", "Lines a second, for a log without times.", metavar="HZ")
     ] = None
+    speed: Annotated[
+        str | None, option("Input", "For time differences: light, sound, or m/s.", metavar="V")
+    ] = None
+    compass: Annotated[
+        bool | None,
+        option(
+            "Input",
+            "Angles run clockwise from north, or from x toward y.",
+            "--compass/--no-compass",
+        ),
+    ] = None
 
     def reading(self) -> dict[str, Any]:
         """How to read the ranges, as arguments for `Network.from_files` or `RowStream`."""
         stated = {name: getattr(self, name) for name in ("unit", "time_unit", "encoding", "rate")}
-        return stated | {"columns": _pairs(self.columns, "--columns")}
+        return stated | {"speed": self.speed, "columns": _pairs(self.columns, "--columns")}
 
     def given_anchors(self) -> "pd.DataFrame | Path | None":
         """The anchors file; read already, if options say how."""
@@ -121,7 +133,9 @@ class Inputs:
 
         anchors = self.given_anchors()
         with progress("Reading"):
-            network = Network.from_files(self.ranges, anchors, **self.reading())
+            network = Network.from_files(
+                self.ranges, anchors, compass=self.compass, **self.reading()
+            )
         for note in network.notes:
             if doubts_unit or not is_unit_doubt(note):
                 tell("note", note)

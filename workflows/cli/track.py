@@ -65,7 +65,7 @@ def track(
     from fgraph.workflows.tracking.result import report_of
 
     files = Files(out, report, plot)
-    files.check(inputs.ranges, inputs.anchors, truth, model.area_file)
+    files.check(*inputs.ranges, inputs.anchors, truth, model.area_file)
     network, truths = inputs.read(
         truth, true_track, doubts_unit=not {"offset", "scale"} & set(stated)
     )

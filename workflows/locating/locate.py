@@ -1,6 +1,6 @@
 """From measurements and anchors to positions."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
 from fgraph.errors import ModelError
@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 
 
 def locate(
-    ranges: Source | Network,
+    ranges: Source | Sequence[Source] | Network,
     anchors: Anchors | None = None,
     *,
     method: "str | Backend" = "auto",
@@ -25,7 +25,7 @@ def locate(
     """Find where the nodes are, and how sure that is. No initial guess is needed.
 
     Args:
-        ranges: a file or a DataFrame of measurements, or a `Network`.
+        ranges: a file or a DataFrame of measurements, a list of them, or a `Network`.
         anchors: a file, a DataFrame, or a mapping from ids to positions.
         method, seed, progress: as for `fgraph.inference.infer`.
         assumptions: `sigma`, `offset`, `scale`, `area`, `height` and the other arguments of

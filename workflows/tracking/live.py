@@ -12,8 +12,10 @@ import pandas as pd
 
 from fgraph.errors import InputError, ModelError, name_some
 from fgraph.inference.filtering.scans import joined, taken
-from fgraph.models.kinds.registry import KINDS, kind_in
-from fgraph.models.network import Anchors, Network, anchors_from
+from fgraph.models.files.directions import Convention
+from fgraph.models.kinds.registry import KINDS, kinds_in, ranked
+from fgraph.models.network import Anchors, Network, anchor_rows, anchors_from
+from fgraph.models.rows import OUTRANKED, sd_column
 from fgraph.numerics.precision import in_float64
 from fgraph.workflows.tracking.estimates import Positions, latest
 from fgraph.workflows.tracking.log import Part, part_of
@@ -41,12 +43,16 @@ class LiveTracker:
         skipped: for each reason, how many rows were not used.
     """
 
-    def __init__(self, anchors: Anchors, *, lag: float = 0.0, **stated: Any) -> None:
+    def __init__(
+        self, anchors: Anchors, *, lag: float = 0.0, compass: bool | None = None, **stated: Any
+    ) -> None:
         if not (isinstance(lag, Real) and 0 <= lag < math.inf):
             raise ModelError(f"lag must be a number of seconds from 0 up, not {lag!r}")
         self.skipped: Counter[str] = Counter()
         self._lag: float = float(lag)
-        self._site: Network = anchors_from(anchors)
+        self._anchors: pd.DataFrame = anchor_rows(anchors)
+        self._convention: Convention = Convention.stated(compass)
+        self._site: Network = anchors_from(self._anchors)
         self._stated: Stated = Stated.of(**stated).at(self._site)
         ids, moving = self._site.ids, self._stated.moving
         if strangers := sorted(set(moving) - set(ids)):
@@ -55,19 +61,21 @@ class LiveTracker:
         self._moves: list[bool] = [name in moving for name in ids]
         self._is_unknown: list[bool] = ((self._site.sd > 0) | self._moves).tolist()
         self._strands: dict[int, Strand] = {}
-        self._unproven: Counter[tuple[str, str]] = Counter()
+        self._unproven: Counter[tuple[str, ...]] = Counter()
         self._lines: int = 0
         self._due: float = -math.inf
-        self._kind: str = ""
+        self._by_products: set[str] = set()
 
     @property
     def notes(self) -> tuple[str, ...]:
         """What reading the anchors and the area assumed."""
-        return self._site.notes + self._stated.notes
+        return (*self._site.notes, *self._anchors.attrs.get("pose_notes", ()), *self._stated.notes)
 
     @in_float64
     def feed(self, rows: pd.DataFrame) -> pd.DataFrame:
         """Take rows with the columns time, a, b and a kind's, such as range; maybe sd and nlos.
+
+        Differences are in metres and name their reference in c. Angles are in radians.
 
         Returns the positions that they settle, with the columns of `Track.table`.
         """
@@ -93,7 +101,7 @@ class LiveTracker:
 
     def add_anchors(self, anchors: Anchors) -> None:
         """Take the anchors that are new, as a device announces them."""
-        given = anchors_from(anchors)
+        given = anchors_from(anchor_rows(anchors))
         for name, position, sd in zip(given.ids, given.positions, given.sd, strict=True):
             if name not in self._places and len(position) == self._site.dim:
                 self._add(name, position, sd)
@@ -109,27 +117,45 @@ class LiveTracker:
     def _arrivals(self, rows: pd.DataFrame) -> Iterator[Arrival]:
         if missing := [name for name in ("time", "a", "b") if name not in rows]:
             raise InputError(f"live rows need the columns time, a and b; {missing[0]} is missing")
-        self._kind = self._kind or kind_in(rows)
-        names = "time", self._kind, "sd", "nlos", "row"
+        kinds = [KINDS[name] for name in kinds_in(rows)]
+        if "c" not in rows and (lacking := [kind.name for kind in kinds if kind.ends == 3]):
+            raise InputError(
+                f"live rows of {lacking[0]} are differences in metres, and need a column c that "
+                "names their reference"
+            )
+        if "azimuth" in rows or "elevation" in rows:
+            rows = self._convention.applied(rows, self._anchors)
+        names = ["time", "nlos", "row", "at_b"]
+        names += [name for kind in kinds for name in (kind.name, sd_column(rows, kind.name))]
         numbers = rows.reindex(columns=names).apply(pd.to_numeric, errors="coerce").to_numpy(float)
-        last, is_void = math.nan, KINDS[self._kind].is_void
-        for a, b, (time, value, sd, nlos, line) in zip(
-            rows["a"], rows["b"], numbers.tolist(), strict=True
+        last, height = math.nan, self._stated.assumptions.height
+        for ids, (time, nlos, line, at_b, *cells) in zip(
+            rows.reindex(columns=list("abc")).to_numpy(object), numbers.tolist(), strict=True
         ):
             self._lines, last = self._lines + (line != last), line
-            if pd.isna(a) or pd.isna(b) or not abs(time) + abs(value) < _HUGE:
+            given = zip(kinds, cells[::2], cells[1::2], strict=True)
+            held = {kind.name: (value, sd) for kind, value, sd in given if not math.isnan(value)}
+            self._by_products.update(x for x in held if held.keys() & OUTRANKED.get(x, ()))
+            if not (used := [name for name in held if name not in self._by_products]):
                 self.skipped["empty or impossible"] += 1
-            elif is_void(value):
-                self.skipped["no reply, or an error code"] += 1
-            elif pair := self._pair(str(a), str(b)):
-                yield Arrival(time, *pair, -1, self._kind, value, sd, nlos, 0.0, self._lines)
+            for name in used:
+                kind, (value, sd) = KINDS[name], held[name]
+                ends = ids[1::-1] if kind.is_angle and at_b == 1 else ids[: kind.ends]
+                if any(map(pd.isna, ends)) or not abs(time) + abs(value) < _HUGE:
+                    self.skipped["empty or impossible"] += 1
+                elif kind.is_void(value):
+                    self.skipped["no reply, or an error code"] += 1
+                elif reason := kind.refusal(self._site, height):
+                    self.skipped[reason] += 1
+                elif places := self._ends(list(map(str, ends)), kind.is_directed):
+                    yield Arrival(time, *places, name, value, sd, nlos, 0.0, self._lines)
 
-    def _pair(self, a: str, b: str) -> tuple[int, int] | None:
-        moving = [name not in self._places or self._moves[self._places[name]] for name in (a, b)]
-        if a == b or not any(moving):
-            self.skipped["from a node to itself" if a == b else "between anchors"] += 1
+    def _ends(self, ids: list[str], is_directed: bool) -> tuple[int, int, int] | None:
+        moving = [x for x in ids if x not in self._places or self._moves[self._places[x]]]
+        if (is_loop := len(set(ids)) < len(ids)) or not moving:
+            self.skipped["from a node to itself" if is_loop else "between anchors"] += 1
             return None
-        if all(moving) and self._unproven[key := (min(a, b), max(a, b))] < _PROOF - 1:
+        if len(moving) > 1 and self._unproven[key := tuple(sorted(moving))] < _PROOF - 1:
             if len(self._unproven) > _MOST_UNPROVEN:
                 self._unproven.clear()
             self._unproven[key] += 1
@@ -137,18 +163,20 @@ class LiveTracker:
             return None
         nowhere = np.full(self._site.dim, np.nan)
         ends = [
-            self._places[x] if x in self._places else self._add(x, nowhere, np.inf) for x in (a, b)
+            self._places[x] if x in self._places else self._add(x, nowhere, np.inf) for x in ids
         ]
-        return min(ends), max(ends)
+        a, b, c = [*(ends if is_directed else sorted(ends)), -1][:3]
+        return a, b, c
 
     def _strand_of(self, row: Arrival, found: list[Positions | None]) -> Strand:
         """The strand of the row's unknown ends; a new one, or two that it joins."""
-        ends = [end for end in (row.a, row.b) if self._is_unknown[end]]
+        ends = [end for end in (row.a, row.b, row.c) if end >= 0 and self._is_unknown[end]]
         own = list(dict.fromkeys(self._strands[end] for end in ends if end in self._strands))
         if len(own) > 1:
             found += [*map(self._advanced, own), *(self._rest(each) for each in own)]
-            own[0].absorb(own[1])
-            ends = list(own[0].movers)
+            for other in own[1:]:
+                own[0].absorb(other)
+            ends += own[0].movers
         elif not own and len(self._strands) >= _MOST_STRANDS:
             self._retire(min(self._strands.values(), key=lambda each: each.time), found)
         strand = own[0] if own else Strand(self._part_of, self._stated)
@@ -175,7 +203,7 @@ class LiveTracker:
         self._strands = {end: each for end, each in self._strands.items() if each is not strand}
 
     def _part_of(self, rows: pd.DataFrame) -> Part:
-        site = replace(self._site, kind=self._kind)
+        site = replace(self._site, kind=ranked(rows["kind"].unique())[0])
         return part_of(site, rows, np.array(self._moves), self._stated)
 
     def _distinct(self) -> list[Strand]:

@@ -86,7 +86,8 @@ class Tracker:
         Args:
             anchors: a file, a DataFrame, or a mapping from ids to positions.
             lag: smooth each position with at least this many seconds of later rows.
-            stated: what `track` may be told, such as `height`, `area`, `sigma` or `motion`.
+            stated: what `track` may be told, such as `height`, `area`, `sigma` or `motion`;
+                and `compass`, as for `Network.from_files`.
         """
         return LiveTracker(anchors, lag=lag, **stated)
 

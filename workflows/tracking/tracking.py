@@ -1,7 +1,7 @@
 """From a log of measurements to tracks."""
 
 import itertools
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Sequence
 from functools import partial
 from typing import Any
 
@@ -40,7 +40,7 @@ _ODD_ERRORS = 0.08
 
 @in_float64
 def track(
-    ranges: Source | Network,
+    ranges: Source | Sequence[Source] | Network,
     anchors: Anchors | None = None,
     *,
     smooth: bool = False,
@@ -59,7 +59,8 @@ def track(
     """Follow the nodes that are not anchors through a log. No starting position is needed.
 
     Args:
-        ranges: a file or a DataFrame of measurements with times, in any order, or a `Network`.
+        ranges: a file or a DataFrame of measurements with times, in any order; a list of
+            them; or a `Network`.
         anchors: a file, a DataFrame, or a mapping from ids to positions.
         smooth: let each position use the later rows too.
         sigma: states the noise, and that no device needs calibrating. Else all are learned.
