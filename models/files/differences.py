@@ -11,7 +11,7 @@ from fgraph.models.files.snapshots import snapshots, spare
 _IMPOSSIBLE, _LONG, _SHORT = 4.0, 1.15, 0.01
 _PLACES_TRIED, _ZOOMS = 256, 5
 # The other sign must fit this many times better, and the given one miss by this share of the span.
-_BETTER, _MISFIT = 4.0, 0.03
+_BETTER, _MISFIT = 3.0, 0.02
 
 
 def check_differences(

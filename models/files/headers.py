@@ -166,7 +166,8 @@ class Schema:
     def incomplete(self, headers: Sequence[str], source: str) -> InputError:
         """The error for headers that lack a needed column."""
         found = self.candidates(headers).keys()
-        nearest = min(self.needs, key=lambda needed: (len(needed - found), -len(needed & found)))
+        measured = found - {"a", "b"}
+        nearest = min(self.needs, key=lambda needed: (len(needed - found), -len(needed & measured)))
         missing = sorted(nearest - found)
         choices = " or ".join(
             ",".join(name for name in self.spellings if name in needed or name == "a")

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Collection, Sequence
 from decimal import Decimal
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -81,14 +82,15 @@ def read_angles(
     own = _own_units(table, columns, values, RADIANS_PER, stated, unit_column)
     known = _first_known(table, name, values[:count])
 
+    stream = table.stream
+    shared: dict[Any, Any] = table.attrs if stream is None else stream.settled
+
     def shown() -> str:
         is_whole = known.any() and np.all(known % 1 == 0)
-        if is_whole or np.mean(np.abs(known) > _MOST_RADIANS) > _GARBAGE:
-            unit = "deg"
-        elif (unit := table.attrs.get("angle_unit", "")) == "":
-            unit = "rad"
-            if table.stream:
-                table.stream.wants_more = True
+        is_large = np.mean(np.abs(known) > _MOST_RADIANS) > _GARBAGE
+        unit = "deg" if is_whole or is_large else str(shared.get("angle_unit", "rad"))
+        if stream and not is_large and "angle_unit" not in shared:
+            stream.wants_more = True
         word, other = ("degrees", "rad") if unit == "deg" else ("radians", "deg")
         table.notes.append(
             f"The {name} values in {table.name} state no unit and were read as {word}. A header "
@@ -97,8 +99,10 @@ def read_angles(
         return unit
 
     unit = next(filter(None, own[:count]), None) or table.settled_by(known, name, shown)
-    if unit and (table.stream is None or table.stream.is_starting):
-        table.attrs.setdefault("angle_unit", unit)
+    if unit and (stream is None or stream.is_starting):
+        shared.setdefault("angle_unit", unit)
+    elif stream and not unit and np.isfinite(values[0]).any():  # only zeros so far
+        stream.wants_more = True
     return [x * RADIANS_PER[each or unit or "rad"] for x, each in zip(values, own, strict=True)]
 
 

@@ -184,7 +184,8 @@ def _sd_columns(table: Table, found: dict[str, int], present: list[Quantity]) ->
         elif "sd" in found and len(present) == 1:
             columns[each.name] = found["sd"]
         elif "sd" in found and split_unit(table.headers[found["sd"]])[1] in (None, *units_of(each)):
-            columns[each.name] = table.with_part(found["sd"], is_free & is_filled)
+            if table.stream or (is_free & is_filled).any():
+                columns[each.name] = table.with_part(found["sd"], is_free & is_filled)
             is_free &= ~is_filled
     return columns
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-_MOMENTS, _LINKS, _ROWS_A_LINK, _ROWS_SAMPLED = 60, 8, 2, 100_000
+_MOMENTS, _LINKS, _ROWS_A_LINK, _ROWS_SAMPLED = 60, 12, 2, 100_000
 
 
 def snapshots(rows: pd.DataFrame, link: list[str]) -> dict[str, np.ndarray]:
@@ -26,7 +26,7 @@ def snapshots(rows: pd.DataFrame, link: list[str]) -> dict[str, np.ndarray]:
         sin, cos = (f(rows["azimuth"]).groupby(same).transform("sum") for f in (np.sin, np.cos))
         mean = np.arctan2(sin, cos)
         rows = rows.assign(azimuth=mean + wrapped(rows["azimuth"] - mean))
-    typical = rows.groupby(keys).median().reset_index()
+    typical = rows.groupby(keys, sort=False).median().reset_index()
     place = typical.groupby("moment").cumcount()
     wide = typical.assign(place=place)[place < _LINKS].pivot(index="moment", columns="place")
     return {name: wide[name].to_numpy(float) for name in typical if name != "moment"}
