@@ -17,7 +17,7 @@ OUTRANKED = {"rss": ("range", "tdoa", "toa"), "toa": ("range", "tdoa")}
 def read_all(sources: Source | Sequence[Source], **options: Any) -> pd.DataFrame:
     """One table like those of `read_measurements`, from one source or a list of them."""
     if not isinstance(sources, list | tuple):
-        sources = [sources]  # type: ignore[list-item]
+        sources = [sources]
     if not sources:
         raise InputError("give at least one file of measurements")
     is_one_of_several = len(sources) > 1
