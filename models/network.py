@@ -41,7 +41,7 @@ class Network(Log):
         encoding: str | None = None,
         rate: float | None = None,
     ) -> "Network":
-        """Read a ranges file and an anchors file, which only a DWM1001 log can do without.
+        """Read a ranges file and an anchors file, unless the log states its anchors.
 
         `columns` maps fgraph's column names to the ranges file's, and `unit` is its unit.
         `time_unit` is that of times whose header gives none, and `encoding` that of files which

@@ -5,6 +5,8 @@ from fgraph.errors import InputError
 MAX_FILE_BYTES = 2_000_000_000
 MAX_ROWS = 50_000_000
 MAX_LINE_BYTES = 100_000  # in a stream
+MAX_JSON_BYTES = 200_000_000  # also for other logs of named fields
+MAX_NESTING = 32
 MAX_COLUMNS = 10_000
 MAX_CELLS = 400_000_000
 MAX_WORKBOOK_BYTES = 500_000_000  # once unpacked

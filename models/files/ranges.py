@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from fgraph.models.files.ends import complete_ends
 from fgraph.models.files.headers import Quantity, Schema, measurement_schema
 from fgraph.models.files.ids import read_ids
 from fgraph.models.files.lengths import read_values
@@ -31,7 +32,7 @@ def read_ranges(
     """Read measurements from a file or a DataFrame, one measurement a row.
 
     Args:
-        source: Separated text, an .xlsx workbook, a DWM1001 log or a DataFrame.
+        source: Separated text, an .xlsx workbook, JSON, a device's log or a DataFrame.
         quantities: What may be measured. Values that name none are taken for the first.
         columns: The header for each of our names that is not recognized, as `{"a": "tag"}`.
         unit: The unit of lengths, such as "mm", where the headers do not give it.
@@ -75,6 +76,7 @@ def read_columns(
     time_unit: str | None,
 ) -> dict[str, Any]:
     """The columns of a ranges frame, from a table of any layout."""
+    complete_ends(table, schema, unit)
     if schema.is_header(table.headers) and not has_matrix_form(table):
         found = schema.locate(table.headers, table.name)
         return _read_long(table, found, quantities, unit, time_unit)

@@ -2,6 +2,7 @@
 
 import io
 import os
+import re
 from dataclasses import replace
 from pathlib import Path
 from typing import TypeAlias
@@ -10,10 +11,13 @@ import numpy as np
 import pandas as pd
 
 from fgraph.errors import InputError
+from fgraph.models.files import device_logs
+from fgraph.models.files.cell_units import lift_units
 from fgraph.models.files.delimited import read_delimited
 from fgraph.models.files.dialect import SEPARATORS, first_lines, known_header, likely_header
 from fgraph.models.files.dwm1001 import is_log, read_log
-from fgraph.models.files.headers import Schema
+from fgraph.models.files.headers import Schema, header_key
+from fgraph.models.files.records import ID_WORDS
 from fgraph.models.files.table import Table
 from fgraph.models.files.text import plain_lines, read_bytes, source_name, text_encoding, to_utf8
 from fgraph.models.files.workbook import is_workbook, sheet_as_csv
@@ -24,7 +28,23 @@ Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame
 def load_table(
     source: Source, schema: Schema, encoding: str | None = None, *, find_blank_rows: bool = False
 ) -> Table:
-    encoding = text_encoding(encoding)
+    table = _load(source, schema, text_encoding(encoding), find_blank_rows)
+    if table.form and "id" in schema.spellings and "id" not in schema.candidates(table.headers):
+        _name_ids(table)
+    lift_units(table, schema)
+    return table
+
+
+def _name_ids(table: Table) -> None:
+    """Positions may stand under their ids as keys, or have an address."""
+    for at, header in reversed(list(enumerate(table.headers))):
+        if header_key(header.rpartition(".")[2]) in ID_WORDS:
+            table.headers[at] = "id"
+            return
+    raise InputError(f"{table.name} is {table.form} without ids; give each position an `id`")
+
+
+def _load(source: Source, schema: Schema, encoding: str | None, find_blank_rows: bool) -> Table:
     if isinstance(source, pd.DataFrame):
         return _from_frame(source, schema)
     if not isinstance(source, str | os.PathLike):
@@ -44,10 +64,19 @@ def load_table(
     if is_log(lines := first_lines(data)) and not known_header(lines, schema, separators):
         return replace(read_log(data, schema, name), blank_rows=blank_rows)
     if not from_workbook:
+        if device_logs.is_document(lines):
+            data = to_utf8(data, name, encoding, notes, may_be_noisy=False)
+            return device_logs.read_document(data, schema, name, notes)
+        if device_logs.has_records(lines, schema, name):
+            table = device_logs.read_records(data, schema, name, notes)
+            return replace(table, blank_rows=blank_rows)
         # A lost measurement costs little. A lost anchor would become a node to locate.
         data = to_utf8(data, name, encoding, notes, may_be_noisy=schema.kind == "ranges")
     lines = first_lines(data)
-    header = known_header(lines, schema, separators) or likely_header(lines, separators, name)
+    header = known_header(lines, schema, separators)
+    if not from_workbook and (header is None or re.search("[:=<{]", header.line)):
+        device_logs.refuse_other_forms(lines, schema, name)
+    header = header or likely_header(lines, separators, name)
     table = read_delimited(data, header, schema, name, notes)
     if not len(table.rows):
         if not schema.is_header(table.headers):

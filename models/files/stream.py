@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from fgraph.errors import InputError
+from fgraph.models.files.cell_units import lift_units
 from fgraph.models.files.dialect import BYTES_SEARCHED
 from fgraph.models.files.headers import measurement_schema
 from fgraph.models.files.ranges import read_columns
@@ -31,7 +32,7 @@ class RowStream:
     Attributes:
         skipped: How many lines were garbled, by reason.
         notes: What was assumed, each once. The list only grows.
-        anchors: Those that a DWM1001 log has stated so far; a new frame whenever they change.
+        anchors: Those that the log has stated so far; a new frame whenever they change.
     """
 
     def __init__(
@@ -78,8 +79,8 @@ class RowStream:
         frames.append(self._read(self._stage, lines))
         self.skipped.update(self._stage.skipped)
         self.notes += self._stage.notes[len(self.notes) :]
-        if isinstance(self._stage.form, ShellLog):
-            self.anchors = self._stage.form.anchors
+        form = self._stage.form
+        self.anchors = form.anchors if isinstance(form, ShellLog) else self._stage.anchors
         filled = [frame for frame in frames if frame is not None]
         return pd.concat(filled, ignore_index=True) if len(filled) > 1 else next(iter(filled), None)
 
@@ -93,7 +94,9 @@ class RowStream:
             return None
         table.stream, garbled = reading.state, reading.state.garbled
         garbled.clear()
+        lift_units(table, self._schema)
         read = read_columns(table, self._schema, self._quantities, *self._units)
+        reading.anchors = table.attrs.get("anchors", reading.anchors)
         columns = {name: np.asarray(values) for name, values in read.items()}
         measured = [columns[each.name] for each in self._quantities if each.name in columns]
         kept = ~np.isnan(measured).all(axis=0) & (read["a"].codes >= 0) & (read["b"].codes >= 0)

@@ -9,10 +9,13 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from fgraph.models.files import dwm1001, line_noise
+from fgraph.models.files import device_logs, dwm1001, line_noise
 from fgraph.models.files.delimited import is_comment, with_units
 from fgraph.models.files.dialect import SEPARATORS, Header, known_header, split_line
+from fgraph.models.files.ends import may_lack_an_end
 from fgraph.models.files.headers import Schema
+from fgraph.models.files.record_lines import read_line
+from fgraph.models.files.records import Flattener, Record
 from fgraph.models.files.stream_lines import Line
 from fgraph.models.files.table import Table
 from fgraph.models.files.text import STANDARD_INPUT
@@ -38,7 +41,9 @@ class Separated:
         if header := known_header([text], schema, SEPARATORS):
             return Separated(replace(header, row=line.row), schema)
         for separator in "\t;|, ":  # commas come late, as they may be decimal marks
-            if len(cells := split_line(text, separator)) >= 3:
+            if may_lack_an_end(cells := split_line(text, separator), schema):
+                return Separated(Header(separator, cells, line.row, text), schema)
+            if len(cells) >= 3:
                 is_labelled = not cells[0] or schema.candidates(cells).keys() & {
                     "a",
                     "time",
@@ -101,6 +106,27 @@ class Separated:
         except csv.Error:
             return []
         return [cell.strip() for cell in cells]
+
+
+class NamedFields:
+    """JSON Lines or `key: value` lines. The first rows fix which fields are read."""
+
+    def __init__(self, schema: Schema) -> None:
+        self._flattener = Flattener(schema, STANDARD_INPUT)
+        self._keys: list[str] = []
+
+    def table(self, lines: list[Line], skipped: Counter[str]) -> Table | None:
+        rows: list[tuple[int, Record]] = []
+        for row, _, _, text in lines:
+            if (records := read_line(text, self._flattener)) is not None:
+                rows += [(row, record) for record in records]
+            else:
+                skipped[device_logs.CHATTER if text else TOO_LONG] += 1
+        if not rows:
+            return None
+        self._keys = self._keys or device_logs.field_names([it for _, it in rows], self._flattener)
+        table = device_logs.as_table(rows, self._flattener, [], "a log of named fields", self._keys)
+        return replace(table, is_chronological=True)
 
 
 class ShellLog:

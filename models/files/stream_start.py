@@ -9,10 +9,10 @@ from typing import NamedTuple
 import pandas as pd
 
 from fgraph.errors import InputError
-from fgraph.models.files import dwm1001, line_noise
+from fgraph.models.files import device_logs, dwm1001, line_noise
 from fgraph.models.files.dialect import LINES_SEARCHED, SEPARATORS, likely_header
 from fgraph.models.files.headers import Schema
-from fgraph.models.files.stream_forms import BAD_BYTES, Separated, ShellLog
+from fgraph.models.files.stream_forms import BAD_BYTES, NamedFields, Separated, ShellLog
 from fgraph.models.files.stream_lines import Line
 from fgraph.models.files.table import StreamState
 from fgraph.models.files.text import STANDARD_INPUT
@@ -25,10 +25,11 @@ _DOUBTFUL_HEADERS = 8  # tried at a time
 class Reading:
     """A stream as read in one form."""
 
-    form: Separated | ShellLog
+    form: Separated | NamedFields | ShellLog
     state: StreamState = field(default_factory=StreamState)
     skipped: Counter[str] = field(default_factory=Counter)
     notes: list[str] = field(default_factory=list)
+    anchors: pd.DataFrame | None = None  # those that the rows have carried
 
 
 class Start(NamedTuple):
@@ -46,6 +47,7 @@ class StartFinder:
         self._lines: list[Line] = []
         self._tries: dict[Separated, int] = {}
         self._log: list[dwm1001.LogLine] = []
+        self._records = 0  # lines of named fields
         self._faults: dict[bool, InputError] = {}  # by whether the header is sure
 
     def add(self, line: Line) -> Start | None:
@@ -54,6 +56,9 @@ class StartFinder:
         if not is_known and (logged := dwm1001.read_line(line.row, line.text)).readings:
             self._log.append(logged)
             start = self._as_log(is_final=len(self._log) >= _ROWS_HELD)
+        elif self._is_record(line):
+            self._records += 1
+            start = self._as_records(is_final=self._records >= _ROWS_HELD)
         else:
             start = self._below_a_header(line)
         if start is None and len(self._lines) >= LINES_SEARCHED + _ROWS_HELD:
@@ -67,7 +72,28 @@ class StartFinder:
         for form in self._forms():
             if start := self._as_separated(form, is_final=True):
                 return start
+        if self._records and (start := self._as_records(is_final=True)):
+            return start
         raise self._cause()
+
+    def _is_record(self, line: Line) -> bool:
+        """A row that fits a header is none, unless that header may be a sentence."""
+        forms = (it for it in self._tries if it.is_sure and it.header.separator != " ")
+        if any(self._fits(form, line) for form in forms):
+            return False
+        return NamedFields(self._schema).table([line], Counter()) is not None
+
+    def _as_records(self, is_final: bool) -> Start | None:
+        if self._lines[0].text.strip() in ("{", "["):
+            raise _spread_json()
+        # One line of pairs may be a title, or the tail of a line that lost its first fields.
+        is_whole = self._lines[-1].text.startswith(("{", "AT+"))
+        if self._records < 2 and not (is_whole or is_final):
+            return None
+        start = self._attempt(Reading(NamedFields(self._schema)), self._lines, is_final)
+        if start is None and is_final:
+            raise self._cause()
+        return start
 
     def _forms(self) -> list[Separated]:
         return sorted(self._tries, key=lambda form: not form.is_sure)
@@ -152,12 +178,21 @@ class StartFinder:
                 f"{STANDARD_INPUT} is not lines of text; check the port's baud rate, or state "
                 "the --encoding"
             )
+        if len(texts) > 1 and device_logs.is_document(texts):
+            return _spread_json()
+        device_logs.refuse_other_forms(texts, self._schema, STANDARD_INPUT)
         if self._faults:
             return self._faults[False]
         header = likely_header(
             [line_noise.as_header(it) for it in texts], SEPARATORS, STANDARD_INPUT
         )
         return self._schema.incomplete(header.cells, STANDARD_INPUT)
+
+
+def _spread_json() -> InputError:
+    return InputError(
+        f"{STANDARD_INPUT} is JSON that spans lines, but a stream needs one record on each line"
+    )
 
 
 def _is_cut(first: dwm1001.LogLine, second: dwm1001.LogLine) -> bool:

@@ -37,6 +37,7 @@ class Table:
     is_chronological: bool = False  # so that a clock that jumps back has passed midnight
     blank_rows: list[int] = field(default_factory=list)  # only where they were asked for
     stream: StreamState | None = None
+    form: str | None = None  # what to call a source of records, such as JSON
 
     def settle(self, question: Hashable, answer: Callable[[], T]) -> T:
         """An answer that depends on all the rows. A stream keeps that of its first rows."""

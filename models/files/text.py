@@ -113,7 +113,7 @@ def to_utf8(
 ) -> bytes:
     """`plain_lines` as valid UTF-8. If it `may_be_noisy`, garbled lines are left blank."""
     if line_noise.has_many_controls(data[:_SAMPLE_BYTES]):
-        raise InputError(f"{name} is not a text file or an .xlsx workbook")
+        raise InputError(f"{name} is not a text file or an .xlsx workbook, but binary data")
     skipped: list[int] = []
     if may_be_noisy and _has_odd_bytes(data):
         data, skipped = _without_noise(data)

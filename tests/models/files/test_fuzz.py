@@ -2,6 +2,7 @@
 
 import contextlib
 import io
+import json
 import unicodedata
 
 import pandas as pd
@@ -17,7 +18,9 @@ from fgraph.models.files import (
     read_truth,
     write_csv,
 )
+from fgraph.models.files.stream import RowStream
 from fgraph.models.kinds.registry import read_measurements
+from tests.models.files.test_device_logs import AT, DOCUMENTS, LINES, SERIAL
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 quick = settings(
@@ -37,6 +40,8 @@ HEADERS = [
     "id,x,y,unit",
     "time,tag,A,B",
     ",A,B",
+    "x,y,distance",
+    "anchor,range,anchor_x,anchor_y,anchor_z",
 ]
 SAMPLES = [
     b"time,a,b,range,nlos\n2024-01-31 10:00:00,T,A,1.5,0\n2024-01-31 10:00:01,T,B,2.5,1\n",
@@ -47,6 +52,7 @@ SAMPLES = [
     "a\tb\trange\nT\tA\t1\n".encode("utf-16"),
 ]
 ODD_CELLS = ["", "A", "B", "1", "2.5", "1,234", "1.234", "-0", "1e308", "inf", "nan", '"', "mm"]
+ODD_CELLS += ["2 m", "1,234mm", "1e999ft", "-3dBm"]
 ODD_TIMES = ["10:00:00", "2024-01-31", "31/12/99", "0001-01-01", "9 May 9999", "2024-13-45T99"]
 cells = st.sampled_from(ODD_CELLS + ODD_TIMES) | st.integers(0, 9).map(str) | st.text(max_size=4)
 objects = cells | st.none() | st.floats() | st.integers() | st.booleans() | st.datetimes()
@@ -89,6 +95,38 @@ def test_any_data_frame(table):
 @given(st.sampled_from(SAMPLES), st.integers(0, 90), st.integers(0, 20), st.binary(max_size=8))
 def test_any_damage_to_text(saved, sample, start, length, patch):
     read_every_way(saved(sample[:start] + patch + sample[start + length :]))
+
+
+def read_and_stream(saved, data):
+    read_every_way(saved(data))
+    with contextlib.suppress(InputError):
+        stream = RowStream()
+        stream.feed(data)
+        stream.close()
+
+
+KEYS = "tag anchor anchors id range ranges rssi time x y pos A R A0 0 value unit columns data"
+documents = st.recursive(
+    cells | st.none() | st.integers() | st.floats() | st.booleans(),
+    lambda inner: (
+        st.lists(inner, max_size=3)
+        | st.dictionaries(st.sampled_from([*KEYS.split(), ""]), inner, max_size=5)
+    ),
+    max_leaves=12,
+)
+LOGS = [SERIAL, *(text.encode() for text in [AT * 2, *DOCUMENTS, *LINES])]
+
+
+@quick
+@given(st.lists(documents, min_size=1, max_size=2))
+def test_any_json(saved, values):
+    read_and_stream(saved, "\n".join(map(json.dumps, values)).encode())
+
+
+@quick
+@given(st.sampled_from(LOGS), st.integers(0, 130), st.integers(0, 20), st.binary(max_size=4))
+def test_any_damage_to_a_devices_log(saved, sample, start, length, patch):
+    read_and_stream(saved, sample[:start] + patch + sample[start + length :])
 
 
 @pytest.fixture(scope="module")
