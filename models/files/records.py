@@ -19,7 +19,7 @@ ID_WORDS = ("id", "name", "addr", "address", "shortaddress", "mac", "uid", "eui"
 _ENDS = ("a", "b", "c", "id")
 _POINT = re.compile(r"(.*?)[ _.]?(?:pos|position|xyz?|coords?|coordinates|loc|location)", re.I)
 _NUMBERED_ANCHOR = re.compile(r"(?:a|an|anc|anchor)[ _]?[0-9]+", re.I)
-_FIXED = re.compile("anchor|beacon|station", re.I)
+_FIXED = re.compile("(?:anchor|beacon|station)s?", re.I)
 _NAMES_KEPT = 10_000
 
 
@@ -90,22 +90,33 @@ class Flattener:
                 groups[key] = self.records(item, key, depth)
         if not lists and not groups:
             return self._by_anchor(fields, name)
-        rows = self._side_by_side(lists, fields) if lists else []
         measured = [key for key, group in groups.items() if any(map(self.has_value, group))]
-        if self._is_positions and len(measured) > 1:  # a site's anchors, beside its tags
-            is_wanted = self.schema.kind == "anchors"
-            if not all(map(_FIXED.match, measured)):
-                measured = [
-                    it for it in measured if bool(_FIXED.match(it)) == is_wanted
-                ] or measured
+        if self._is_positions:
+            measured = self._wanted_positions(measured, value)
+        rows = []
         for key, group in groups.items():
             if key in measured:
-                is_keyed = len(measured) == len(groups) or not self.role(key)
-                rows += self._labelled(group, key, name, is_keyed and not fields, len(measured))
+                rows += self._labelled(group, key, name, len(measured) > 1, bool(fields))
+            elif lists and self.role(key) in _ENDS and not isinstance(value.get(key), dict):
+                items = [self._qualified(item, key) for item in group]  # beside a list of values
+                lists |= {it: [item.get(it) for item in items] for it in next(iter(items), ())}
             elif len(group) == 1 and isinstance(value.get(key), dict):
                 fields = _joined(fields, self._qualified(group[0], key), key)
+        rows += self._side_by_side(lists, fields)
+        if rows and not self.schema.stated:
+            fields.pop("v", None)  # around other records it is a version, and no end
         label = measured[0] if measured else name
         return [_joined(fields, row, label) for row in rows] or [fields]
+
+    def _wanted_positions(self, keys: list[str], value: Record) -> list[str]:
+        """Of a site's anchors and its tags, one or the other. No anchor may get lost."""
+        is_anchors = self.schema.kind == "anchors"
+        if is_anchors and any(_is_point(value.get(key)) for key in keys):
+            for key, item in value.items():
+                if key not in keys and not self.role(key) and isinstance(item, list | None):
+                    raise InputError(f"{self.name}: {key!r} has no position of 2 or 3 numbers")
+        fixed = [it for it in keys if _FIXED.fullmatch(it) and not _is_point(value.get(it))]
+        return (fixed if is_anchors else [it for it in keys if it not in fixed]) or keys
 
     def _items(self, value: Record) -> Iterator[tuple[str, Any]]:
         """With plurals, points and values that have a unit beside them spelled as fields."""
@@ -134,9 +145,11 @@ class Flattener:
         if not _is_flat(item):
             return False
         if isinstance(item, list):
-            is_point = self._is_positions and _is_point(item) and not self.role(key)
-            return not is_point or any(map(self.is_value, siblings))
-        if any(self.is_value(it) and (self._is_positions or len(it) > 1) for it in item):
+            is_point = self._is_positions and _is_point(item)
+            return not is_point or any(self.role(self._singular(it)) == "id" for it in siblings)
+        if "value" in item or any(
+            self.is_value(it) and (self._is_positions or len(it) > 1) for it in item
+        ):
             return False
         return self.is_value(key) or any(
             isinstance(other, dict) and other.keys() == item.keys() and self.is_value(name)
@@ -169,12 +182,18 @@ class Flattener:
         return list(rows.values())
 
     def _labelled(
-        self, group: list[Record], key: str, name: str, is_keyed: bool, count: int
+        self, group: list[Record], key: str, name: str, is_one_of_many: bool, has_fields: bool
     ) -> list[Record]:
         """Rows that stood under `key`, which may be an id, a row number or a mere heading."""
         group = [self._qualified(row, key) for row in group if self.has_value(row)]
-        is_id = count > 1 or bool(re.search("[0-9]", key)) or len(key) == 1
-        if not is_id or (self.is_value(key) and len(key) > 1) or not (is_keyed or count > 1):
+        if self._is_positions:
+            has_ids = any(header_key(it.rpartition(".")[2]) in ID_WORDS for it in group[0])
+            is_id = not has_ids and not _POINT.fullmatch(key)
+        elif self.is_value(key) and len(key) > 1:
+            is_id = False
+        else:
+            is_id = is_one_of_many or (not has_fields and bool(re.search("[0-9]|^.$", key)))
+        if not is_id:
             return group
         is_whole = len(group) == 1 and any(self.role(it) in _ENDS for it in group[0])
         if key.isdecimal() and is_whole and not name:  # pandas' row numbers
@@ -196,6 +215,8 @@ class Flattener:
         """A record whose keys are anchors, as `A0: 2.3, A1: 4.1`, as one for each."""
         if self._is_positions or self.has_value(fields):
             return [fields]
+        if self.is_value(name) and "value" in fields:
+            return [{name if key == "value" else key: cell for key, cell in fields.items()}]
         if self.is_value(name) and len(fields) == 1 and known_unit(unit := next(iter(fields))):
             return [{f"{name} ({unit})": fields[unit]}]
         anchors = [key for key in fields if _NUMBERED_ANCHOR.fullmatch(key)]

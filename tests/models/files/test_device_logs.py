@@ -22,6 +22,8 @@ DOCUMENTS = [
     '{"id": "007", "links": [{"id": "A0", "range": 2.5}, {"id": "A1", "range": 4.25}]}',
     '{"tag": {"id": "007"}, "anchors": {"A0": {"dist": 2.5}, "A1": {"dist": 4.25}}}',
     '{"tag": "007", "anchors": ["A0", "A1"], "distances_mm": [2500, 4250]}',
+    '{"v": 1, "tag": "007", "ranges": [{"id": "A0", "value": 2.5}, {"id": "A1", "value": 4.25}]}',
+    '{"tag": "007", "ranges": [4.25, 2.5], "anchors": [{"id": "A1"}, {"id": "A0"}]}',
     '{"id": "007", "range": [2.5, 4.25, 0]}',
 ]
 LINES = [
@@ -57,7 +59,7 @@ def expected(tag="007"):
 
 @pytest.mark.parametrize("text", DOCUMENTS + LINES)
 def test_each_form_gives_the_plain_rows(saved, text):
-    assert links(read_measurements(saved(text))) == expected()
+    assert sorted(links(read_measurements(saved(text)))) == expected()
 
 
 @pytest.mark.parametrize("text", LINES)
@@ -149,6 +151,14 @@ def test_positions(saved, text):
 def test_no_line_of_anchors_is_skipped(saved):
     with pytest.raises(InputError, match="row 2"):
         read_anchors(saved('{"id": "A", "x": 0, "y": 0}\n{"id": "B", "x": 6\n'))
+    with pytest.raises(InputError, match="'B' has no position"):
+        read_anchors(saved('{"A": [0, 0], "B": [6]}'))
+
+
+def test_any_word_is_an_anchors_name(saved):
+    text = '{"unit": "cm", "anchors": {"north": [0, 900], "anchor1": [0, 0], "door": [50, 0]}}'
+    anchors = read_anchors(saved(text))
+    assert anchors[["id", "y"]].to_numpy().tolist() == [["north", 9], ["anchor1", 0], ["door", 0]]
 
 
 @pytest.mark.parametrize(

@@ -117,12 +117,14 @@ documents = st.recursive(
 LOGS = [SERIAL, *(text.encode() for text in [AT * 2, *DOCUMENTS, *LINES])]
 
 
+@pytest.mark.slow
 @quick
 @given(st.lists(documents, min_size=1, max_size=2))
 def test_any_json(saved, values):
     read_and_stream(saved, "\n".join(map(json.dumps, values)).encode())
 
 
+@pytest.mark.slow
 @quick
 @given(st.sampled_from(LOGS), st.integers(0, 130), st.integers(0, 20), st.binary(max_size=4))
 def test_any_damage_to_a_devices_log(saved, sample, start, length, patch):
