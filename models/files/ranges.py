@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from fgraph.models.files.ends import complete_ends
 from fgraph.models.files.events import as_differences
 from fgraph.models.files.headers import (
     Quantity,
@@ -41,7 +42,7 @@ def read_ranges(
     """Read measurements from a file or a DataFrame, one measurement a row.
 
     Args:
-        source: Separated text, an .xlsx workbook, a DWM1001 log or a DataFrame.
+        source: Separated text, an .xlsx workbook, JSON, a device's log or a DataFrame.
         quantities: What may be measured. Values that name none are taken for the first.
         columns: The header for each of our names that is not recognized, as `{"a": "tag"}`.
         unit: The unit of the values, such as "mm", "ns" or "deg", where the headers do not give it.
@@ -94,6 +95,7 @@ def read_columns(
     table: Table, schema: Schema, quantities: Sequence[Quantity], units: Units
 ) -> dict[str, Any]:
     """The columns of a ranges frame before `with_events`, from a table of any layout."""
+    complete_ends(table, schema, units.length)
     if schema.is_header(table.headers) and not has_matrix_form(table):
         for name, header in unread_measurements(schema, table.headers).items():
             table.notes.append(
