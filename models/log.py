@@ -9,6 +9,7 @@ import pandas as pd
 from jaxtyping import Bool, Float, Int
 
 from fgraph.models.files import LocalFrame
+from fgraph.models.frames import Coordinates, Frame
 
 _BY_LINK = ("a", "b", "c", "kind", "value", "sd", "nlos", "count", "relative_sd", "scatter")
 
@@ -28,6 +29,8 @@ class Log:
         notes: what reading the input assumed or found doubtful.
         local_frame: where the anchors came as latitude and longitude, the frame of `positions`.
         time_unit, encoding: as stated for the files, so that true positions are read alike.
+        partial: what is known of the nodes that have only some coordinates.
+        frame, frame_note: what `locate` chose for want of anchors, and that in words.
     """
 
     ids: list[str]
@@ -39,6 +42,9 @@ class Log:
     local_frame: LocalFrame | None = None
     time_unit: str | None = None
     encoding: str | None = None
+    partial: Coordinates | None = None
+    frame: Frame | None = None
+    frame_note: str = ""
 
     @property
     def dim(self) -> int:
@@ -56,6 +62,19 @@ class Log:
             return self
         rows = self.rows[self.rows["kind"] == kind].drop(columns="kind")
         return replace(self, rows=rows.reset_index(drop=True), kind=kind)
+
+    def with_partial_apart(self) -> Self:
+        """With the positions that lack a coordinate moved to `partial`."""
+        known = np.isfinite(self.positions)
+        whole = known.all(axis=1)
+        known &= ~whole[:, None]
+        some = np.where(known, self.positions, np.nan), np.where(known, self.sd[:, None], np.inf)
+        return replace(
+            self,
+            positions=np.where(whole[:, None], self.positions, np.nan),
+            sd=np.where(whole, self.sd, np.inf),
+            partial=Coordinates(*some) if known.any() else None,
+        )
 
     @property
     def agents(self) -> list[str]:

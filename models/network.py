@@ -41,7 +41,7 @@ class Network(Log):
         encoding: str | None = None,
         rate: float | None = None,
     ) -> "Network":
-        """Read a ranges file and an anchors file, which only a DWM1001 log can do without.
+        """Read a ranges file and an anchors file. Without one, `locate` chooses a frame.
 
         `columns` maps fgraph's column names to the ranges file's, and `unit` is its unit.
         `time_unit` is that of times whose header gives none, and `encoding` that of files which
@@ -167,7 +167,8 @@ def anchors_from(source: Anchors) -> Network:
     anchors = _read_anchors(source)
     positions, sd = anchors.filter(AXES).to_numpy(float), anchors["sd"].to_numpy(float)
     notes, frame = tuple(anchors.attrs.get("notes", ())), anchors.attrs.get("local_frame")
-    return Network(anchors["id"].tolist(), positions, sd, pd.DataFrame(), "range", notes, frame)
+    site = Network(anchors["id"].tolist(), positions, sd, pd.DataFrame(), "range", notes, frame)
+    return site.with_partial_apart()
 
 
 def _assemble(
@@ -179,12 +180,11 @@ def _assemble(
     if source is None:
         anchors = ranges.attrs.get("anchors")
         if anchors is None:
-            reasons = "".join(f" {note}" for note in ranges.attrs.get("notes", ()))
-            raise InputError(f"the anchors' positions are needed: give an anchors file.{reasons}")
+            anchors = pd.DataFrame(columns=["id", "x", "y", "sd"])
     else:
         anchors = _read_anchors(source, encoding)
     notes = [*ranges.attrs.get("notes", ()), *anchors.attrs.get("notes", ())]
-    notes += files.check_consistency(ranges, anchors)
+    notes += files.check_consistency(ranges, anchors.dropna(subset=anchors.filter(AXES).columns))
 
     measured = ranges["a"].cat.categories
     listed = pd.Index([*anchors["id"], *ids], dtype=object).append(measured.astype(object)).unique()
@@ -199,4 +199,6 @@ def _assemble(
     given = (name for name in ("row", "sd", "nlos", "time") if name in ranges)
     rows = pd.DataFrame(columns | {name: ranges[name].to_numpy() for name in given}, copy=False)
     frame = anchors.attrs.get("local_frame")
-    return Network(listed.tolist(), positions, sd, rows, kind, tuple(notes), frame)
+    return Network(
+        listed.tolist(), positions, sd, rows, kind, tuple(notes), frame
+    ).with_partial_apart()

@@ -76,8 +76,8 @@ def _projected(plan: Polygons, frame: LocalFrame, name: str) -> Polygons:
 
 def _if_far(plan: Shape, anchors: np.ndarray, name: str) -> tuple[str, ...]:
     places = anchors[:, :2]
-    gap = np.hypot(*(places - np.clip(places, plan.low, plan.high)).T).min()
-    if gap <= max(span_of(places), _diagonal(plan)):
+    gap = min(np.hypot(*(places - np.clip(places, plan.low, plan.high)).T), default=0.0)
+    if not gap or gap <= max(span_of(places), _diagonal(plan)):
         return ()
     return (
         f"No anchor is in or near {name}: the nearest is at least {gap:,.0f} m away. Check that "

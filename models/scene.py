@@ -42,9 +42,17 @@ def places_of(log: Log, height: float | None) -> tuple[np.ndarray, np.ndarray | 
     if height is None:
         return solved_positions(log, None), None
     given = log.positions[:, 2] if log.dim == 3 else 0.0
-    return log.positions[:, :2], np.where(np.isfinite(log.sd), given, height)
+    heights = np.where(np.isfinite(log.sd), given, height)
+    if log.partial is not None and log.dim == 3:
+        heights = np.where(np.isfinite(log.partial.sd[:, 2]), log.partial.value[:, 2], heights)
+    return log.positions[:, :2], heights
+
+
+def box_of(positions: Float[np.ndarray, "nodes dim"]) -> Float[np.ndarray, "2 dim"]:
+    """The corners of the box around the coordinates that are given; 0 on an axis with none."""
+    return np.nan_to_num([np.fmin.reduce(positions), np.fmax.reduce(positions)])
 
 
 def span_of(positions: Float[np.ndarray, "nodes dim"]) -> float:
     """The diagonal of the box around the positions that are given."""
-    return float(np.linalg.norm(np.nanmax(positions, axis=0) - np.nanmin(positions, axis=0)))
+    return float(np.linalg.norm(np.ptp(box_of(positions), axis=0)))

@@ -26,7 +26,7 @@ from fgraph.models.noises import NlosExcess
 from fgraph.models.offsets import fits_another_unit
 from fgraph.models.premises import Premises, premises_of
 from fgraph.models.repeats import overscattered, rough_links
-from fgraph.models.scene import Scene, places_of, span_of
+from fgraph.models.scene import Scene, box_of, places_of, span_of
 from fgraph.models.triangulation import triangulated
 from fgraph.numerics.precision import in_float64
 from fgraph.variables import VariableArray
@@ -38,6 +38,8 @@ _OPEN_RADII = 3
 _CALIBRATED_DEGREES = 4.0
 # In metres: a link's length, where neither its value nor the anchors tell.
 _ROOM = 10.0
+# The sd of a single exact coordinate, as a share of a link's error: narrower priors are stiff.
+_EXACT = 0.05
 
 
 class Assembly(NamedTuple):
@@ -109,6 +111,7 @@ class Survey(Generic[L]):
     def notes(self) -> tuple[str, ...]:
         """What was decided for the user."""
         notes, stated = list(self.premises.notes if self.premises else ()), self.assumptions
+        notes += filter(None, [self.network.frame_note])
         if not self.trusts_sd:
             notes.append(
                 "The measurements contradict their sd column, so it only weighs them, and the "
@@ -158,6 +161,13 @@ class Survey(Generic[L]):
             add_detection(draft, self.network)
         return Assembly(graph, np.concatenate(order))
 
+    @property
+    def exact_sd(self) -> float:
+        """What stands for 0 in the prior of a node that is exact in some coordinates only."""
+        is_stated = self.links.stated and self.kind.unit == "m"
+        usual = np.median(self.links.of_kind(0).sd) if is_stated else 0.01 * self.scene.length
+        return float(_EXACT * usual)
+
     def _declare_nodes(self, graph: FactorGraph) -> VariableArray:
         ids, sd, scene = np.array(self.network.ids, dtype=object), self.network.sd, self.scene
         exact, unknown = sd == 0, np.isinf(sd)
@@ -167,14 +177,23 @@ class Survey(Generic[L]):
         if rough.any():
             prior = dist.Normal(scene.positions[rough], sd[rough, None])
             graph.variables(ids[rough].tolist(), prior)
-        starts = self._starts()
+        starts, partly = self._starts(), np.zeros_like(unknown)
+        if self.network.partial is not None:
+            value, spread = (each[:, : scene.dim] for each in self.network.partial)
+            known = np.isfinite(spread)
+            if (partly := known.any(axis=1)).any():
+                mean = np.where(known, value, scene.centre)[partly]
+                spread = np.where(known, spread, _OPEN_RADII * scene.radius)[partly]
+                prior = dist.Normal(mean, np.maximum(spread, self.exact_sd))
+                graph.variables(ids[partly].tolist(), prior)
+            unknown &= ~partly
         started = unknown & np.isfinite(starts[:, 0])
         for nodes, start in ((unknown & ~started, None), (started, starts[started])):
             if nodes.any():
                 prior = self._open_prior(int(nodes.sum()))
                 graph.variables(ids[nodes].tolist(), prior, start=start)
         # Looking up a million names would take longer than all the rest.
-        masks = exact, rough, unknown & ~started, started
+        masks = exact, rough, partly, unknown & ~started, started
         declared = np.concatenate([np.flatnonzero(each) for each in masks])
         return graph.at_rows(np.argsort(declared, kind="stable"))
 
@@ -235,8 +254,11 @@ def _on_the_map(log: Log, links: Links, height: float | None) -> Links:
 
 
 def scene_of(log: Log, kinds: Sequence[Kind], links: Links, assumptions: Assumptions) -> Scene:
-    (positions, heights), placed = places_of(log, assumptions.height), np.isfinite(log.sd)
-    span, guess = span_of(positions), {}
+    positions, heights = places_of(log, assumptions.height)
+    known = positions if log.frame is None else log.frame.layout
+    if log.partial is not None:
+        known = np.vstack([known, log.partial.value[:, : known.shape[1]]])
+    span, guess = span_of(known), {}
     for place, kind in enumerate(kinds):
         guess |= kind.guess(links.of_kind(place), positions, assumptions)
     told = (np.asarray(x.lengths(links.of_kind(k).value, guess)) for k, x in enumerate(kinds))
@@ -244,7 +266,7 @@ def scene_of(log: Log, kinds: Sequence[Kind], links: Links, assumptions: Assumpt
     length = float(np.median(np.abs(lengths))) or span or 1.0
     # Where the anchors sit in one corner, the number of nodes tells how far the rest may reach.
     reach = max(span / 2 + np.quantile(lengths, 0.9), length * np.sqrt(len(positions)) / 2, length)
-    centre = (positions[placed].min(axis=0) + positions[placed].max(axis=0)) / 2
+    centre = box_of(known).mean(axis=0)
     return Scene(positions, heights, centre, float(reach), length, guess)
 
 

@@ -1,10 +1,13 @@
 """Reading anchors and true positions."""
 
+import re
 from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
 
+from fgraph.diagnostics import FLAGS
+from fgraph.errors import name_some
 from fgraph.models.files.headers import ANCHORS, TRUTH, Schema, split_unit
 from fgraph.models.files.ids import read_ids
 from fgraph.models.files.lengths import read_lengths
@@ -31,7 +34,8 @@ def read_anchors(
 ) -> pd.DataFrame:
     """Read nodes whose position is known exactly (`sd` 0) or roughly.
 
-    `source`, `columns`, `unit` and `encoding` are as for `read_ranges`.
+    `source`, `columns`, `unit` and `encoding` are as for `read_ranges`. An empty `x`, `y` or `z`
+    is unknown, and NaN. The table that `locate` writes is read with its uncertainty.
 
     Returns:
         `id`, `x`, `y`, `z` where given, and `sd`, in metres, one row for each id. `attrs` has
@@ -44,9 +48,11 @@ def read_anchors(
     table = load_table(source, schema, encoding)
     found = _locate(table, schema, prefer_degrees="lat" in schema.stated)
     values = _read_coordinates(table, found, unit)
-    sd = values.pop("sd", np.zeros(len(table.rows)))
+    sd = values.pop("sd") if "sd" in values else _sd_of_covariances(table)
     for name, coordinate in values.items():
-        table.refuse(~(np.abs(coordinate) < _LARGEST_METRES), found[name], "is not a coordinate")
+        is_unknown = np.isnan(coordinate) & ("lat" not in values)
+        wrong = ~(np.abs(coordinate) < _LARGEST_METRES) & ~is_unknown
+        table.refuse(wrong, found[name], "is not a coordinate")
     if "sd" in found:
         wrong = (sd < 0) | np.isinf(sd)
         table.refuse(wrong, found["sd"], "is not a standard deviation; use 0 for an exact position")
@@ -60,7 +66,40 @@ def read_anchors(
         _note_missing_heights(table, values)
     elif "lat" in values:
         raise table.error("there are no anchors")
-    return _one_row_each(table, found, values | {"sd": np.nan_to_num(sd)}, np.ones(len(sd), bool))
+    wanted = _usable(table, found, np.isnan(list(values.values())))
+    return _one_row_each(table, found, values | {"sd": np.nan_to_num(sd)}, wanted)
+
+
+def _sd_of_covariances(table: Table) -> Floats:
+    """Along the longest axis of the covariance that a row of `locate` has, or else 0."""
+    covs = np.zeros((len(table.rows), 3, 3))
+    for column, header in enumerate(table.headers):
+        if entry := re.fullmatch("cov_([xyz])([xyz])", header.strip().lower()):
+            i, j = map("xyz".index, entry.groups())
+            values = np.nan_to_num(read_numbers(table, column, strict=True), posinf=np.inf)
+            wrong = ~(np.abs(values) < _LARGEST_METRES) | ((values < 0) & (i == j))
+            table.refuse(wrong, column, "is not a covariance")
+            covs[:, i, j] = covs[:, j, i] = values
+    return np.sqrt(np.linalg.eigvalsh(covs)[:, -1])
+
+
+def _usable(table: Table, found: dict[str, int], empty: np.ndarray) -> np.ndarray:
+    """A mask of the rows with a coordinate and no flag. `empty` is (axes, rows)."""
+    flagged = np.zeros(len(table.rows), bool)
+    for column, header in enumerate(table.headers):
+        if header.strip().lower() == "status":
+            flagged |= np.isin(np.asarray(table.columns[column], str), [x.value for x in FLAGS])
+    blank = empty.all(axis=0)
+    remarks = {
+        "Not used as anchors, since their status is not ok": flagged,
+        "Not used as anchors, since they have no coordinate": blank,
+        "Known in some coordinates only": empty.any(axis=0) & ~blank & ~flagged,
+    }
+    for remark, rows in remarks.items():
+        if rows.any():
+            ids = np.asarray(read_ids(table, found["id"])[0], str)[rows]
+            table.notes.append(f"{remark}: {name_some(ids.tolist())}.")
+    return ~flagged & ~blank
 
 
 def read_truth(

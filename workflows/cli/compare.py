@@ -8,6 +8,8 @@ from fgraph.errors import FGraphWarning, InferenceError, InputError
 from fgraph.workflows.cli.cache import compile_cache
 from fgraph.workflows.cli.options import (
     AsJson,
+    Dim,
+    FrameNodes,
     Inputs,
     Model,
     NoCache,
@@ -28,6 +30,8 @@ def compare(
     reference: Annotated[
         str, option("Run", "The method to measure them against, or none.", metavar="NAME")
     ] = "mcmc",
+    frame: FrameNodes = None,
+    dim: Dim = None,
     truth: Truth = None,
     out: Annotated[
         Path | None, option("Output", "Write the table of methods.", metavar="FILE.csv")
@@ -41,8 +45,10 @@ def compare(
     from fgraph.inference.comparison.compare import compare
     from fgraph.inference.comparison.result import method_cells, method_notes
     from fgraph.inference.registry import resolve
+    from fgraph.models.assumptions import Assumptions
     from fgraph.models.files import write_csv
     from fgraph.workflows.locating.fitting import survey_for
+    from fgraph.workflows.locating.frames import framed
     from fgraph.workflows.results import saving, scoring
 
     assumptions = model.assumptions()
@@ -59,6 +65,10 @@ def compare(
     if out is not None:
         saving.check_ending(out, None)
     network, truths = inputs.read(truth, scoring.true_positions, doubts_unit=False)
+    network = framed(network, Assumptions(**assumptions), frame, dim)
+    if network.frame and truths is not None:
+        truths = scoring.true_in_frame(truths, network)
+        tell("note", "The truth was moved, turned or mirrored into the chosen frame.")
 
     with compile_cache(not no_cache), progress("Comparing") as advance:
         surveys = {label: survey_for(network, it, **assumptions) for label, it in labels.items()}

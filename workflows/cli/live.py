@@ -38,7 +38,9 @@ def follow(inputs: Inputs, lag: float, stated: dict[str, Any]) -> None:
                 tracker = tracker or _begun(announced, lag, stated)
                 tracker.add_anchors(announced)
             if tracker is None:
-                raise InputError("the anchors' positions are needed: give an anchors file")
+                from fgraph.workflows.tracking.stated import NO_ANCHORS
+
+                raise InputError(NO_ANCHORS)
             _write(tracker.feed(rows))
         if tracker is not None:
             _write(tracker.close())

@@ -6,6 +6,8 @@ from typing import Annotated
 from fgraph.workflows.cli.cache import compile_cache
 from fgraph.workflows.cli.options import (
     AsJson,
+    Dim,
+    FrameNodes,
     Inputs,
     Method,
     Model,
@@ -25,6 +27,8 @@ from fgraph.workflows.cli.running import progress
 def locate(
     inputs: Inputs,
     model: Model,
+    frame: FrameNodes = None,
+    dim: Dim = None,
     truth: Truth = None,
     out: Annotated[
         Path | None,
@@ -58,7 +62,13 @@ def locate(
     try:
         with compile_cache(not no_cache), progress("Locating") as advance:
             location = locating.locate(
-                network, method=chosen, seed=seed, progress=advance, **assumptions
+                network,
+                method=chosen,
+                seed=seed,
+                progress=advance,
+                frame=frame,
+                dim=dim,
+                **assumptions,
             )
         network = solution_of(location).network
     finally:  # a wrong unit may be why it failed

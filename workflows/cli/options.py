@@ -47,6 +47,11 @@ Truth = Annotated[
 Report = Annotated[
     Path | None, option("Output", "Write a page that works offline.", metavar="FILE.html")
 ]
+FrameNodes = Annotated[
+    str | None,
+    option("Model", "Without anchors: the origin, a node on +x, one at y > 0.", metavar="A,B,C"),
+]
+Dim = Annotated[int | None, option("Model", "Without anchors: 2 (default) or 3.", metavar="N")]
 AsJson = Annotated[bool, option("Output", "Print the result as JSON, for scripts.", "--json")]
 
 

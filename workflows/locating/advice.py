@@ -30,7 +30,7 @@ class Finding(NamedTuple):
 
 
 def headline(solution: Solution) -> str:
-    statuses = solution.estimates.status[solution.estimates.agents]
+    statuses = solution.estimates.status[solution.estimates.listed]
     nodes, links = counted(len(statuses), "node"), counted(len(solution.survey.links), "link")
     return f"Located {nodes} from {links}: {words.status_counts(statuses)}"
 
@@ -100,6 +100,8 @@ def _lack(solution: Solution, node: int, remedy: str, decimals: int) -> tuple[st
         return "it has no usable measurement", "Check its rows, and measure again."
     if not solution.anchored[node]:
         remedy = "Link its group to located nodes, or add some of the group to the anchors."
+        if solution.network.frame:
+            return f"the frame's nodes cannot be reached through {tied}", "Link its group to them."
         return f"no anchor can be reached through {tied}", remedy
     own = estimates.modes_of(node)
     if is_lost := solution.is_lost(node):

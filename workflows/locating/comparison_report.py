@@ -45,7 +45,7 @@ def comparison_page(
         "Map": [map_of(layers)],
         "Node by node": [_curves(comparison, network)],
         "Doubtful nodes": _statuses(by_label),
-        "Input": input_parts(network, stated),
+        "Input": [*input_parts(network, stated), *map(page.paragraph, survey.notes)],
         **diagnostics,
     }
     methods = words.counted(len(comparison.by_method), "method")

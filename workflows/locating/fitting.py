@@ -17,8 +17,11 @@ from fgraph.models.network import Network
 from fgraph.models.survey import Survey
 from fgraph.workflows.locating.calibrating import calibrated, excusing_outliers
 from fgraph.workflows.locating.residuals import Noise, learned_noise, link_fit, sampled_layouts
-from fgraph.workflows.locating.shifts import shift_sd, shifted
+from fgraph.workflows.locating.shifts import held, shift_sd, shifted
 from fgraph.workflows.locating.solution import Solution
+
+# How far off the scale of a radio's ranges may be, as in the prior that anchors let it learn from.
+_SCALE_SD = 0.01
 
 
 def fit(
@@ -32,14 +35,19 @@ def fit(
     """Infer a network's positions. `assumptions` are the arguments of `Network.graph`."""
     backend = resolve(method)
     given = _surveyed(network, backend, assumptions)
-    solution = _solved(given, backend, seed, progress)
+    scale_sd = _SCALE_SD * (given.assumptions.scale != assumptions.get("scale"))
+    solution = _solved(given, backend, seed, progress, scale_sd)
     if given.rests_on_sd_column and solution.posterior.diagnostics.inconsistent:
-        return _solved(given.doubting_sd(), backend, seed, progress)
+        return _solved(given.doubting_sd(), backend, seed, progress, scale_sd)
     return solution
 
 
 def _solved(
-    given: Survey[Network], backend: Backend, seed: int, progress: Callable[[int, int], None] | None
+    given: Survey[Network],
+    backend: Backend,
+    seed: int,
+    progress: Callable[[int, int], None] | None,
+    scale_sd: float,
 ) -> Solution:
     survey, notes = _suited(given, backend)
     assembly, stated = survey.assembled(), survey.assumptions
@@ -57,8 +65,11 @@ def _solved(
     if is_strained and (eased := excusing_outliers(survey, verdicts)):
         posterior = infer(eased.graph(), backend, seed=seed, progress=progress)
     noise = _estimated(survey, given) | learned_noise(survey, posterior)
+    shifts = np.zeros(len(survey.network.ids))
     if not survey.knows_noise:
-        posterior = shifted(posterior, survey, shift_sd(survey, verdicts, noise), seed)
+        shifts = shift_sd(survey, verdicts, noise)
+        posterior = shifted(posterior, survey, shifts, seed)
+    posterior = held(posterior, survey, shifts, 0.0 if given.knows_noise else scale_sd, seed)
     return Solution(given, posterior, verdicts, noise, notes)
 
 
@@ -77,6 +88,10 @@ def graph_for(network: Network, method: str | Backend, **assumptions: Any) -> Fa
 
 
 def _surveyed(network: Network, backend: Backend, assumptions: dict[str, Any]) -> Survey[Network]:
+    is_calibrated = assumptions.get("scale") or assumptions.get("calibration")
+    if network.frame and not network.frame.has_size and not is_calibrated:
+        # Left free, it would shrink without evidence: a larger network has more room to lie in.
+        assumptions = assumptions | {"scale": 1.0}
     return Survey.of(network, Assumptions.of({"directed": backend.directed} | assumptions))
 
 

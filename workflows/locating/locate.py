@@ -1,12 +1,13 @@
 """From measurements and anchors to positions."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
 from fgraph.errors import ModelError
 from fgraph.models.assumptions import Assumptions
 from fgraph.models.network import Anchors, Network, Source
 from fgraph.workflows.locating.fitting import fit
+from fgraph.workflows.locating.frames import framed
 from fgraph.workflows.locating.location import Location
 
 if TYPE_CHECKING:
@@ -20,13 +21,19 @@ def locate(
     method: "str | Backend" = "auto",
     seed: int = 0,
     progress: Callable[[int, int], None] | None = None,
+    frame: Sequence[str] | str | None = None,
+    dim: int | None = None,
     **assumptions: Any,
 ) -> Location:
     """Find where the nodes are, and how sure that is. No initial guess is needed.
 
     Args:
         ranges: a file or a DataFrame of measurements, or a `Network`.
-        anchors: a file, a DataFrame, or a mapping from ids to positions.
+        anchors: a file, a DataFrame, or a mapping from ids to positions. Where they are too few
+            to fix a frame, one is chosen, and `notes` says which.
+        frame: for that frame, the ids of the origin, a node on the +x axis, a node at y > 0 and,
+            in 3-D, a node at z > 0. Those left off the end are chosen.
+        dim: 2 or 3, where no anchor tells; 2 by default.
         method, seed, progress: as for `fgraph.inference.infer`.
         assumptions: `sigma`, `offset`, `scale`, `area`, `height` and the other arguments of
             `Network.graph`. Without `sigma` the noise is learned.
@@ -34,7 +41,7 @@ def locate(
     if unknown := assumptions.keys() - Assumptions.__dataclass_fields__.keys():
         known = ", ".join(Assumptions.__dataclass_fields__)
         raise ModelError(f"locate has no option {min(unknown)!r}; the assumptions are {known}")
-    Assumptions(**assumptions)  # refused before a long file is read
+    stated = Assumptions(**assumptions)  # refused before a long file is read
     if isinstance(ranges, Network) and anchors is not None:
         raise ModelError("a Network holds its anchors already; do not give them again")
     network = ranges if isinstance(ranges, Network) else Network.from_files(ranges, anchors)
@@ -43,4 +50,5 @@ def locate(
             "every node is an exact anchor, so there is nothing to locate. "
             "Leave a node out of the anchors, or give it an sd above 0"
         )
+    network = framed(network, stated, frame, dim)
     return Location(network, fit(network, method, seed=seed, progress=progress, **assumptions))

@@ -34,7 +34,10 @@ class Location:
 
     @property
     def table(self) -> pd.DataFrame:
-        """A row for each node that is not exact: mean, covariance, status and heaviest mode."""
+        """A row for each node that is not exact: mean, covariance, status and heaviest mode.
+
+        In a frame that fgraph chose the exact nodes have rows too, so it can serve as anchors.
+        """
         return self._solution.table
 
     @cached_property
@@ -83,7 +86,7 @@ class Location:
         return suggest(self._solution, most)
 
     def score(self, truth: Source) -> scoring.Score:
-        """Compare with true positions, from a file or a DataFrame."""
+        """Compare with true positions, from a file or a DataFrame. A chosen frame is aligned."""
         return scoring.score(self._solution.estimates, scoring.true_positions(truth, self.network))
 
     def plot(self, truth: Source | None = None, *, ax: "Axes | None" = None) -> "Axes":
@@ -94,6 +97,7 @@ class Location:
 
     def to_dict(self, truth: Source | None = None) -> dict[str, Any]:
         """The whole result as JSON values."""
+        frame = self.network.frame
         return json_values(
             {
                 "nodes": self.table,
@@ -105,6 +109,7 @@ class Location:
                     name: {"estimate": value, "sd": sd} for name, (value, sd) in self.noise.items()
                 },
                 "set_aside": self.set_aside,
+                "frame": frame and [self.network.ids[node] for node in frame.nodes],
                 "notes": self.notes,
                 "warnings": self.warnings,
                 "diagnostics": dataclasses.asdict(self.posterior.diagnostics),

@@ -41,8 +41,9 @@ def plot_map(solution: Solution, score: Score | None, ax: Axes | None) -> Axes:
             _mark(ax, points, s=sizes, c=colour, label=label, zorder=order)
     _draw_modes(ax, estimates)
     if (anchors := estimates.rows < 0).any():
-        colour = COLOURS["anchor"]
-        _mark(ax, places[anchors], s=60 * shrink, c=colour, marker="^", label="anchor", zorder=5)
+        colour, frame = COLOURS["anchor"], estimates.frame
+        label = "origin" if frame and frame.chosen[anchors].any() else "anchor"
+        _mark(ax, places[anchors], s=60 * shrink, c=colour, marker="^", label=label, zorder=5)
     if score is not None:
         truths, colour = score.nodes[["x", "y"]].to_numpy(), COLOURS["truth"]
         width = 0.7 * shrink**0.5

@@ -28,8 +28,9 @@ def location_page(solution: Solution, score: Score | None) -> str:
     doubtful = _findings(solution, nodes, len(estimates.doubtful), "Node")
     if nodes and (hint := advice.radio_range_hint(solution)):
         doubtful.append(page.paragraph(hint))
+    frame_note = solution.network.frame_note
     sections: page.Sections = {
-        "Map": [map_of(views(layer))],
+        "Map": [page.paragraph(frame_note) if frame_note else None, map_of(views(layer))],
         "Doubtful nodes": doubtful,
         "Distrusted links": _findings(solution, outliers, distrusted.sum(), "Link"),
         "Noise": _noise(solution),
@@ -51,7 +52,7 @@ def _figures(solution: Solution) -> dict[str, str]:
     is_held = estimates.status[estimates.agents] != Status.UNCONSTRAINED.value
     sd = estimates.sd[estimates.agents[is_held] if is_held.any() else estimates.agents]
     return {
-        "nodes located": f"{len(estimates.agents):,}",
+        "nodes located": f"{len(estimates.listed):,}",
         "median sd": f"{words.brief(np.median(sd))} m",
         **{flag.value: f"{(estimates.status == flag.value).sum():,}" for flag in FLAGS},
         "distrusted links": f"{solution.distrusted.sum():,}",

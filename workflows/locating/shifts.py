@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
+from fgraph.models.frames import free_motions
 from fgraph.models.survey import Survey
 from fgraph.posterior import Posterior
 from fgraph.workflows.locating.residuals import LinkFit, Noise
@@ -63,5 +64,48 @@ def shifted(
         means[rows, :dim] = places.mean(axis=(0, 1))
         offsets = np.concatenate(places) - means[rows, :dim]
         covs[rows, :dim, :dim] = np.einsum("dni,dnj->nij", offsets, offsets) / len(offsets)
+        draws = replace(draws, values=values)
+    return replace(posterior, means=means, covs=covs, draws=draws)
+
+
+def held(
+    posterior: Posterior,
+    survey: Survey,
+    sd: Float[np.ndarray, " nodes"],
+    scale_sd: float,
+    seed: int,
+) -> Posterior:
+    """With the exact coordinates back in place, after shifts of this `sd`.
+
+    A chosen frame follows the shifts of its own nodes, and so moves all the others. Ranges whose
+    scale is off by `scale_sd` stretch the network about the origin, and no residual shows that.
+    """
+    network, dim = survey.network, survey.scene.dim
+    if network.partial is None:
+        return posterior
+    rows = pd.Index(posterior.names, dtype=object).get_indexer(pd.Index(network.ids, dtype=object))
+    free, (value, given_sd) = rows >= 0, (each[:, :dim] for each in network.partial)
+    means, covs, draws = posterior.means.copy(), posterior.covs.copy(), posterior.draws
+    places = np.where(free[:, None], means[rows, :dim], survey.scene.positions)
+    effects = np.zeros((*places.shape, 0))
+    if frame := network.frame:
+        moves = free_motions(np.where(np.isnan(frame.layout), np.nan, places), frame.given)
+        turns = moves @ np.linalg.pinv(moves[frame.chosen]) * sd[np.nonzero(frame.chosen)[0]]
+        stretch = scale_sd * (places - places[frame.nodes[0]]) * ~frame.given
+        effects = np.concatenate([turns, stretch[..., None]], axis=2)
+    rows, effects, exact = rows[free], effects[free], given_sd[free] == 0
+    covs[rows, :dim, :dim] += effects @ effects.mT
+    spread = np.sqrt(np.einsum("nii->ni", covs[rows, :dim, :dim]))
+    kept = np.where(exact, survey.exact_sd / np.maximum(spread, survey.exact_sd), 1.0)
+    covs[rows, :dim, :dim] *= kept[:, :, None] * kept[:, None]
+    means[rows, :dim] = np.where(exact, value[free], places[free])
+    if draws is not None:
+        sampled, values = np.isin(rows, draws.rows), draws.values.copy()
+        columns = np.searchsorted(draws.rows, rows[sampled])
+        rng = np.random.default_rng([int(seed) % 2**64, 1])
+        steps = rng.standard_normal((*values.shape[:2], effects.shape[2]))
+        offsets = values[:, :, columns, :dim] - places[free][sampled]
+        offsets += np.einsum("nik,cdk->cdni", effects[sampled], steps - steps.mean(axis=(0, 1)))
+        values[:, :, columns, :dim] = means[rows[sampled], :dim] + kept[sampled] * offsets
         draws = replace(draws, values=values)
     return replace(posterior, means=means, covs=covs, draws=draws)

@@ -82,7 +82,10 @@ class Solution:
     def anchored(self) -> np.ndarray:
         """A mask of the nodes with a path of links to a node whose position was given."""
         groups = sparse.csgraph.connected_components(self.neighbours, directed=False)[1]
-        return np.isin(groups, groups[np.isfinite(self.network.sd)])
+        given = np.isfinite(self.network.sd)
+        if self.network.partial is not None:
+            given |= np.isfinite(self.network.partial.sd[:, :2]).all(axis=1)
+        return np.isin(groups, groups[given])
 
     def is_lost(self, node: int) -> bool:
         """Whether a node has links enough, and yet a region wider than the anchors lie apart."""

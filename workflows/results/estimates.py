@@ -10,7 +10,9 @@ from fgraph.diagnostics import FLAGS, Status
 from fgraph.inference.comparison.scores import LEVEL
 from fgraph.models.earth import space_of
 from fgraph.models.files import LocalFrame
+from fgraph.models.frames import Frame
 from fgraph.models.network import Network
+from fgraph.models.scene import places_of
 from fgraph.numerics.gaussians import mahalanobis
 from fgraph.posterior import Posterior
 from fgraph.workflows.results.regions import Ellipsoids, gaussian_radius
@@ -32,6 +34,7 @@ class Estimates:
         rows: (nodes,), each node's row in the posterior, or -1 for an exact anchor.
         free_dim: how many of the coordinates were inferred; a stated height is not.
         space: the frame in whose Cartesian space the posterior is, unless that is on the map.
+        frame: what was chosen for want of anchors.
     """
 
     ids: np.ndarray
@@ -42,6 +45,7 @@ class Estimates:
     free_dim: int
     posterior: Posterior
     space: LocalFrame | None = None
+    frame: Frame | None = None
 
     @staticmethod
     def of(network: Network, posterior: Posterior, height: float | None = None) -> "Estimates":
@@ -56,12 +60,14 @@ class Estimates:
         if space := space_of(network, height):
             means[free], covs[free] = space.moments_from_space(means[free], covs[free])
         if height is not None:
-            means[np.isinf(network.sd), 2] = height
+            means[:, 2] = places_of(network, height)[1]
             covs[:, 2, 2] = HEIGHT_VARIANCE * (covs[:, 0, 0] + covs[:, 1, 1])
         status = np.full(len(ids), Status.OK.value, dtype=object)
         for flag in FLAGS:
             status[ids.isin(posterior.diagnostics[flag])] = flag.value
-        return Estimates(ids.to_numpy(), status, means, covs, rows, size, posterior, space)
+        return Estimates(
+            ids.to_numpy(), status, means, covs, rows, size, posterior, space, network.frame
+        )
 
     @property
     def dim(self) -> int:
@@ -71,6 +77,11 @@ class Estimates:
     def agents(self) -> np.ndarray:
         """The places of the nodes that are not exact."""
         return np.flatnonzero(self.rows >= 0)
+
+    @property
+    def listed(self) -> np.ndarray:
+        """The places of the nodes that a table lists: in a chosen frame, all."""
+        return self.agents if self.frame is None else np.arange(len(self.ids))
 
     @cached_property
     def sd(self) -> np.ndarray:

@@ -5,10 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from fgraph.diagnostics import Status
 from fgraph.errors import InputError, name_some
 from fgraph.inference.comparison.scores import rmse
 from fgraph.models.files import read_truth
 from fgraph.models.network import AXES, Network, Source
+from fgraph.workflows.results import alignment
 from fgraph.workflows.results.estimates import HEIGHT_VARIANCE, Estimates
 from fgraph.workflows.results.regions import Ellipsoids, gaussian_radius
 from fgraph.workflows.results.tables import axes_of, coordinate_columns, moments
@@ -21,9 +23,11 @@ class Score:
     Attributes:
         nodes: for each located node with a truth: `id`, its true `x`, `y` and maybe `z`, the
             `error`, and whether its 95% region is `covering` the truth.
+        aligned: whether the truth was first moved, turned or mirrored onto a chosen frame.
     """
 
     nodes: pd.DataFrame
+    aligned: bool = False
 
     @property
     def rmse(self) -> float:
@@ -45,7 +49,7 @@ class Score:
             "median": self.median,
             "largest": float(self.nodes["error"].max()),
             "coverage": self.coverage,
-        }
+        } | ({"aligned": True} if self.aligned else {})
 
     def __repr__(self) -> str:
         nodes = f"{len(self.nodes):,} node{'s' * (len(self.nodes) > 1)}"
@@ -73,7 +77,7 @@ class TrackScore(Score):
 
 def _in_words(score: Score, scored: str) -> str:
     inside = f"{score.coverage:.0%} of truths inside their 95% regions"
-    return f"RMSE {score.rmse:.3g} m over {scored}; {inside}"
+    return f"RMSE {score.rmse:.3g} m{' after alignment' * score.aligned} over {scored}; {inside}"
 
 
 def _read_like(source: Source, log: Network) -> pd.DataFrame:
@@ -93,6 +97,9 @@ def true_positions(source: Source, network: Network) -> pd.DataFrame:
             f"{name} has none of the nodes to locate: it has {name_some(truth['id'].tolist())}, "
             f"and they are {name_some(network.agents)}"
         )
+    if not np.isfinite(network.sd).any() or network.frame:
+        if (count := truth["id"].isin(network.ids).sum()) < 2:
+            raise InputError(f"{name} has {count} of the nodes, too few to align a chosen frame")
     return truth
 
 
@@ -110,17 +117,36 @@ def true_track(source: Source, network: Network) -> pd.DataFrame:
 def score(estimates: Estimates, truth: pd.DataFrame) -> Score:
     """Score in the coordinates that both have. `truth` is from `true_positions`."""
     axes = [axis for axis in AXES[: estimates.dim] if axis in truth]
-    places = pd.Index(truth["id"], dtype=object).get_indexer(estimates.ids)
-    nodes = estimates.agents[places[estimates.agents] >= 0]
-    points = truth[axes].to_numpy()
-    errors = np.linalg.norm(estimates.means[nodes, : len(axes)] - points[places[nodes]], axis=1)
+    points = truth.set_index("id")[axes].reindex(estimates.ids).to_numpy(copy=True)
+    size, frame = min(len(axes), estimates.free_dim), estimates.frame
+    is_scored, covering = np.isfinite(points[:, 0]), np.zeros(len(points), bool)
+    is_located = estimates.rows >= 0
+    if frame:
+        is_located |= frame.chosen.any(axis=1)
+    is_scored &= is_located
+    sound = is_scored & (estimates.status == Status.OK.value)
+    if frame:
+        used = sound if sound.sum() > size else is_scored
+        points[:, :size] = alignment.aligned(points[:, :size], estimates.best, used, frame)
 
-    size = min(len(axes), estimates.free_dim)
-    regions = estimates.regions.take(places[estimates.regions.node] >= 0)
-    inside = regions.hold(points[places[regions.node], :size])
-    columns = {"id": estimates.ids[nodes], **coordinate_columns(points[places[nodes]])}
-    covering = np.isin(nodes, regions.node[inside])
-    return Score(pd.DataFrame(columns | {"error": errors, "covering": covering}))
+    regions = estimates.regions.take(is_scored[estimates.regions.node])
+    covering[regions.node[regions.hold(points[regions.node, :size])]] = True
+    if frame and sound.sum() > size:
+        nodes = np.flatnonzero(sound)
+        covering[nodes] = alignment.covered(estimates, frame, nodes, points[nodes, :size])
+    errors = np.linalg.norm(estimates.means[:, : len(axes)] - points, axis=1)
+    columns = {"id": estimates.ids, **coordinate_columns(points), "error": errors}
+    table = pd.DataFrame(columns | {"covering": covering})[is_scored]
+    return Score(table.reset_index(drop=True), aligned=frame is not None)
+
+
+def true_in_frame(truth: pd.DataFrame, network: Network) -> pd.DataFrame:
+    """The truth in the network's chosen frame, to score several answers against."""
+    assert network.frame is not None
+    axes = [axis for axis in AXES[: network.frame.layout.shape[1]] if axis in truth]
+    table = truth.set_index("id").reindex(network.ids)
+    table[axes] = alignment.in_frame(table[axes].to_numpy(), network.frame)
+    return table.dropna(subset=axes).reset_index()
 
 
 def score_track(table: pd.DataFrame, source: Source, network: Network, after: float) -> TrackScore:

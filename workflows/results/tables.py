@@ -12,9 +12,9 @@ from fgraph.workflows.results.estimates import Estimates
 
 
 def node_table(estimates: Estimates, frame: LocalFrame | None) -> pd.DataFrame:
-    nodes, regions = estimates.agents, estimates.regions
+    nodes, regions = estimates.listed, estimates.regions
     first = np.searchsorted(regions.node, nodes)
-    counts = np.diff(first, append=len(regions.node))
+    counts = np.diff(first, append=len(regions.node))  # an exact node has no region
     others = np.full(len(nodes), "none", dtype=object)
     for row in np.flatnonzero(counts > 1):
         others[row] = "; ".join(
@@ -29,8 +29,8 @@ def node_table(estimates: Estimates, frame: LocalFrame | None) -> pd.DataFrame:
             **covariance_columns(estimates.covs[nodes]),
             "status": estimates.status[nodes],
             **coordinate_columns(best, "best_"),
-            "best_weight": regions.weight[first],
-            "modes": counts,
+            "best_weight": np.where(counts, regions.weight.take(first, mode="clip"), 1.0),
+            "modes": np.maximum(counts, 1),
             "other_modes": others,
             **degree_columns(means, frame),
             **degree_columns(best, frame, "best_"),

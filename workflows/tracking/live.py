@@ -94,6 +94,8 @@ class LiveTracker:
     def add_anchors(self, anchors: Anchors) -> None:
         """Take the anchors that are new, as a device announces them."""
         given = anchors_from(anchors)
+        if given.partial is not None:
+            self._stated.at(given)  # refuses them by name
         for name, position, sd in zip(given.ids, given.positions, given.sd, strict=True):
             if name not in self._places and len(position) == self._site.dim:
                 self._add(name, position, sd)

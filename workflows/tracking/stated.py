@@ -6,11 +6,19 @@ from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
 
-from fgraph.errors import ModelError
+import numpy as np
+
+from fgraph.errors import InputError, ModelError, name_some
 from fgraph.models.assumptions import Assumptions
 from fgraph.models.log import Log
 from fgraph.models.motion import Motion
 from fgraph.models.premises import Premises, premises_of
+
+SURVEY = (
+    "survey the anchors from their ranges to each other, with "
+    "`fgraph locate RANGES --out anchors.csv`."
+)
+NO_ANCHORS = f"the anchors' positions are needed: give an anchors file. If you have none, {SURVEY}"
 
 
 @dataclass(frozen=True)
@@ -45,7 +53,12 @@ class Stated:
         return Stated(assumptions, acceleration, motion, tuple(map(str, moving)))
 
     def at(self, site: Log) -> "Stated":
-        """With the area laid over these anchors."""
+        """With the area laid over these anchors, unless they cannot serve a track."""
+        if site.partial is not None:
+            names = name_some([site.ids[node] for node in np.flatnonzero(site.partial.nodes)])
+            raise InputError(f"track needs every coordinate of {names}. Fill them in, or {SURVEY}")
+        if not np.isfinite(site.sd).any():
+            raise InputError(" ".join([NO_ANCHORS, *site.notes]))
         return replace(self, premises=premises_of(site, self.assumptions))
 
     @property

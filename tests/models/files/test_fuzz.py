@@ -66,7 +66,9 @@ def read_every_way(source):
         anchors = pd.DataFrame({"id": ["A", "B"], "x": [0, 1], "y": 0, "sd": 0})
         check_consistency(ranges, anchors)
     with contextlib.suppress(InputError):
-        assert read_anchors(source).notna().all(axis=None)
+        read = read_anchors(source)
+        assert read[["id", "sd"]].notna().all(axis=None)
+        assert read.filter(["x", "y", "z"]).notna().any(axis=1).all()
     with contextlib.suppress(InputError):
         assert read_truth(source, local_frame=LocalFrame(2, 2)).notna().all(axis=None)
 

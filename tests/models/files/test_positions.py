@@ -24,8 +24,8 @@ def test_anchors(saved):
     [
         ("id,x\nA,1\n", "no column for 'y'"),
         ("id,x,y\nA,1,2\nB,0,0\nA,1,3\n", "row 4: the id 'A' has other values in row 2"),
-        ("id,x,y\nA,1,\n", "row 2, column 'y': an empty cell"),
-        ("id,x,y,z\nA,1,2,3\nB,1,2,\n", "row 3, column 'z'"),
+        ("id,lat,lon\nA,1,\n", "row 2, column 'lon': an empty cell"),
+        ("id,x,y,cov_xx\nA,1,2,-1\n", "row 2, column 'cov_xx'"),
         ("id,x,y\nA,1,inf\n", "not a coordinate"),
         ("id,x,y\nA,1,1e308\n", "not a coordinate"),
         ("id,x,y\n,1,2\n", "row 2, column 'id'"),

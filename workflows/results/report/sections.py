@@ -20,6 +20,8 @@ def input_parts(
 ) -> list[Markup | None]:
     """What was read, and what the user stated."""
     exact, rough = (network.sd == 0).sum(), ((network.sd > 0) & np.isfinite(network.sd)).sum()
+    if network.frame and network.frame.chosen[network.sd == 0].any():
+        exact -= 1  # the origin
     stated = {name: assumptions.get(name) for name in _STATED}
     if stated["radio_range"] is not None:
         stated["detection"] = assumptions.get("detection")
@@ -52,4 +54,5 @@ def diagnostics_parts(diagnostics: Diagnostics) -> list[Markup | None]:
 def score_figures(score: Score | None) -> dict[str, str]:
     if score is None:
         return {}
-    return {"RMSE": f"{words.brief(score.rmse)} m", "truths in regions": f"{score.coverage:.0%}"}
+    name = "RMSE after alignment" if score.aligned else "RMSE"
+    return {name: f"{words.brief(score.rmse)} m", "truths in regions": f"{score.coverage:.0%}"}
