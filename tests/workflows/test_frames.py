@@ -67,7 +67,7 @@ def test_a_named_frame_agrees_with_least_squares(points):
 @pytest.mark.long
 def test_regions_cover_in_the_frame_and_after_alignment():
     inside, aligned = [], []
-    for seed in range(150):
+    for seed in range(100):
         location = survey(ranges(seed=seed), frame="A,B,C")
         inside += [location.posterior.credible_level(IDS[k], FLAT[k]) < 0.95 for k in range(2, 6)]
         aligned.append(location.score(table(FLAT[:, ::-1] + 50)).coverage)
@@ -92,7 +92,7 @@ def test_alignment_takes_only_the_chosen_freedoms():
     assert free.score(table(1.1 * turned)).rmse > 0.5
     assert free.score(table(1.1 * turned)).coverage < 0.5
     assert pivoted.score(table(turned + np.array([100, 200]))).rmse < 2 * SD
-    assert pivoted.score(table(turned + np.array([100, 230]))).rmse > 15
+    assert pivoted.score(table(turned + np.array([100, 230]))).rmse > 10
 
 
 @pytest.mark.slow

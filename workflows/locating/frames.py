@@ -204,10 +204,13 @@ def _taken_up(
     The origin's are 0. Another node's are the origin's, the last axis first, if it can reach that.
     """
     dim, held = layout.shape[1], given.copy()
+    if not given.any():  # Gram and Schmidt
+        axes, lengths = np.linalg.qr((layout[nodes[1:]] - layout[nodes[0]]).T)
+        held[nodes] = ~np.tri(dim + 1, dim, -1, dtype=bool)
+        targets[held] = 0.0
+        return held, [(layout - layout[nodes[0]]) @ axes * np.copysign(1.0, np.diag(lengths))]
 
     def fitting() -> tuple[float, list[np.ndarray]]:
-        if not held.any():
-            return 0.0, [layout]
         found = placements(layout, targets, held.astype(float))
         return found[0][0], [places for misfit, places in found if misfit < found[0][0] + slack]
 

@@ -14,7 +14,7 @@ from fgraph.numerics.gaussians import mahalanobis
 from fgraph.workflows.results.estimates import Estimates
 
 _DRAWS, _MOST_VALUES = 2000, 20_000_000
-_FIRM = 1e3
+_FIRM = 100.0
 
 Points = Float[np.ndarray, "nodes dim"]
 
@@ -36,14 +36,14 @@ def placements(points: Points, targets: Points, weights: Points) -> list[tuple[f
 
     def misses(step: np.ndarray, start: Points) -> np.ndarray:
         gaps = (moved(step, start) - (targets[rows] - centre)) * weights[rows] / size
-        # The slight pull to the start settles the motions that no target holds.
-        return np.append(gaps[used[rows]], 1e-6 * step)
+        return np.append(gaps[used[rows]], 0 * step)  # MINPACK needs a row for each unknown
 
     found = []
     for signs in itertools.product([1.0, -1.0], repeat=dim):
         for roll in range(dim):
             start, still = np.roll(points, roll, axis=1) * signs, np.zeros(dim * (dim + 1) // 2)
-            fit = optimize.least_squares(misses, still, args=(start[rows],), method="lm")
+            stop = {"method": "lm", "x_scale": 1.0, "ftol": 1e-5, "xtol": 1e-7}
+            fit = optimize.least_squares(misses, still, args=(start[rows],), **stop)
             found.append((size * float(np.linalg.norm(fit.fun)), moved(fit.x, start) + centre))
     return sorted(found, key=lambda each: each[0])
 
@@ -53,10 +53,17 @@ def aligned(truth: Points, places: Points, used: np.ndarray, frame: Frame) -> Po
     dim = truth.shape[1]
     given = frame.given[:, :dim]
     held = given.any(axis=1)
-    pivots = frame.layout[held, :dim]
+    is_own = np.isfinite(truth[:, :1]) & ~given.all(axis=1, keepdims=True)
+    pivots = np.where(is_own, truth, frame.layout[:, :dim])[held]
     weights = np.vstack([np.tile(used[:, None], dim), _FIRM * given[held]])
-    moved = placements(np.vstack([truth, pivots]), np.vstack([places[:, :dim], pivots]), weights)
-    return moved[0][1][: len(truth)]
+    points, targets = np.vstack([truth, pivots]), np.vstack([places[:, :dim], pivots])
+    if not given[held].all():
+        return placements(points, targets, weights)[0][1][: len(truth)]
+    rows = weights[:, 0] > 0  # Procrustes
+    points, targets, mass = points[rows], targets[rows], weights[rows, 0] ** 2
+    here, there = (np.average(each, axis=0, weights=mass) for each in (points, targets))
+    left, _, right = np.linalg.svd(mass * (points - here).T @ (targets - there))
+    return np.asarray((truth - here) @ left @ right + there)
 
 
 def in_frame(truth: Points, frame: Frame) -> Points:
@@ -101,7 +108,7 @@ def _joint_errors(estimates: Estimates, frame: Frame) -> Float[np.ndarray, "draw
     columns = (frame.links[:, :, None] * dim + np.arange(dim)).ravel()
     entries = np.hstack([along, -along]).ravel(), columns, 2 * dim * np.arange(len(along) + 1)
     jacobian = sparse.csr_array(entries, (len(along), means.size))
-    holding = np.where(frame.given | frame.chosen, _FIRM, _FIRM**-3).ravel()
+    holding = np.where(frame.given | frame.chosen, _FIRM**2, _FIRM**-4).ravel()
     normal = sparse.csc_array(jacobian.T @ jacobian + sparse.diags_array(holding))
     noise = np.random.default_rng(0).normal(size=(len(along), count))
     errors = splu(normal).solve(jacobian.T @ noise).T.reshape(count, *means.shape)

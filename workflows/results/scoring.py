@@ -98,8 +98,9 @@ def true_positions(source: Source, network: Network) -> pd.DataFrame:
             f"and they are {name_some(network.agents)}"
         )
     if not np.isfinite(network.sd).any() or network.frame:
-        if (count := truth["id"].isin(network.ids).sum()) < 2:
-            raise InputError(f"{name} has {count} of the nodes, too few to align a chosen frame")
+        count = truth["id"].isin(network.ids).sum()
+        if count < 2 and (network.frame is None or not network.frame.given.any()):
+            raise InputError(f"{name} has only one of the nodes, too few to align a chosen frame")
     return truth
 
 
