@@ -130,6 +130,14 @@ def test_doubtful_nodes_keep_their_flags_and_are_no_anchors_later(tmp_path):
     np.testing.assert_allclose(anchors["sd"][IDS], np.sqrt([0, *widest]))
 
 
+@pytest.mark.slow
+def test_a_learned_noise_allows_for_the_scale_and_a_stated_height_is_kept():
+    wide = survey(ranges(10 * FLAT), frame="A,B,C", sigma=None, height=2.5).table.set_index("id")
+    sure = survey(ranges(10 * FLAT), frame="A,B,C", sigma=None, scale=1.0).table.set_index("id")
+    assert wide["cov_xx"]["B"] - sure["cov_xx"]["B"] == pytest.approx(1.2**2, rel=0.1)
+    assert set(wide["z"]) == {2.5}
+
+
 def test_a_lone_range_is_no_survey():
     ring = survey(pd.DataFrame({"a": ["t"], "b": ["A"], "range": [5.0]}), {"A": (0, 0)})
     assert ring.table["status"].tolist() == ["unconstrained"]

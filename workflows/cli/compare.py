@@ -66,6 +66,8 @@ def compare(
         saving.check_ending(out, None)
     network, truths = inputs.read(truth, scoring.true_positions, doubts_unit=False)
     network = framed(network, Assumptions(**assumptions), frame, dim)
+    if network.frame_note:
+        tell("note", network.frame_note)
     if network.frame and truths is not None:
         truths = scoring.true_in_frame(truths, network)
         tell("note", "The truth was moved, turned or mirrored into the chosen frame.")

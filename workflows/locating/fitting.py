@@ -79,7 +79,8 @@ def survey_for(network: Network, method: str | Backend, **assumptions: Any) -> S
     given = _surveyed(network, backend, assumptions)
     survey, notes = _suited(given, backend)
     for note in (*given.notes, *notes):
-        warnings.warn(note, FGraphWarning, stacklevel=2)
+        if note != network.frame_note:  # it is the same for every method
+            warnings.warn(note, FGraphWarning, stacklevel=2)
     return survey
 
 
