@@ -129,6 +129,8 @@ class Network(Log):
             layouts: (count, nodes, dim) likely positions; pairs that come near in any of them
                 count as missing links, beside those a few hops apart.
         """
+        if np.isinf(self.sd).all() and self.partial is None:
+            raise InputError("a graph needs anchors; without any, `locate` chooses a frame")
         return Survey.of(self, Assumptions.of(assumptions)).graph()
 
     def __repr__(self) -> str:

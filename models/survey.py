@@ -258,7 +258,7 @@ def scene_of(log: Log, kinds: Sequence[Kind], links: Links, assumptions: Assumpt
     known = positions if log.frame is None else log.frame.layout
     if log.partial is not None:
         known = np.vstack([known, log.partial.value[:, : known.shape[1]]])
-    span, guess = span_of(known), {}
+    span, guess = span_of(known), dict[str, float]()
     for place, kind in enumerate(kinds):
         guess |= kind.guess(links.of_kind(place), positions, assumptions)
     told = (np.asarray(x.lengths(links.of_kind(k).value, guess)) for k, x in enumerate(kinds))

@@ -66,7 +66,7 @@ def test_every_source_gives_the_same_graph(source, tmp_path):
         (lambda: Network.from_networkx(nx.empty_graph(3), ANCHORS), "no edges"),
         (lambda: Network.from_networkx(nx.Graph([(1, "1", {"range": 1})]), ANCHORS), "same id"),
         (lambda: Network.from_frames(RANGES, {"A": (0, 0), "B": (1, 2, 3)}), "2 coordinates"),
-        (lambda: Network.from_files(RANGES), "anchors"),
+        (lambda: Network.from_files(RANGES).graph(), "anchors"),
         (lambda: Network.from_frames(RANGES, ANCHORS).graph(sigma=0), "sigma must be"),
         (lambda: Network.from_frames(RANGES, ANCHORS).graph(sd=1), "'sd'.*sigma"),
     ],
