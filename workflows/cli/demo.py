@@ -37,7 +37,9 @@ def demo(
     )
     say()
     with compile_cache(not no_cache), progress("Locating") as advance:
-        location = locate(network, method=method, seed=seed, progress=advance, **known)
+        location = locate(
+            network, method=method, seed=seed, progress=advance, frame=None, dim=None, **known
+        )
     files.write(location, scenario.truth, report_of)
     summary.print_location(location, scenario.truth, positions=False)
     say(f"The map is in {plot}")
