@@ -45,7 +45,7 @@ class Network(Log):
         speed: float | str | None = None,
         compass: bool | None = None,
     ) -> "Network":
-        """Read a ranges file and an anchors file, unless the log states its anchors.
+        """Read a ranges file and an anchors file. Without one, `locate` chooses a frame.
 
         `columns` maps fgraph's column names to the ranges file's, and `unit` is its unit.
         `time_unit` is that of times whose header gives none, and `encoding` that of files which
@@ -137,6 +137,8 @@ class Network(Log):
             layouts: (count, nodes, dim) likely positions; pairs that come near in any of them
                 count as missing links, beside those a few hops apart.
         """
+        if np.isinf(self.sd).all() and self.partial is None:
+            raise InputError("a graph needs anchors; without any, `locate` chooses a frame")
         return Survey.of(self, Assumptions.of(assumptions)).graph()
 
     def __repr__(self) -> str:
@@ -174,7 +176,8 @@ def anchors_from(anchors: pd.DataFrame) -> Network:
     """A network that has no rows yet, from the result of `anchor_rows`."""
     positions, sd = anchors.filter(AXES).to_numpy(float), anchors["sd"].to_numpy(float)
     notes, frame = tuple(anchors.attrs.get("notes", ())), anchors.attrs.get("local_frame")
-    return Network(anchors["id"].tolist(), positions, sd, pd.DataFrame(), "range", notes, frame)
+    site = Network(anchors["id"].tolist(), positions, sd, pd.DataFrame(), "range", notes, frame)
+    return site.with_partial_apart()
 
 
 def _assemble(
@@ -187,12 +190,11 @@ def _assemble(
     if source is None:
         anchors = ranges.attrs.get("anchors")
         if anchors is None:
-            reasons = "".join(f" {note}" for note in ranges.attrs.get("notes", ()))
-            raise InputError(f"the anchors' positions are needed: give an anchors file.{reasons}")
+            anchors = pd.DataFrame(columns=["id", "x", "y", "sd"])
     else:
         anchors = anchor_rows(source, encoding)
     notes = [*ranges.attrs.get("notes", ()), *anchors.attrs.get("notes", ())]
-    notes += files.check_consistency(ranges, anchors)
+    notes += files.check_consistency(ranges, anchors.dropna(subset=anchors.filter(AXES).columns))
 
     measured = ranges["a"].cat.categories
     listed = pd.Index([*anchors["id"], *ids], dtype=object).append(measured.astype(object)).unique()
@@ -205,4 +207,6 @@ def _assemble(
     notes += of_angles
     rows, kind = log_rows(ranges, places)
     frame = anchors.attrs.get("local_frame")
-    return Network(listed.tolist(), positions, sd, rows, kind, tuple(notes), frame)
+    return Network(
+        listed.tolist(), positions, sd, rows, kind, tuple(notes), frame
+    ).with_partial_apart()

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from fgraph.errors import ModelError
+from fgraph.errors import InputError, ModelError, name_some
 from fgraph.models.assumptions import Assumptions
 from fgraph.models.kinds.registry import KINDS
 from fgraph.models.log import Log
@@ -20,6 +20,12 @@ from fgraph.models.scene import span_of
 _LOW = 0.25
 # In metres: how far a node in a room is above or below its anchors.
 _ROOM_HEIGHT_SD = 1.5
+
+SURVEY = (
+    "survey the anchors from their ranges to each other, with "
+    "`fgraph locate RANGES --out anchors.csv`."
+)
+NO_ANCHORS = f"the anchors' positions are needed: give an anchors file. If you have none, {SURVEY}"
 
 
 @dataclass(frozen=True)
@@ -55,7 +61,12 @@ class Stated:
         return Stated(assumptions, acceleration, motion, tuple(map(str, moving)))
 
     def at(self, site: Log) -> "Stated":
-        """With the area laid over these anchors."""
+        """With the area laid over these anchors, unless they cannot serve a track."""
+        if site.partial is not None:
+            names = name_some([site.ids[node] for node in np.flatnonzero(site.partial.nodes)])
+            raise InputError(f"track needs every coordinate of {names}. Fill them in, or {SURVEY}")
+        if not np.isfinite(site.sd).any():
+            raise InputError(" ".join([NO_ANCHORS, *site.notes]))
         return replace(self, premises=premises_of(site, self.assumptions))
 
     def suiting(self, site: Log, kinds: Collection[str]) -> "Stated":
