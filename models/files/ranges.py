@@ -95,7 +95,7 @@ def read_columns(
     table: Table, schema: Schema, quantities: Sequence[Quantity], units: Units
 ) -> dict[str, Any]:
     """The columns of a ranges frame before `with_events`, from a table of any layout."""
-    complete_ends(table, schema, units.length)
+    complete_ends(table, schema, units.among(METRES_PER))
     if schema.is_header(table.headers) and not has_matrix_form(table):
         for name, header in unread_measurements(schema, table.headers).items():
             table.notes.append(

@@ -44,7 +44,10 @@ def follow(inputs: Inputs, lag: float, stated: dict[str, Any]) -> None:
                 from fgraph.workflows.tracking.stated import NO_ANCHORS
 
                 raise InputError(NO_ANCHORS)
-            _write(tracker.feed(rows))
+            known, positions = tracker.notes, tracker.feed(rows)
+            for note in tracker.notes[len(known) :]:
+                tell("note", note)
+            _write(positions)
         if tracker is not None:
             _write(tracker.close())
     finally:

@@ -125,6 +125,8 @@ class LiveTracker:
                 f"live rows of {lacking[0]} are differences in metres, and need a column c that "
                 "names their reference"
             )
+        if not self._lines:
+            self._stated = self._stated.suiting(self._site, [kind.name for kind in kinds])
         if "azimuth" in rows or "elevation" in rows:
             rows = self._convention.applied(rows, self._anchors)
         names = ["time", "nlos", "row", "at_b"]

@@ -160,6 +160,8 @@ class Strand:
         """Links, nodes and devices have new numbers in a new group."""
         known = dict(zip(self._follower.group.calibration, learned.calibration.T, strict=True))
         firsts = zip(group.calibration, guess.calibration.T, strict=True)
+        if group.kind.is_relative:  # each group fits its channel afresh
+            known = {}
         calibration = np.reshape([known.get(name, first) for name, first in firsts], (-1, 2)).T
         own = {name: getattr(guess, name) for name in ("roughness", "swing", "pace")}
         return learned._replace(calibration=calibration, **own)
