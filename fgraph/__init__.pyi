@@ -14,5 +14,8 @@ from .measurement import Measurement as Measurement
 from .modes import Mode as Mode
 from .modes import Region as Region
 from .posterior import Posterior as Posterior
+from .spaces import Angle as Angle
+from .spaces import Pose2 as Pose2
+from .spaces import Pose3 as Pose3
 from .variables import Variable as Variable
 from .variables import VariableArray as VariableArray

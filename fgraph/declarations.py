@@ -197,7 +197,7 @@ class Declarer:
         if not isinstance(data, list | tuple):
             raise ModelError(f"the data of {what} must be a list, an item for each argument")
         arrays = tuple(_data_rows(item, rows, f"the data of {what}") for item in data)
-        shapes = tuple(each.shape for each in handles)
+        shapes = tuple(self._shape(function, *each) for each in enumerate(handles))
         arguments = _arguments(shapes, arrays)
         whole = [i for i, x in enumerate(handles) if self._table.is_discrete(_indices(x)[0])]
         if _is_built_in(function) and not whole:
@@ -210,6 +210,14 @@ class Declarer:
             # A long loop then keeps one program in memory, and only the numbers of the others.
             traced = replace(self._first_traces.setdefault(traced, traced), numbers=traced.numbers)
         return Call(traced, shapes, tuple(map(_indices, handles)), arrays, tuple(whole)), returned
+
+    def _shape(self, function: Any, slot: int, handle: Handle) -> Shape:
+        """A pose's first entries are its position."""
+        space = self._table.space_of(_indices(handle)[0])
+        if not (space and space.dim and isinstance(function, Measurement)):
+            return handle.shape
+        is_point = slot in function.positions or (slot < 2 and function.implied_distance)
+        return (space.dim,) if is_point else handle.shape
 
 
 def _require_likelihood(result: Any, what: str) -> None:

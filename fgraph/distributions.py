@@ -36,6 +36,13 @@ _OWN_AXES = {
 }
 
 
+ANYWHERE_SD = 1e8
+
+
+class Anywhere(dist.Normal):
+    """The prior of a variable that was given none: flat, for all that a site can tell."""
+
+
 @dataclass(frozen=True)
 class Family:
     """All of a distribution but its numbers: hashable, so equal families share compiled code."""

@@ -30,6 +30,7 @@ from fgraph.numerics.precision import in_float64
 from fgraph.numerics.shapes import CovTable, RowMask, Table
 from fgraph.pickling import CopiedWhole
 from fgraph.probing import abilities_that_hold, probed_abilities
+from fgraph.spaces import Space
 from fgraph.variables import Shape, VariableTable
 
 T = TypeVar("T")
@@ -152,6 +153,16 @@ class FlatGraph(CopiedWhole):
         found = np.zeros_like(self.free)
         for group in self.arrays.priors:
             found[np.asarray(group.variables)] |= is_circular(group.family)
+        return found
+
+    @property
+    def spaces(self) -> dict[Space, RowMask]:
+        """The rows of each space that the graph has, constants too."""
+        found: dict[Space, RowMask] = {}
+        for block in self.blocks:
+            if block.space:
+                rows = found.setdefault(block.space, np.zeros_like(self.free))
+                rows[block.first : block.first + block.count] = True
         return found
 
     @property

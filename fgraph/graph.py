@@ -16,12 +16,14 @@ from fgraph.conditionals import ConditionalDeclarer
 from fgraph.declarations import Declaration, Declarer
 from fgraph.density import log_density_at
 from fgraph.discrete import categorical_parts, require_one_number, require_prior, state_count
-from fgraph.distributions import checked_parts
+from fgraph.distributions import ANYWHERE_SD, Anywhere, checked_parts
 from fgraph.errors import ModelError, name_some
 from fgraph.flat import FlatGraph
 from fgraph.measurement import LearnedNoise
+from fgraph.moments import is_circular
 from fgraph.numerics.precision import finite_array, in_float64
 from fgraph.simulation import simulated
+from fgraph.spaces import Angle, Space
 from fgraph.sums import summed_out
 from fgraph.union import Declared
 from fgraph.variables import Block, Variable, VariableArray, VariableTable
@@ -48,8 +50,9 @@ class FactorGraph:
     def variable(
         self,
         name: str,
-        prior: Prior,
+        prior: Prior | None = None,
         *,
+        space: Space | None = None,
         given: Sequence[VariableLike] = (),
         data: Sequence[Any] = (),
         start: Any = None,
@@ -59,17 +62,20 @@ class FactorGraph:
         A Bernoulli or a Categorical makes it discrete, and functions then receive an integer.
         `start` tells the methods that need one where to begin. It is rarely needed.
         With `given` variables, `prior` is a function: `prior(*given, *data)` is the distribution.
+        A `space`, such as `Pose2`, makes it turn, and its prior optional. So does a VonMises prior.
         """
+        prior = _or_flat(prior, space, (), repr(name))
         if _depends(prior, given, data):
-            return self._add_dependent(name, prior, given, data, start, repr(name), many=False)[0]
+            return self._add_dependent(name, prior, given, data, start, repr(name), space, False)[0]
         require_prior(prior, f"the prior of {name!r}")
-        return self._add([name], self._block(prior, start, repr(name), many=False))[0]
+        return self._add([name], self._block(prior, start, repr(name), space, False))[0]
 
     def variables(
         self,
         names: str | Sequence[str],
-        prior: Prior,
+        prior: Prior | None = None,
         *,
+        space: Space | None = None,
         given: Sequence[VariableLike] = (),
         data: Sequence[Any] = (),
         start: Any = None,
@@ -80,8 +86,13 @@ class FactorGraph:
         With arrays among `given` or `data`, the function `prior` is written for one of their rows.
         """
         what = repr(names) if isinstance(names, str) else name_some(list(names[:2])) + ", ..."
+        if prior is None and isinstance(names, str):
+            raise ModelError(
+                f"without a prior, {what} needs a list of names, one for each variable"
+            )
+        prior = _or_flat(prior, space, (len(names),), what)
         if _depends(prior, given, data):
-            return self._add_dependent(names, prior, given, data, start, what, many=True)
+            return self._add_dependent(names, prior, given, data, start, what, space, True)
         require_prior(prior, f"the prior of {what}")
         assert isinstance(prior, Distribution)
         if not prior.batch_shape:
@@ -89,18 +100,20 @@ class FactorGraph:
                 f"the prior of {what} needs a row for each variable; "
                 "prior.expand([count, ...]) repeats one"
             )
-        block = self._block(prior, start, what, many=True)
+        block = self._block(prior, start, what, space, True)
         return self._add(_names(names, block.count, "the prior"), block)
 
-    def constant(self, name: str, value: Any) -> Variable:
+    def constant(self, name: str, value: Any, *, space: Space | None = None) -> Variable:
         """Declare a value that is known exactly, such as an anchor's position."""
         array = finite_array(value, f"the value of constant {name!r}")
-        return self._add([name], Block(len(self), 1, array.shape, array[None]))[0]
+        return self._add([name], Block(len(self), 1, array.shape, array[None], space=space))[0]
 
-    def constants(self, names: str | Sequence[str], values: Any) -> VariableArray:
+    def constants(
+        self, names: str | Sequence[str], values: Any, *, space: Space | None = None
+    ) -> VariableArray:
         """Declare a constant for each row of `values`, named as in `variables`."""
         array = np.atleast_1d(finite_array(values, "the array of constants"))
-        block = Block(len(self), len(array), array.shape[1:], array)
+        block = Block(len(self), len(array), array.shape[1:], array, space=space)
         return self._add(_names(names, len(array), "the array of values"), block)
 
     @in_float64
@@ -261,7 +274,7 @@ class FactorGraph:
             )
         self._flat = None
 
-    def _block(self, prior: Any, start: Any, what: str, many: bool) -> Block:
+    def _block(self, prior: Any, start: Any, what: str, space: Space | None, many: bool) -> Block:
         count, shape = prior.shape()[0] if many else 1, prior.shape()[many:]
         if states := state_count(prior):
             require_one_number(shape, f"the prior of {what}")
@@ -269,11 +282,19 @@ class FactorGraph:
         else:
             parts = checked_parts(prior, f"the prior of {what}", count if many else None)
         values = _start(start, prior.shape(), what)
-        return Block(len(self), count, shape, values, *parts, states=states)
+        space = space or (Angle if shape == () and is_circular(parts[0]) else None)
+        return Block(len(self), count, shape, values, *parts, states=states, space=space)
 
     def _add(self, names: list[str], block: Block) -> VariableArray:
         if block.states and block.values is not None:
             raise ModelError(f"{name_some(names)}: a discrete variable takes no start")
+        if (space := block.space) is not None and not isinstance(space, Space):
+            raise ModelError(f"{name_some(names)}: a space is Angle, Pose2 or Pose3, not {space!r}")
+        if space and (block.shape != space.shape or block.states):
+            raise ModelError(
+                f"{name_some(names)}: {space} needs real values of shape {space.shape}, "
+                f"not {block.shape}"
+            )
         if 0 in (block.count, *block.shape):
             raise ModelError(f"cannot declare an empty array: {name_some(names) or 'no names'}")
         self._forget_flat()
@@ -281,14 +302,22 @@ class FactorGraph:
 
     @in_float64
     def _add_dependent(
-        self, names: Any, prior: Prior, given: Any, data: Any, start: Any, what: str, many: bool
+        self,
+        names: Any,
+        prior: Prior,
+        given: Any,
+        data: Any,
+        start: Any,
+        what: str,
+        space: Space | None,
+        many: bool,
     ) -> VariableArray:
         block, factors = self._conditionals.declared(
             names, prior, given, data, f"the prior of {what}", many
         )
         values = _start(start, (block.count, *block.shape) if many else block.shape, what)
         listed = _names(names, block.count, "the prior") if many else [names]
-        added = self._add(listed, dataclasses.replace(block, values=values))
+        added = self._add(listed, dataclasses.replace(block, values=values, space=space))
         self._declare(factors)
         return added
 
@@ -304,6 +333,14 @@ def factor_count(graph: FactorGraph) -> int:
 
 def as_declared(graph: FactorGraph) -> Declared:
     return Declared(graph._table, graph._declarations, graph._flat if graph._is_twin else None)
+
+
+def _or_flat(prior: Prior | None, space: Any, count: tuple[int, ...], what: str) -> Prior:
+    if prior is not None:
+        return prior
+    if not isinstance(space, Space):
+        raise ModelError(f"{what} needs a prior, or as its space Angle, Pose2 or Pose3")
+    return Anywhere(np.zeros(count + space.shape), ANYWHERE_SD)
 
 
 def _depends(prior: Any, given: Any, data: Any) -> bool:

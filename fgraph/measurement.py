@@ -25,6 +25,8 @@ class Measurement:
             `rest` are the function's other arguments.
         of_difference: the first two arguments matter only through their difference.
         linear: the function is affine in its variables.
+        positions: the arguments that get only the position of a pose. With an implied distance,
+            the first two do.
     """
 
     function: Callable[..., Any]
@@ -33,6 +35,7 @@ class Measurement:
     implied_distance: Callable[..., jax.Array] | None = None
     of_difference: bool = False
     linear: bool = False
+    positions: tuple[int, ...] = ()
 
     def __call__(self, *arguments: Any) -> Any:
         return self.function(*arguments)

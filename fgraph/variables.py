@@ -13,6 +13,7 @@ from numpyro.distributions import Distribution
 
 from fgraph.distributions import Family
 from fgraph.errors import VARIABLE_AS_NUMBER, ModelError, name_some
+from fgraph.spaces import Space
 from fgraph.tracing import Program
 
 Shape = tuple[int, ...]
@@ -119,6 +120,7 @@ class Block:
     parameters: Sequence[np.ndarray] = ()
     conditional: Conditional | None = None
     states: int = 0
+    space: Space | None = None
 
 
 class VariableTable:
@@ -168,10 +170,15 @@ class VariableTable:
             raise ModelError(f"an array of variables needs one shape, not {sorted(shapes)}")
         if len({bool(self.blocks[block].states) for block in used}) > 1:
             raise ModelError("an array of variables cannot mix discrete ones with others")
+        if len({self.blocks[block].space for block in used}) > 1:
+            raise ModelError("an array of variables cannot mix poses or angles with others")
         return VariableArray(indices, shapes.pop(), self)
 
     def is_discrete(self, row: int) -> bool:
         return row < len(self.names) and bool(self.blocks[self._block_of(row)].states)
+
+    def space_of(self, row: int) -> Space | None:
+        return self.blocks[self._block_of(row)].space if row < len(self.names) else None
 
     def blocks_of(self, indices: Int[np.ndarray, " count"]) -> Int[np.ndarray, " count"]:
         return np.searchsorted([block.first for block in self.blocks], indices, side="right") - 1

@@ -19,6 +19,7 @@ from fgraph.inference.checks.verdict import checked
 from fgraph.inference.discrete import enumerated, with_discrete
 from fgraph.inference.geometry.joint_fit import started
 from fgraph.inference.joining import joined
+from fgraph.inference.poses.start import pose_starts
 from fgraph.inference.registry import methods, resolve
 from fgraph.inference.unbounded import Unbounded
 from fgraph.marginals import History
@@ -75,7 +76,10 @@ class Solving:
     progress: Callable[[int, int], None] | None = None
 
     def __post_init__(self) -> None:
-        original, backend = self.original.derived(started) or self.original, self.backend
+        original, backend = self.original, self.backend
+        if starts := original.derived(pose_starts):
+            original = original.starting_at(starts[0])
+        original = original.derived(started) or original
         self._mapped = Unbounded(original) if backend.needs_unbounded(original) else None
         flat = original if self._mapped is None else self._mapped.graph
         self._nodes = flat.derived(joined) if backend.joins_nodes else None

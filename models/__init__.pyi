@@ -19,5 +19,10 @@ from .papers.garcia import garcia_scenario as garcia_scenario
 from .papers.meyer import meyer_scenario as meyer_scenario
 from .papers.savic import savic_scenario as savic_scenario
 from .papers.van_de_velde import van_de_velde_scenario as van_de_velde_scenario
+from .poses import mounted as mounted
+from .poses import relative_bearing as relative_bearing
+from .poses import relative_pose as relative_pose
+from .poses import seen_from as seen_from
+from .poses import unicycle as unicycle
 from .scenarios import Scenario as Scenario
 from .scenarios import cooperative_scenario as cooperative_scenario

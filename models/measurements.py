@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from fgraph.measurement import Measurement
+from fgraph.numerics.rotations import turn
 
 # The path-loss law has a pole at distance 0.
 _NEAREST = 1e-9
@@ -65,12 +66,7 @@ def rss(a: ArrayLike, b: ArrayLike, power: ArrayLike, exponent: ArrayLike) -> ja
     return path_loss(distance(a, b), power, exponent)
 
 
-def turn(value: Any, predicted: Any) -> Any:
-    """The angle from `predicted` to `value`, the short way round."""
-    return (value - predicted + jnp.pi) % (2 * jnp.pi) - jnp.pi
-
-
-@offering(residual=turn, of_difference=True)
+@offering(residual=turn, of_difference=True, positions=(0, 1))
 def bearing(a: ArrayLike, b: ArrayLike) -> jax.Array:
     """The direction from `a` to `b`, from the x axis toward y; in 3-D (azimuth, elevation)."""
     gap = jnp.subtract(b, a)
@@ -86,13 +82,13 @@ def angle_of(rise: jax.Array, run: jax.Array) -> jax.Array:
     return jnp.arctan2(rise, jnp.where((rise == 0) & (run == 0), 1.0, run))
 
 
-@offering()
+@offering(positions=(0, 1, 2))
 def tdoa(source: ArrayLike, a: ArrayLike, b: ArrayLike) -> jax.Array:
     """The time difference of arrival as a length: how much farther `a` is than `b`."""
     return distance(source, a) - distance(source, b)
 
 
-@offering(of_difference=True, linear=True)
+@offering(of_difference=True, linear=True, positions=(0, 1))
 def relative_position(a: ArrayLike, b: ArrayLike) -> jax.Array:
     """`b - a`."""
     return jnp.subtract(b, a)

@@ -5,7 +5,7 @@ import pandas as pd
 from scipy import special
 
 from fgraph.models.log import Links, Log
-from fgraph.models.measurements import turn
+from fgraph.numerics.rotations import turn
 
 MAD_TO_SD = 1.4826
 _MEDIAN_INEFFICIENCY = np.sqrt(np.pi / 2)

@@ -154,7 +154,9 @@ def _tangent(
     factor: Factors, slots: Sequence[Around], rule: RuleName
 ) -> tuple[list[jax.Array], jax.Array, jax.Array]:
     at = centres(factor, slots)
-    return jax.jacfwd(factor.predict)(at), factor.residual(at), jnp.zeros(())
+    # A rotation's residual is no plain difference, so it is not the prediction's slope that counts.
+    rising = factor.predict if factor.kind.residual is None else lambda at: -factor.residual(at)
+    return jax.jacfwd(rising)(at), factor.residual(at), jnp.zeros(())
 
 
 def _regression(
@@ -175,7 +177,7 @@ def _regression(
     # What the line leaves over is a sum of squares, so rounding cannot make it negative.
     left = values - shift - total(matmul(x, a.T) for x, a in zip(steps, jacobians, strict=True))
     misfit = matmul(left.T, weights[:, None] * left)
-    return jacobians, factor.subtract(factor.value, middle + shift), misfit
+    return jacobians, factor.subtract(factor.value, middle) - shift, misfit
 
 
 def _expanded(factor: Factors, slots: Sequence[Around], rule: RuleName) -> Quadratic:

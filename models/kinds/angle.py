@@ -8,8 +8,9 @@ import numpy as np
 
 from fgraph.models.kinds.kind import Draft, Kind, Parameter, Prediction, Screen
 from fgraph.models.log import Log
-from fgraph.models.measurements import angle_of, distance, offering, turn
+from fgraph.models.measurements import angle_of, distance, offering
 from fgraph.models.scene import Scene
+from fgraph.numerics.rotations import turn
 
 # A link's error, an array's misalignment, and how far multipath may move a repeat.
 _USUAL_ERROR, _USUAL_MISALIGNMENT, _MULTIPATH = 0.08, 0.05, 0.6

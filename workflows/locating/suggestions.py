@@ -8,7 +8,7 @@ import pandas as pd
 from scipy.spatial import KDTree
 
 from fgraph.diagnostics import Status
-from fgraph.models.measurements import turn
+from fgraph.numerics.rotations import turn
 from fgraph.workflows.locating.solution import Solution
 from fgraph.workflows.results.estimates import Estimates
 from fgraph.workflows.results.tables import coordinate_columns

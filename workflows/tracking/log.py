@@ -16,11 +16,11 @@ from fgraph.models.earth import reduced_ranges, space_of
 from fgraph.models.kinds.kind import Kind
 from fgraph.models.kinds.registry import KINDS, ranked
 from fgraph.models.log import Links
-from fgraph.models.measurements import turn
 from fgraph.models.network import Network
 from fgraph.models.repeats import ends_of, link_keys, unwrapped
 from fgraph.models.scene import Scene, places_of
 from fgraph.models.survey import scene_of
+from fgraph.numerics.rotations import turn
 from fgraph.workflows.tracking.group import Group, usual_motion
 from fgraph.workflows.tracking.joint import Rows
 from fgraph.workflows.tracking.stated import Stated

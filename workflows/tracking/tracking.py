@@ -12,11 +12,11 @@ import pandas as pd
 
 from fgraph.errors import ModelError, name_some
 from fgraph.inference.filtering.scans import joined, taken
-from fgraph.models.measurements import turn
 from fgraph.models.motion import Motion
 from fgraph.models.network import Anchors, Network, Source
 from fgraph.models.shapes import nearest
 from fgraph.numerics.precision import in_float64
+from fgraph.numerics.rotations import turn
 from fgraph.workflows.tracking.estimates import (
     AMBIGUOUS,
     INCONSISTENT,

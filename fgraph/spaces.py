@@ -1,0 +1,73 @@
+"""Variables that turn: an angle, and a pose in the plane or in space."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from fgraph.numerics.rotations import composed, namespace
+
+
+@dataclass(frozen=True, repr=False)
+class Space:
+    """A position of `dim` entries and then a rotation, as one vector of `size` entries.
+
+    A step has the same layout. It moves the position along the map's axes, and turns the rotation
+    about its own. Covariances are those of a step from the mean. The methods take any leading axes.
+    """
+
+    name: str
+    dim: int
+    size: int
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (self.size,) if self.dim else ()
+
+    def position(self, value: Any) -> Any:
+        return value[..., : self.dim]
+
+    def rotation(self, value: Any) -> Any:
+        return value[..., self.dim : self.size]
+
+    def retract(self, value: Any, step: Any) -> Any:
+        """Where a step from `value` ends, with a rotation of at most half a turn."""
+        turned = composed(self.rotation(value), self.rotation(step))
+        parts = [self.position(value) + self.position(step), turned]
+        return namespace(value, step).concatenate(parts, axis=-1)
+
+    def difference(self, value: Any, origin: Any) -> Any:
+        """The shortest step from `origin` to `value`."""
+        turned = composed(-self.rotation(origin), self.rotation(value))
+        parts = [self.position(value) - self.position(origin), turned]
+        return namespace(value, origin).concatenate(parts, axis=-1)
+
+    def centre(self, draws: np.ndarray) -> np.ndarray:
+        """The mean of draws (count, size), with the circle cut where they are sparsest."""
+        origin = draws[0].copy()
+        if self.size - self.dim == 1:
+            angles = np.sort(draws[:, -1] % (2 * np.pi))
+            gaps = np.diff(angles, append=angles[0] + 2 * np.pi)
+            origin[-1] = angles[gaps.argmax()] + gaps.max() / 2 + np.pi
+        for _ in range(1 if self.size - self.dim == 1 else 4):
+            origin = self.retract(origin, self.difference(draws, origin).mean(axis=0))
+        return origin
+
+    def __repr__(self) -> str:
+        return self.name
+
+
+Angle = Space("Angle", 0, 1)
+"""Radians."""
+Pose2 = Space("Pose2", 2, 3)
+"""(x, y, heading), the heading from the x axis toward y."""
+Pose3 = Space("Pose3", 3, 6)
+"""(x, y, z), then the rotation vector that turns the body's axes into the map's."""
+
+SPACES = {space.name: space for space in (Angle, Pose2, Pose3)}
+
+
+def pose_space(size: int) -> Space:
+    if size not in (Pose2.size, Pose3.size):
+        raise ValueError(f"a pose has 3 entries in the plane and 6 in space, not {size}")
+    return Pose2 if size == Pose2.size else Pose3
