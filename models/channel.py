@@ -11,12 +11,14 @@ from scipy import special
 from scipy.stats import qmc
 
 from fgraph.models.scene import Scene, span_of
+from fgraph.numerics.gaussians import mixture_moments, squared_mahalanobis
 
 _PLACES, _MOST_SPELLS, _ROUNDS = 1024, 256, 60
 # A spell has about this many rows for each receiver.
 _REPEATS = 2
-# As shares of the receivers' span: how far the site reaches beyond them, and the least distance.
-_MARGIN, _NEAREST = 0.05, 0.02
+# As shares of the receivers' span: how far the site reaches beyond them, and the least distance;
+# and the least spread of the places that a node visits.
+_MARGIN, _NEAREST, _LEAST_SPREAD = 0.05, 0.02, 0.03
 
 
 def fitted_channel(
@@ -37,7 +39,8 @@ def fitted_channel(
     table = rows.pivot_table("value", [rows["a"], spell], "b")
     table = table.iloc[:: len(table) // _MOST_SPELLS + 1]
     receivers, sender = table.columns.to_numpy(), table.index[0][0]
-    losses = _losses(scene, receivers, scene.rise(np.full(count, sender), receivers))
+    places, losses = _grid(scene, receivers, scene.rise(np.full(count, sender), receivers))
+    unvisited = np.zeros(len(places))
     is_heard, values = table.notna().to_numpy(float), table.fillna(0.0).to_numpy()
     # The unknowns are the power, the exponent and each receiver's gain.
     prior = np.array([0.0, usual[0], *np.zeros(count)])
@@ -47,7 +50,11 @@ def fitted_channel(
     for _ in range(_ROUNDS):
         expected = fit[0] + fit[1] * losses + fit[2:]
         squares = is_heard @ expected.T**2 - 2 * values @ expected.T + (values**2).sum(1)[:, None]
-        weights = special.softmax(-squares / (2 * max(variance, 0.01)), axis=1)
+        weights = special.softmax(-squares / (2 * max(variance, 0.01)) - unvisited, axis=1)
+        # A node that keeps to a part of the site would else pass for a weaker law.
+        centre, cov = mixture_moments(weights.mean(axis=0), places)
+        cov += (_LEAST_SPREAD * np.ptp(places, axis=0).max()) ** 2 * np.eye(scene.dim)
+        unvisited = squared_mahalanobis(places - centre, cov) / 2
         variance = (weights * squares).sum() / is_heard.sum()
         loss, loss_squared = (is_heard * (weights @ each) for each in (losses, losses**2))
         spells, totals = is_heard.sum(axis=0), values.sum(axis=0)
@@ -59,11 +66,11 @@ def fitted_channel(
     return float(fit[0]), float(max(fit[1], 1.0))
 
 
-def _losses(scene: Scene, receivers: np.ndarray, rise: np.ndarray) -> np.ndarray:
-    """(places, receivers) in dB for each unit of the exponent, over a box around the receivers."""
+def _grid(scene: Scene, receivers: np.ndarray, rise: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Places around the receivers, and (places, receivers) the dB for each unit of exponent."""
     given = scene.positions[receivers]
     span = span_of(given) or scene.length
     low, high = given.min(axis=0) - _MARGIN * span, given.max(axis=0) + _MARGIN * span
     places = qmc.scale(qmc.Sobol(scene.dim, seed=0).random(_PLACES), low, high)
     squares = ((places[:, None] - given) ** 2).sum(axis=2) + rise**2
-    return -5 * np.log10(np.maximum(squares, (_NEAREST * span) ** 2))
+    return places, -5 * np.log10(np.maximum(squares, (_NEAREST * span) ** 2))

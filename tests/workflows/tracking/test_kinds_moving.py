@@ -19,6 +19,10 @@ def walked(kinds, count=400, offsets=0.0, anchors=ROOM, seed=0):
 @pytest.mark.parametrize("kind", ["tdoa", "toa", "azimuth", "rss"])
 def test_regions_hold_95_percent_under_a_stated_noise(kind):
     logs, truth = walked([kind], 2500)
+    if kind == "rss":  # as its motion assumes: a random walk, which the walls reflect
+        rng, size = np.random.default_rng(0), np.array([20.0, 15.0])
+        places = np.abs(np.cumsum(rng.normal(0, 0.3, (2500, 2)), axis=0) % (2 * size) - size)
+        truth[["x", "y"]], logs = places, log(kind, places, ROOM, rng, times=truth["time"].values)
     score = track(logs, ANCHORS, sigma=SDS[kind]).score(truth, after=3)
     print(kind, score)
     assert 0.92 <= score.coverage <= 0.98
@@ -54,9 +58,10 @@ def test_one_anchor_with_ranges_and_angles_follows_a_tag_live_and_whole(tmp_path
     assert found.noise["azimuth_sigma"][0] == pytest.approx(0.03, rel=0.4)
     found.save(tmp_path / "report.html", truth)
     rows = pd.concat(logs).rename(columns={"azimuth_rad": "azimuth"}).sort_values("time")
-    live = Tracker.live(table("A", array)).feed(rows).iloc[-1]
-    assert live["status"] == "ok"
-    assert np.hypot(*(live[["x", "y"]] - truth[["x", "y"]].iloc[-1])) < 0.8
+    live = Tracker.live(table("A", array)).feed(rows).drop_duplicates("time", keep="last")
+    assert (live["status"][10:] == "ok").all()
+    errors = np.hypot(*(live[["x", "y"]].to_numpy() - truth[["x", "y"]].to_numpy()).T)
+    assert np.median(errors) < 0.4
 
 
 @pytest.mark.long
