@@ -145,7 +145,7 @@ class Network(Log):
         exact = int((self.sd == 0).sum())
         return (
             f"Network({self.dim}-D, {len(self.ids) - exact:,} agents, {exact:,} exact anchors, "
-            f"{len(self.rows):,} {self.kind} rows)"
+            f"{len(self.rows):,} {' and '.join(self.kinds)} rows)"
         )
 
 

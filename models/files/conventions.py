@@ -6,7 +6,13 @@ from itertools import product
 import numpy as np
 import pandas as pd
 
-from fgraph.models.files.directions import ELEVATIONS, Convention, places_among, poses_of
+from fgraph.models.files.directions import (
+    ELEVATIONS,
+    Convention,
+    doubted_end,
+    places_among,
+    poses_of,
+)
 from fgraph.models.files.snapshots import snapshots, spare, wrapped
 
 # In radians: a misfit that noise explains, the least that counts, and the most that a ray adds.
@@ -25,11 +31,14 @@ def in_map_frame(
     if not (angles := ranges.columns.intersection(["azimuth", "elevation"]).tolist()):
         return ranges, ["There are no angles, so --compass was not used."] * bool(compass)
     convention, notes = Convention.stated(compass), list(anchors.attrs.get("pose_notes", ()))
-    if "azimuth" in angles and len(anchors) > 1 and (rays := _Rays.of(ranges, anchors)):
+    rays = _Rays.of(ranges, anchors) if "azimuth" in angles and len(anchors) > 1 else None
+    if rays:
         convention = _of_azimuths(rays, convention, compass is not None, notes)
         if "elevation" in angles and "z" in anchors:
             convention = _of_elevations(rays, convention, notes)
     turned = convention.applied(ranges, anchors)
+    if not rays:  # nothing shows which end measured
+        notes += doubted_end(turned, anchors)
     if turned["at_b"].any() and convention.at_anchor is None:
         notes.append("Angles were read as measured by the anchors whose orientation is stated.")
     if lost := (turned[angles].isna() & np.isfinite(ranges[angles])).any(axis=1).sum():

@@ -9,9 +9,11 @@ from fgraph.models.files.snapshots import snapshots, spare
 
 # As multiples of the baseline: the usual difference that is refused, and those that get a note.
 _IMPOSSIBLE, _LONG, _SHORT = 4.0, 1.15, 0.01
-_PLACES_TRIED, _ZOOMS = 256, 5
+_STARTS, _STEPS, _EXACT = 24, 25, 0.002
 # The other sign must fit this many times better, and the given one miss by this share of the span.
 _BETTER, _MISFIT = 3.0, 0.02
+# Or it must fit better over this many places, by this many standard errors.
+_FEWEST_PLACES, _STANDARD_ERRORS = 12, 3.0
 
 
 def check_differences(
@@ -46,7 +48,7 @@ def check_differences(
             notes.append(f"The time differences are tiny for anchors so far apart. {cure}.")
         elif kind == "tdoa" and _is_flipped(snapshots(rows, ["b", "c"]), positions):
             notes.append(
-                "The time differences fit far better with the other sign. They were read as "
+                "The time differences fit better with the other sign. They were read as "
                 "distance(a, b) - distance(a, c); --columns b=...,c=... swaps the two."
             )
     return notes
@@ -54,20 +56,31 @@ def check_differences(
 
 def _is_flipped(seen: dict[str, np.ndarray], positions: np.ndarray) -> bool:
     span, value = float(np.linalg.norm(np.ptp(positions, axis=0))), seen["value"]
-    dim = positions.shape[1]
-    if not spare(10 * value / span, dim):
+    if not spare(10 * value / span, positions.shape[1]):
         return False
-    b, c = (positions[np.nan_to_num(seen[end]).astype(int)][:, None] for end in "bc")
-    steps = 2 * qmc.Halton(dim, scramble=False).random(_PLACES_TRIED) - 1
+    scaled = (positions - positions.mean(axis=0)) / span
+    b, c = (scaled[np.nan_to_num(seen[end]).astype(int)][:, None] for end in "bc")
+    (given, _), (other, places) = (_fitted(sign * value / span, b, c) for sign in (1, -1))
+    if given.mean() > max(_MISFIT, _BETTER * other.mean()):
+        return True
+    # Amid the anchors, the wrong sign nearly fits the opposite place, and only many places tell.
+    # Moments at one place share their errors, so they count once.
+    gains = pd.Series(np.log(given / other)).groupby(list((10 * places).round().T)).mean()
+    return len(gains) >= _FEWEST_PLACES and bool(gains.mean() > _STANDARD_ERRORS * gains.sem())
 
-    def misfit(sign: int) -> float:
-        """By a search that zooms in on each moment's best place."""
-        best = np.tile(positions.mean(axis=0), (len(value), 1))
-        for zoom in range(_ZOOMS):
-            places = best[:, None] + steps * 2 * span / 3**zoom
-            far, near = (np.linalg.norm(places[:, :, None] - end, axis=-1) for end in (b, c))
-            errors = np.nanmean(np.abs(far - near - sign * value[:, None]), axis=2)
-            best = places[np.arange(len(value)), errors.argmin(axis=1)]
-        return float(errors.min(axis=1).mean())
 
-    return (given := misfit(1)) > _MISFIT * span and given > _BETTER * misfit(-1)
+def _fitted(value: np.ndarray, b: np.ndarray, c: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each moment's least mean absolute error and its place, in spans, by Gauss-Newton."""
+    dim, is_known = b.shape[-1], np.isfinite(value)[:, None]
+    starts = 2 * qmc.Halton(dim, scramble=False).random(_STARTS) - 1
+    places = np.tile(starts, (len(value), 1, 1))
+    for _ in range(_STEPS):
+        arms = np.stack([places[:, :, None] - end for end in (b, c)])
+        lengths = np.linalg.norm(arms, axis=-1, keepdims=True) + 1e-12
+        errors = np.nan_to_num(np.subtract(*lengths) - value[:, None, :, None])
+        slopes = np.subtract(*(arms / lengths))
+        weighted = (is_known[..., None] * slopes / np.maximum(abs(errors), _EXACT)).swapaxes(2, 3)
+        places -= np.linalg.solve(weighted @ slopes + np.eye(dim), weighted @ errors)[..., 0]
+    misfits = np.abs(errors).sum(axis=(2, 3)) / is_known.sum(axis=2)
+    best = np.arange(len(value)), misfits.argmin(axis=1)
+    return np.maximum(misfits[best], _EXACT), places[best]

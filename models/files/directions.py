@@ -78,6 +78,16 @@ class Convention(NamedTuple):
         return rows.assign(**angles, at_b=at_b)
 
 
+def doubted_end(turned: pd.DataFrame, anchors: pd.DataFrame) -> list[str]:
+    """A note if rows from `Convention.applied` point at anchors, as `anchor,tag,aoa` is read."""
+    a, b = (places_among(anchors, turned[end]) for end in "ab")
+    has_angle = turned.filter(["azimuth", "elevation"]).notna().any(axis=1)
+    return [
+        "Angles were read as measured by the tag, toward the anchor. If the anchors measured "
+        "them, give the anchors file a column orientation, even of zeros."
+    ] * bool((has_angle & ~turned["at_b"] & (a < 0) & (b >= 0)).any())
+
+
 def places_among(anchors: pd.DataFrame, ids: pd.Series) -> np.ndarray:
     """The row of `anchors` for each id, or -1."""
     codes, names = pd.factorize(ids)

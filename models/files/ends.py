@@ -49,7 +49,7 @@ def complete_ends(table: Table, schema: Schema, unit: str | None) -> None:
     if not schema.is_complete(found) and not (schema.stated.keys() - found.keys()):
         is_sure |= _add_ends(table, schema, found, axes)
     found = schema.candidates(table.headers)
-    if table.form and not found.keys() >= {"a", "b"}:
+    if table.form and not (found.keys() >= {"a", "b"} or found.keys() >= {"b", "c"}):
         raise InputError(
             f"{table.name} is {table.form} without ids for both ends: its fields are "
             f"{name_some(table.headers, 12)}. Name them tag and anchor, or state the columns"

@@ -12,7 +12,7 @@ import pandas as pd
 
 from fgraph.errors import InputError, ModelError, name_some
 from fgraph.inference.filtering.scans import joined, taken
-from fgraph.models.files.directions import Convention
+from fgraph.models.files.directions import Convention, doubted_end
 from fgraph.models.kinds.registry import KINDS, kinds_in, ranked
 from fgraph.models.network import Anchors, Network, anchor_rows, anchors_from
 from fgraph.models.rows import OUTRANKED, sd_column
@@ -65,11 +65,13 @@ class LiveTracker:
         self._lines: int = 0
         self._due: float = -math.inf
         self._by_products: set[str] = set()
+        self._doubts: list[str] = []
 
     @property
     def notes(self) -> tuple[str, ...]:
-        """What reading the anchors and the area assumed."""
-        return (*self._site.notes, *self._anchors.attrs.get("pose_notes", ()), *self._stated.notes)
+        """What reading the anchors, the area and the angles assumed."""
+        of_poses = self._anchors.attrs.get("pose_notes", ())
+        return (*self._site.notes, *of_poses, *self._stated.notes, *self._doubts)
 
     @in_float64
     def feed(self, rows: pd.DataFrame) -> pd.DataFrame:
@@ -129,6 +131,7 @@ class LiveTracker:
             self._stated = self._stated.suiting(self._site, [kind.name for kind in kinds])
         if "azimuth" in rows or "elevation" in rows:
             rows = self._convention.applied(rows, self._anchors)
+            self._doubts = self._doubts or doubted_end(rows, self._anchors)
         names = ["time", "nlos", "row", "at_b"]
         names += [name for kind in kinds for name in (kind.name, sd_column(rows, kind.name))]
         numbers = rows.reindex(columns=names).apply(pd.to_numeric, errors="coerce").to_numpy(float)

@@ -255,3 +255,37 @@ def test_live_rows_keep_their_ends_and_skip_what_cannot_be_used():
     assert difference.link == (4, 1, 0, "tdoa")
     assert (azimuth.link, azimuth.value) == ((4, 1, -1, "azimuth"), np.pi / 2)
     assert tracker.skipped == {"elevations without heights": 1}
+
+
+def test_an_end_that_no_second_array_confirms_gets_a_note():
+    rows = pd.DataFrame({"time": [0], "anchor": "A", "tag": "t", "range": 5, "aoa_deg": 30})
+    array = pd.DataFrame({"id": ["A"], "x": 0, "y": 0})
+    for anchors, is_doubted in ((array, True), (array.assign(orientation_deg=0), False)):
+        network, tracker = Network.from_files(rows, anchors), LiveTracker(anchors)
+        list(tracker._arrivals(streamed(rows.to_csv(index=False), 100)))
+        assert named(network.only("azimuth"))["a"].tolist() == ["t" if is_doubted else "A"]
+        for notes in (network.notes, tracker.notes):
+            assert any("measured by the tag" in note for note in notes) == is_doubted
+    assert "2 range and azimuth rows" in repr(network)
+
+
+def test_differences_in_json_need_no_sender(saved):
+    rows = differences().query("a == 't'").drop(columns="a")
+    network = Network.from_files(saved(rows.to_json(orient="records", lines=True)), FLAT)
+    assert_differences(named(network).assign(a="t"), 3)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_the_wrong_sign_is_noticed_amid_a_box_of_anchors(sign):
+    rng = np.random.default_rng(0)
+    corners = (np.indices((2, 2, 2)).reshape(3, -1).T - 0.5) * [7, 8, 3]
+    lengths = np.linalg.norm(rng.uniform(-1, 1, (60, 1, 3)) * [2, 2, 1] - corners, axis=2)
+    lengths += rng.normal(0, 0.1, lengths.shape)
+    rows = [
+        (f"t{tag}", f"A{b}", "A0", sign * (own[b] - own[0]))
+        for tag, own in enumerate(lengths)
+        for b in range(1, 8)
+    ]
+    anchors = {f"A{at}": place for at, place in enumerate(corners)}
+    notes = Network.from_files(pd.DataFrame(rows, columns=[*"abc", "tdoa_m"]), anchors).notes
+    assert any("other sign" in note for note in notes) == (sign < 0)
