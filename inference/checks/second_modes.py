@@ -117,9 +117,7 @@ def _with_places(
         far &= mahalanobis(moves, beliefs.covs[rows]) > _FAR
         # An angle that a wrapping residual sees is the same after whole turns.
         turned = (moves + np.pi) % (2 * np.pi) - np.pi
-        far &= ~(graph.angles | wrapping_rows(graph))[rows, None] | (
-            mahalanobis(turned, beliefs.covs[rows]) > _FAR
-        )
+        far &= ~_turning(graph)[rows, None] | (mahalanobis(turned, beliefs.covs[rows]) > _FAR)
     odds = np.subtract(log_masses, log_masses[:, :1], out=np.full(far.shape, -np.inf), where=far)
     second = odds.max(axis=1) > np.log(LEAST_WEIGHT)
     if not second.any():
@@ -163,6 +161,16 @@ def _tied_to(graph: FlatGraph, asked: RowMask) -> RowMask:
 def _lets_go(family: Family) -> bool:
     """Whether it can give up on a value, which makes a mode even of a linear model."""
     return is_mixture(family) or is_heavy_tailed(family)
+
+
+def _turning(graph: FlatGraph) -> RowMask:
+    """The rows that may hold an angle. The two ends of a bearing hold lengths."""
+    found = wrapping_rows(graph)
+    for index, group in enumerate(graph.arrays.factors):
+        kind = group.kind
+        if kind.residual and kind.of_difference and not kind.linear and kind.sizes[0] > 1:
+            found[np.concatenate(graph.ends(index)[:2])] = False
+    return found | graph.angles
 
 
 def _starts(

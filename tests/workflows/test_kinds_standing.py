@@ -153,3 +153,11 @@ def test_elevations_without_heights_are_set_aside():
     links = Network.from_frames(rows, table("A", ROOM[:2])).links()
     assert list(links.set_aside) == ["elevations without heights"]
     assert len(links) == 2
+
+
+@pytest.mark.slow
+def test_a_ray_may_cross_a_ring_at_places_two_pi_metres_apart():
+    ray = pd.DataFrame({"a": ["A"], "b": "t", "azimuth_rad": 0.0, "sd": 0.02})
+    ring = pd.DataFrame({"a": ["B"], "b": "t", "range": np.hypot(np.pi, 3.0), "sd": 0.1})
+    found = locate([ray, ring], {"A": (-6, 0), "B": (np.pi, 3)}, method="laplace")
+    assert found.table["status"].tolist() == ["ambiguous"]
