@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -130,7 +130,9 @@ class Links:
         """The links of several kinds, in that order."""
         if len(parts) == 1:
             return parts[0]
-        columns = {name: np.concatenate([vars(x)[name] for x in parts]) for name in _BY_LINK}
+        columns: dict[str, Any] = {
+            name: np.concatenate([vars(x)[name] for x in parts]) for name in _BY_LINK
+        }
         columns["kind"] = np.repeat(np.arange(len(parts)), list(map(len, parts)))
         columns["moved"] = np.any([part.moved for part in parts], axis=0)
         return replace(parts[0], **columns)

@@ -165,11 +165,10 @@ def part_of(network: Network, rows: pd.DataFrame, moves: np.ndarray, stated: Sta
     if assumptions.sigma is not None:
         usual_sd = kinds[0].sd_of_row(assumptions.sigma)
     has_instants = _has_instants(rows["time"].to_numpy()[has_third], ends[has_third])
-    group = Group(
-        *(nodes, [network.ids[node] for node in listed], movers, rough, network.sd[nodes]),
-        *(links, scene, kinds, units, has_instants, motion, assumptions, usual_sd, origin),
-        walls=stated.premises.plan.edges - origin[:2] if stated.premises else None,
-    )
+    walls = stated.premises.plan.edges - origin[:2] if stated.premises else None
+    members = nodes, [network.ids[node] for node in listed], movers, rough, network.sd[nodes]
+    facts = links, scene, kinds, units, has_instants, motion, assumptions, usual_sd, origin
+    group = Group(*members, *facts, walls)
     return Part(group, rows_of(group, rows, link, value), rows["row"].to_numpy())
 
 
@@ -177,7 +176,7 @@ def _links(
     ends: np.ndarray, kinds: tuple[Kind, ...], kind: np.ndarray, value: np.ndarray, nodes: int
 ) -> tuple[np.ndarray, Links]:
     """Each row's link, and the links with a typical value each, the most heard first."""
-    keys = link_keys(*ends.T, nodes) * len(kinds) + kind
+    keys = link_keys(ends[:, 0], ends[:, 1], ends[:, 2], nodes) * len(kinds) + kind
     keys, link, counts = np.unique(keys, return_inverse=True, return_counts=True)
     order = np.argsort(-counts, kind="stable")
     link, (keys, of_link) = np.argsort(order)[link], np.divmod(keys[order], len(kinds))

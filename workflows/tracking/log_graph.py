@@ -60,13 +60,13 @@ def _add_group(graph: FactorGraph, fit: Fit, ids: list[str], has_others: bool) -
     for form in np.unique(forms[is_sound]):
         at, kind = np.flatnonzero(is_sound & (forms == form)), form // 8
         reader, data = group.model.readers[kind], links.data[kind]
-        own = [graph[x[at, path].tolist()] for x in errors for path in range(reader.ends - 1)]
-        reads = partial(_reads, reader, group.dim, len(own), group.units[kind])
+        added = [graph[x[at, path].tolist()] for x in errors for path in range(reader.ends - 1)]
+        reads = partial(_reads, reader, group.dim, len(added), group.units[kind])
         graph.observe(
             Measurement(reads, residual=getattr(reader.function, "residual", None)),
             *(graph[end.tolist()] for end in names[at, : reader.ends].T),
             *(graph[each.tolist()] for each in shared[slots[at, : reader.shared]].T),
-            *own,
+            *added,
             value=value[at],
             noise=dist.Normal(0.0, sd[at]),
             data=[each[at] for each in data],

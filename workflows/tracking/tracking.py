@@ -161,7 +161,8 @@ def _outlier_share(fitted: Fit) -> float:
 def _residual_table(fitted: Fit, numbers: np.ndarray, ids: np.ndarray) -> pd.DataFrame:
     group, rows = fitted.group, fitted.rows
     ends, kind = group.ends[rows.link], group.links.kind[rows.link]
-    named, unit = np.where(ends >= 0, ids[group.nodes[ends]], None), group.units[kind]
+    named, unit = ids[group.nodes[ends]], group.units[kind]
+    named[ends < 0] = None
     columns = {"row": numbers, "time": rows.time, **dict(zip("abc", named.T, strict=False))}
     for place, each in enumerate(group.kinds):
         values = np.where(kind == place, rows.value * unit, np.nan)
