@@ -82,7 +82,7 @@ def _posterior_dataset(
     arrays: dict[str, Any] = {}
     coords: dict[str, Any] = {}
     for name, (dim, members) in _arrangement(posterior, rows).items():
-        values = list(map(values_of, members.values()))
+        values = [_near_mean(posterior, row, values_of(row)) for row in members.values()]
         entries = _dims(values[0].shape[2:])
         if dim is None:
             arrays[name] = (SAMPLE + entries, values[0])
@@ -95,6 +95,20 @@ def _posterior_dataset(
         converged=int(posterior.diagnostics.converged),
         joint_draws=int(joint),
     )
+
+
+def _near_mean(posterior: Marginals, row: int, values: np.ndarray) -> np.ndarray:
+    """ArviZ takes means on the line, so a rotation comes on the turn nearest its mean."""
+    if (space := posterior.spaces.get(posterior.names[row])) is None:
+        return values
+    vectors, mean = values.reshape(*values.shape[:2], -1).copy(), posterior.means[row]
+    rotation = space.rotation(vectors)
+    other = rotation * (1 - 2 * np.pi / (np.linalg.norm(rotation, axis=-1, keepdims=True) + 1e-300))
+    gaps = [
+        np.linalg.norm(x - space.rotation(mean), axis=-1, keepdims=True) for x in (rotation, other)
+    ]
+    rotation[:] = np.where(gaps[0] <= gaps[1], rotation, other)
+    return vectors.reshape(values.shape)
 
 
 def has_joint_draws(posterior: Marginals) -> bool:

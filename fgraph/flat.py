@@ -165,6 +165,9 @@ class FlatGraph(CopiedWhole):
                 rows[block.first : block.first + block.count] = True
         return found
 
+    def named_spaces(self) -> dict[str, Space]:
+        return {name: space for space, rows in self.spaces.items() for name in self.names_of(rows)}
+
     @property
     def dependent(self) -> RowMask:
         """The rows whose prior is given other variables. Their own is only a wide stand-in."""

@@ -16,6 +16,7 @@ from fgraph.modes import Mode, Region, credible_level, credible_region, find_mod
 from fgraph.numerics.gaussians import square_root
 from fgraph.numerics.precision import finite_array
 from fgraph.pickling import CopiedWhole
+from fgraph.spaces import Space
 from fgraph.variables import VariableArray, unknown_name
 
 if TYPE_CHECKING:
@@ -73,6 +74,7 @@ class Marginals(CopiedWhole):
         graph: what was solved. A saved file does not keep it, and a pickle only if its functions
             can be imported.
         discrete: by name, the probabilities of each discrete variable's values.
+        spaces: by name, those of the angles and poses. A covariance is of a step from the mean.
     """
 
     names: list[str]
@@ -85,6 +87,7 @@ class Marginals(CopiedWhole):
     _: KW_ONLY
     graph: "FlatGraph | None" = None
     discrete: dict[str, Float[np.ndarray, " states"]] = field(default_factory=dict)
+    spaces: dict[str, Space] = field(default_factory=dict)
     _graph: InitVar["FlatGraph | None"] = None  # the first release's name for that argument
 
     def __post_init__(self, _graph: "FlatGraph | None") -> None:
@@ -99,6 +102,7 @@ class Marginals(CopiedWhole):
             return vars(self) | {"graph": pickle.dumps(None), "graph_loss": str(error)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
+        state = {"spaces": {}} | state
         try:
             vars(self).update(state, graph=pickle.loads(state["graph"]))
         except _PICKLING_ERRORS as error:
@@ -148,7 +152,8 @@ class Marginals(CopiedWhole):
         if not 0 < level < 1:
             raise ModelError(f"a credible level lies between 0 and 1, not at {level}")
         row = self._find_continuous(variable)[0]
-        return credible_region(self._modes_of(row), level, self._draws_of(row))
+        space = self.spaces.get(self.names[row])
+        return credible_region(self._modes_of(row), level, self._draws_of(row), space)
 
     def credible_level(self, variable: Any, point: Any) -> float:
         """The level of the smallest region that holds `point`: uniform at the truth, if honest."""
@@ -156,7 +161,8 @@ class Marginals(CopiedWhole):
         value = finite_array(point, "the point").ravel()
         if value.size != math.prod(shape):
             raise ModelError(f"{self.names[row]!r} has shape {shape}, not {np.shape(point)}")
-        return credible_level(self._modes_of(row), value, self._draws_of(row))
+        space = self.spaces.get(self.names[row])
+        return credible_level(self._modes_of(row), value, self._draws_of(row), space)
 
     def status(self, variable: Any) -> Status:
         """One of "ok", "ambiguous" (several modes), "unconstrained" and "inconsistent"."""
@@ -245,13 +251,14 @@ class Marginals(CopiedWhole):
         if (weights := self.discrete.get(self.names[row])) is not None:
             return rng.choice(len(weights), (count, 1), p=weights)
         root = square_root(self.covs[row, :size, :size])
-        return self.means[row, :size] + rng.standard_normal((count, size)) @ root.T
+        retract = getattr(self.spaces.get(self.names[row]), "retract", np.add)
+        return retract(self.means[row, :size], rng.standard_normal((count, size)) @ root.T)
 
     def _modes_of(self, row: int) -> list[Mode]:
         if (weights := self.discrete.get(self.names[row])) is not None:
             values = np.argsort(-weights, kind="stable")[: np.count_nonzero(weights)]
             return [Mode(float(weights[k]), np.array([k]), np.zeros((1, 1))) for k in values]
         if (draws := self._draws_of(row)) is not None:
-            return find_modes(draws)
+            return find_modes(draws, self.spaces.get(self.names[row]))
         size = math.prod(self.shapes[row])
         return [Mode(1.0, self.means[row, :size].copy(), self.covs[row, :size, :size].copy())]

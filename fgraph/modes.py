@@ -8,6 +8,7 @@ from scipy import ndimage, special
 
 from fgraph.errors import ModelError
 from fgraph.numerics.gaussians import draw_moments, nonsingular, squared_mahalanobis
+from fgraph.spaces import Space, difference_in
 
 # A mode must hold this share of the draws, and at least this many of them.
 LEAST_WEIGHT = 0.02
@@ -30,10 +31,11 @@ class Mode(NamedTuple):
     cov: np.ndarray
 
 
-def find_modes(draws: np.ndarray) -> list[Mode]:
+def find_modes(draws: np.ndarray, space: Space | None = None) -> list[Mode]:
     """Split draws (count, size) at the valleys of their density; the heaviest mode comes first."""
     least = max(_LEAST_DRAWS, LEAST_WEIGHT * len(draws))
-    pending = [draws]
+    origin = np.zeros(0) if space is None else space.centre(draws)
+    pending = [draws if space is None else space.difference(draws, origin)]
     parts: list[np.ndarray] = []
     while pending:
         part = pending.pop()
@@ -43,7 +45,13 @@ def find_modes(draws: np.ndarray) -> list[Mode]:
         else:
             pending += [part[side], part[~side]]
     parts.sort(key=len, reverse=True)
-    return [Mode(len(part) / len(draws), *draw_moments(part)) for part in parts]
+    if space is None:
+        return [Mode(len(part) / len(draws), *draw_moments(part)) for part in parts]
+    modes = []
+    for part in (space.retract(origin, steps) for steps in parts):
+        steps = space.difference(part, centre := space.centre(part))
+        modes.append(Mode(len(part) / len(draws), centre, draw_moments(steps)[1]))
+    return modes
 
 
 def have_modes(draws: np.ndarray, asked: np.ndarray) -> np.ndarray:
@@ -132,41 +140,54 @@ class Region:
     level: float
     modes: tuple[Mode, ...]
     radii: tuple[float, ...]
+    space: Space | None = None
 
     def contains(self, point: np.typing.ArrayLike) -> bool:
         value = np.asarray(point, dtype=float).reshape(1, -1)
         if value.size != (size := self.modes[0].mean.size):
             raise ModelError(f"a point of this region has {size} entries, not {value.size}")
         inside = zip(self.modes, self.radii, strict=True)
-        return any(_squared_distance(value, mode)[0] <= radius**2 for mode, radius in inside)
+        return any(
+            _squared_distance(value, mode, self.space)[0] <= radius**2 for mode, radius in inside
+        )
 
 
-def credible_region(modes: list[Mode], level: float, draws: np.ndarray | None) -> Region:
+def credible_region(
+    modes: list[Mode], level: float, draws: np.ndarray | None, space: Space | None = None
+) -> Region:
     """The region of one Gaussian in closed form, or the one that holds `level` of `draws`."""
     if draws is None:
         size = modes[0].mean.size
-        return Region(level, tuple(modes), (float(np.sqrt(special.chdtri(size, 1 - level))),))
-    peaks, heights = _log_heights(modes, draws)
+        return Region(
+            level, tuple(modes), (float(np.sqrt(special.chdtri(size, 1 - level))),), space
+        )
+    peaks, heights = _log_heights(modes, draws, space)
     cut = np.quantile(heights, 1 - level)
-    return Region(level, tuple(modes), tuple(np.sqrt(2 * np.maximum(peaks - cut, 0)).tolist()))
+    return Region(
+        level, tuple(modes), tuple(np.sqrt(2 * np.maximum(peaks - cut, 0)).tolist()), space
+    )
 
 
-def credible_level(modes: list[Mode], point: np.ndarray, draws: np.ndarray | None) -> float:
+def credible_level(
+    modes: list[Mode], point: np.ndarray, draws: np.ndarray | None, space: Space | None = None
+) -> float:
     """The level of the smallest credible region that holds `point`."""
     if draws is None:
-        return float(special.chdtr(point.size, _squared_distance(point[None], modes[0])[0]))
-    heights = _log_heights(modes, np.vstack([point, draws]))[1]
+        return float(special.chdtr(point.size, _squared_distance(point[None], modes[0], space)[0]))
+    heights = _log_heights(modes, np.vstack([point, draws]), space)[1]
     return float(np.mean(heights[1:] > heights[0]))
 
 
-def _log_heights(modes: list[Mode], points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _log_heights(
+    modes: list[Mode], points: np.ndarray, space: Space | None
+) -> tuple[np.ndarray, np.ndarray]:
     """Each mode's log peak density, and at each point the highest mode's log density."""
     peaks = np.array(
         [np.log(mode.weight) - np.linalg.slogdet(nonsingular(mode.cov))[1] / 2 for mode in modes]
     )
-    falls = np.array([_squared_distance(points, mode) / 2 for mode in modes])
+    falls = np.array([_squared_distance(points, mode, space) / 2 for mode in modes])
     return peaks, (peaks[:, None] - falls).max(axis=0)
 
 
-def _squared_distance(points: np.ndarray, mode: Mode) -> np.ndarray:
-    return squared_mahalanobis(points - mode.mean.ravel(), mode.cov)
+def _squared_distance(points: np.ndarray, mode: Mode, space: Space | None) -> np.ndarray:
+    return squared_mahalanobis(difference_in(space, points, mode.mean.ravel()), mode.cov)

@@ -67,6 +67,11 @@ Pose3 = Space("Pose3", 3, 6)
 SPACES = {space.name: space for space in (Angle, Pose2, Pose3)}
 
 
+def difference_in(space: Space | None, value: Any, origin: Any) -> Any:
+    """The step from `origin` to `value`, for a variable that may have no space."""
+    return value - origin if space is None else space.difference(value, origin)
+
+
 def pose_space(size: int) -> Space:
     if size not in (Pose2.size, Pose3.size):
         raise ValueError(f"a pose has 3 entries in the plane and 6 in space, not {size}")

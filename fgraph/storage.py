@@ -12,10 +12,11 @@ from fgraph.atomic import atomic_path
 from fgraph.diagnostics import Diagnostics
 from fgraph.errors import InputError, name_some
 from fgraph.marginals import Draws, History, Marginals
+from fgraph.spaces import SPACES
 
 M = TypeVar("M", bound=Marginals)
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _VERSION_ATTRIBUTE = "fgraph_posterior_format"
 _STAT = "stat_"
 
@@ -47,6 +48,9 @@ def save(posterior: Marginals, path: str | os.PathLike[str]) -> None:
         arrays["discrete_variable"] = ("discrete", posterior.rows_of(list(discrete)))
         arrays["state_count"] = ("discrete", list(map(len, discrete.values())))
         arrays["probability"] = (("discrete", "state"), posterior.probabilities(list(discrete)))
+    if spaces := posterior.spaces:
+        named = [str(spaces.get(name, "")) for name in posterior.names]
+        arrays["space"] = ("variable", np.array(named, dtype=object))
     with atomic_path(path) as scratch:
         xr.Dataset(arrays, attrs=attributes).to_netcdf(scratch, engine="h5netcdf")
 
@@ -86,6 +90,9 @@ def _posterior(stored: xr.Dataset, kind: type[M]) -> M:
         owners = stored["name"].values[stored["discrete_variable"].values]
         rows = zip(owners, stored["probability"].values, stored["state_count"].values, strict=True)
         discrete = {name: row[:count] for name, row, count in rows}
+    spaces = (
+        zip(stored["name"].values, stored["space"].values, strict=True) if "space" in stored else ()
+    )
     fields = json.loads(stored.attrs["diagnostics"])
     fields = {name: tuple(x) if isinstance(x, list) else x for name, x in fields.items()}
     shapes = {text: tuple(json.loads(text)) for text in set(stored["shape"].values)}
@@ -98,6 +105,7 @@ def _posterior(stored: xr.Dataset, kind: type[M]) -> M:
         draws=draws,
         history=history,
         discrete=discrete,
+        spaces={name: SPACES[space] for name, space in spaces if space},
     )
 
 

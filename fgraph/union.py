@@ -28,7 +28,7 @@ class Declared(NamedTuple):
     def likeness(self) -> Hashable:
         """Equal for graphs that differ only in their numbers, their names and what ties to what."""
         blocks = (
-            (x.count, x.shape, x.prior, *(each.shape[1:] for each in x.parameters))
+            (x.count, x.shape, x.prior, x.space, *(each.shape[1:] for each in x.parameters))
             for x in self.table.blocks
         )
         return *blocks, *((each.rows, each.likeness) for each in self.declarations)

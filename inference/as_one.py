@@ -29,12 +29,14 @@ from fgraph.union import Declared, union_of
 def can_join(graph: FlatGraph, backend: Backend) -> bool:
     """Walls and hard edges earn warnings that name no variable, and so no graph of a union.
 
-    Sums over discrete variables, and the fit and joining of shared unknowns, are one graph's own.
+    Sums over discrete variables, the starts of poses, and the fit and joining of shared unknowns
+    are one graph's own.
     """
     walls = (x.kind.is_potential and not x.kind.linear for x in graph.arrays.factors)
     return (
         backend.is_separable(graph)
         and graph.whole is graph
+        and not graph.spaces
         and graph.derived(nodes_of) is None
         and not any(is_stepped(each.family) for each in graph.arrays.priors)
         and not (any(walls) or any(graph.hard_edges) or backend.stragglers(graph))

@@ -37,7 +37,7 @@ class Auto(Backend):
     """
 
     name = "auto"
-    learns_noise = True
+    learns_noise = crosses_seams = True
     most_nodes = 30_000
 
     def iteration_limit(self, graph: FlatGraph) -> int:

@@ -133,6 +133,7 @@ class Backend(ABC):
         learns_noise: it infers a noise's parameters with the rest. Else they are estimated first.
         keeps_potentials: it uses a log potential as it is, such as the edge of a radio's range.
         joins_nodes: it gets each point and its own unknowns, such as a clock bias, as one variable.
+        crosses_seams: its draws of a heading may go round and round. Else they keep to one turn.
         most_nodes: on a larger network it learns no noise and keeps no potentials.
     """
 
@@ -140,6 +141,7 @@ class Backend(ABC):
     learns_noise: ClassVar[bool] = False
     keeps_potentials: ClassVar[bool] = True
     joins_nodes: ClassVar[bool] = False
+    crosses_seams: ClassVar[bool] = False
     most_nodes: ClassVar[float] = math.inf
 
     iterations: int = 20

@@ -95,6 +95,7 @@ def with_discrete(
         draws=draws and dataclasses.replace(draws, rows=np.searchsorted(rows, draws.rows)),
         history=posterior.history and _history(posterior.history, flat.free[rows]),
         graph=whole,
+        spaces=posterior.spaces,
         discrete={
             whole.names[row]: probabilities[row, : whole.states[row]].copy()
             for row in np.flatnonzero(discrete)

@@ -19,7 +19,8 @@ from fgraph.inference.checks.verdict import checked
 from fgraph.inference.discrete import enumerated, with_discrete
 from fgraph.inference.geometry.joint_fit import started
 from fgraph.inference.joining import joined
-from fgraph.inference.poses.start import pose_starts
+from fgraph.inference.poses.alignments import with_alignments
+from fgraph.inference.poses.chart import charted, restored, rotation_refusal
 from fgraph.inference.registry import methods, resolve
 from fgraph.inference.unbounded import Unbounded
 from fgraph.marginals import History
@@ -76,10 +77,8 @@ class Solving:
     progress: Callable[[int, int], None] | None = None
 
     def __post_init__(self) -> None:
-        original, backend = self.original, self.backend
-        if starts := original.derived(pose_starts):
-            original = original.starting_at(starts[0])
-        original = original.derived(started) or original
+        self._chart, backend = charted(self.original, self.backend), self.backend
+        original = self._chart.derived(started) or self._chart
         self._mapped = Unbounded(original) if backend.needs_unbounded(original) else None
         flat = original if self._mapped is None else self._mapped.graph
         self._nodes = flat.derived(joined) if backend.joins_nodes else None
@@ -102,6 +101,7 @@ class Solving:
         self.changes += largest
         if self.keeps_history:
             now = self._restored(Beliefs(*self.backend.moments(self.flat, state)))
+            now = restored(self.original, now)
             self._snapshots.append([now.means[free], now.covs[free]])
         if self.progress:
             self.progress(len(self.changes), self._limit)
@@ -118,13 +118,16 @@ class Solving:
         """The checked answer. If an ability of a factor fails there, the run is made again."""
         beliefs = self._finished()
         if not self.backend.check:
-            return beliefs.replacing(approximations=[*beliefs.approximations, UNCHECKED])
+            beliefs = beliefs.replacing(approximations=[*beliefs.approximations, UNCHECKED])
+            return restored(self.original, beliefs)
         self.original, failed = self.original.reprobed(beliefs.means, beliefs.covs)
         if failed:
             _require_able(self.original, self.backend)
             self.__post_init__()
             beliefs = _with_lost_abilities(self.original, self.completed()._finished(), failed)
-        return checked(self.original, self.backend, beliefs, self.rng)
+        graph = self._chart if self.original.spaces else self.original
+        beliefs = checked(graph, self.backend, beliefs, self.rng)
+        return restored(graph, with_alignments(self.original, beliefs, self.rng))
 
     def _finished(self) -> Beliefs:
         beliefs = self.backend.finish(self.flat, self.state)
@@ -190,8 +193,11 @@ def flattened(graph: FactorGraph, backend: Backend) -> FlatGraph:
 
 
 def _require_able(flat: FlatGraph, backend: Backend) -> None:
-    if reason := backend.refusal(flat):
-        able = [name for name in methods() if resolve(name).refusal(flat) is None]
+    def refusal(method: Backend) -> str | None:
+        return rotation_refusal(flat, method) or method.refusal(flat)
+
+    if reason := refusal(backend):
+        able = [name for name in methods() if refusal(resolve(name)) is None]
         raise UnsupportedError(
             f"{backend.name} cannot treat {reason}. These can: {', '.join(able) or 'none'}"
         )
@@ -263,4 +269,5 @@ def posterior_of(
         draws=draws,
         history=history,
         graph=flat,
+        spaces=flat.named_spaces(),
     )

@@ -36,6 +36,14 @@ def relative_bearing(pose: Any, point: Any) -> jax.Array:
     return bearing(jnp.zeros_like(point), seen_from(pose, point))
 
 
+@offering(residual=turn)
+def heading(value: Any) -> jax.Array:
+    """An `Angle`, or the heading of a `Pose2`, as a compass reads it."""
+    if value.shape not in ((), (3,)):
+        raise ValueError("only an Angle and a Pose2 have a heading")
+    return jnp.ravel(value)[-1]
+
+
 def mounted(pose: Any, lever_arm: Any) -> Any:
     """Where a point is that a pose carries at `lever_arm`, in its own axes."""
     space = pose_space(pose.shape[-1])

@@ -8,6 +8,7 @@ from scipy import special, stats
 from fgraph.modes import Mode, Region
 from fgraph.numerics.gaussians import squared_mahalanobis
 from fgraph.posterior import Posterior
+from fgraph.spaces import difference_in
 
 _DRAWS = 1000
 _DIRECTIONS = 16
@@ -22,13 +23,14 @@ class Yardstick:
     def __init__(self, reference: Posterior, name: str, seed: int) -> None:
         self._name, self._seed = name, seed
         self._mean = reference.mean(name).ravel()
+        self._step = functools.partial(difference_in, reference.spaces.get(name))
         self._whitener = _whitener(reference.cov(name))
         self._modes = reference.modes(name)
         self._halves = [self._slices(half) for half in _halves(reference, name, seed + 1)]
         self.floor = float(np.abs(self._halves[0] - self._halves[1]).mean())
 
     def distances(self, posterior: Posterior) -> dict[str, float]:
-        gap = self._whitener @ (posterior.mean(self._name).ravel() - self._mean)
+        gap = self._whitener @ self._step(posterior.mean(self._name).ravel(), self._mean)
         cov = self._whitener @ posterior.cov(self._name) @ self._whitener.T
         draws = posterior.sample(self._name, _DRAWS, seed=self._seed).reshape(_DRAWS, -1)
         slices = self._slices(draws)
@@ -42,7 +44,8 @@ class Yardstick:
 
     def _slices(self, draws: np.ndarray) -> np.ndarray:
         """Sorted projections. Their mean gap is the sliced 1-Wasserstein distance."""
-        return np.sort(_directions(self._mean.size) @ self._whitener @ (draws - self._mean).T)
+        steps = self._step(draws, self._mean)
+        return np.sort(_directions(self._mean.size) @ self._whitener @ steps.T)
 
     def _missed_modes(self, posterior: Posterior, draws: np.ndarray) -> int:
         if len(self._modes) == 1:
@@ -53,7 +56,7 @@ class Yardstick:
 
 def _finds(mode: Mode, draws: np.ndarray, own: Region) -> bool:
     """A narrow belief finds a mode by lying on it, and a wide one by covering it."""
-    squares = squared_mahalanobis(draws - mode.mean.ravel(), mode.cov)
+    squares = squared_mahalanobis(difference_in(own.space, draws, mode.mean.ravel()), mode.cov)
     share = np.mean(squares <= special.chdtri(mode.mean.size, 1 - _REGION))
     return share >= _FOUND_SHARE * mode.weight or own.contains(mode.mean)
 

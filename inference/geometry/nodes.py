@@ -84,8 +84,9 @@ def wrapping_rows(graph: FlatGraph) -> RowMask:
 
 
 def triangulated_points(graph: FlatGraph) -> RowMask:
-    """The points that angles measure, and that have a start."""
-    return wrapping_rows(graph) & (graph.unknown.sum(axis=1) > 1) & ~np.isnan(graph.start[:, 0])
+    """The poses, angles and points that angles measure, if they have a start."""
+    points = wrapping_rows(graph) & (graph.unknown.sum(axis=1) > 1)
+    return np.any([points, *graph.spaces.values()], axis=0) & ~np.isnan(graph.start[:, 0])
 
 
 def hosts(graph: FlatGraph) -> Int[np.ndarray, " rows"]:

@@ -10,6 +10,7 @@ import numpy as np
 from fgraph.flat import FlatGraph
 from fgraph.inference.backend import Backend, Beliefs
 from fgraph.inference.geometry.links import link_graph
+from fgraph.inference.poses.chart import unrolled
 from fgraph.inference.sampled import beliefs_from_draws
 from fgraph.inference.sampling.chains import (
     Plan,
@@ -42,7 +43,7 @@ class MCMC(Backend):
     """
 
     name = "mcmc"
-    learns_noise = True
+    learns_noise = crosses_seams = True
 
     chains: int = 4
     warmup: int = 300
@@ -96,6 +97,7 @@ class MCMC(Backend):
     def finish(self, graph: FlatGraph, state: Any) -> Beliefs:
         values, stats = self._collected(state)
         require_possible(graph, values, stats["lp"])
+        values = unrolled(graph, values)
         values = values if self.kernel == "nuts" else crossed(graph, values)
         beliefs = beliefs_from_draws(graph, values, joint=True, stats=stats)
         return judged_by_arviz(graph, beliefs)

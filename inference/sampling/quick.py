@@ -10,6 +10,7 @@ import numpy as np
 from fgraph.errors import name_some
 from fgraph.flat import FlatGraph
 from fgraph.inference.backend import Backend, Beliefs
+from fgraph.inference.poses.chart import unrolled
 from fgraph.inference.sampled import beliefs_from_draws
 from fgraph.inference.sampling.chains import Plan, Run, begin, require_possible
 from fgraph.inference.sampling.crossings import crossed
@@ -47,7 +48,7 @@ class QuickSampler(Backend):
     def _judged(self, graph: FlatGraph, run: Run) -> tuple[Run, float]:
         if int(run.ensemble.iteration) < run.plan.warmup + run.plan.draws:
             return run, np.inf
-        if _agree(split_rhat(run.collected().values)[graph.free]):
+        if _agree(split_rhat(unrolled(graph, run.collected().values))[graph.free]):
             return run, 0.0
         draws = min(run.plan.draws + self.plan.draws // 2, _MOST_STRETCH * self.plan.draws)
         return run._replace(plan=replace(run.plan, draws=draws)), np.inf
@@ -58,7 +59,7 @@ class QuickSampler(Backend):
     def finish(self, graph: FlatGraph, run: Run) -> Beliefs:
         values, stats = run.collected()
         require_possible(graph, values, stats["lp"])
-        values = crossed(graph, values)
+        values = crossed(graph, unrolled(graph, values))
         rhat = np.where(graph.free, split_rhat(values), 1.0)
         unmixed, agree = graph.names_of(rhat >= _MOST_RHAT), _agree(rhat[graph.free])
         warning = (

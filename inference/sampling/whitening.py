@@ -95,6 +95,10 @@ def whitening(graph: FlatGraph) -> Whitening | None:
     if not graph.is_linear and np.isnan(graph.start[graph.unknown]).any():
         return None
     linear = [i for i, x in enumerate(groups) if x.kind.linear and x.kind.noise_program is None]
+    # Poses that measure each other bend slowly enough.
+    poses = np.any([np.zeros_like(graph.free), *graph.spaces.values()], axis=0)
+    measured = (i for i, x in enumerate(groups) if x.kind.noise and not x.kind.noise_program)
+    linear += [i for i in measured if i not in linear and poses[graph.ends(i)[0]].all()]
     ties = any((graph.free[np.array(graph.ends(i))].sum(axis=0) > 1).any() for i in linear)
     if not ties or graph.unknown.size > _MOST_ENTRIES or np.isfinite(graph.prior_box).any():
         return None
