@@ -134,6 +134,7 @@ class Backend(ABC):
         keeps_potentials: it uses a log potential as it is, such as the edge of a radio's range.
         joins_nodes: it gets each point and its own unknowns, such as a clock bias, as one variable.
         crosses_seams: its draws of a heading may go round and round. Else they keep to one turn.
+        linearizes_over_priors: a variable that has no prior gets a narrow one about its start.
         most_nodes: on a larger network it learns no noise and keeps no potentials.
     """
 
@@ -142,6 +143,7 @@ class Backend(ABC):
     keeps_potentials: ClassVar[bool] = True
     joins_nodes: ClassVar[bool] = False
     crosses_seams: ClassVar[bool] = False
+    linearizes_over_priors: ClassVar[bool] = False
     most_nodes: ClassVar[float] = math.inf
 
     iterations: int = 20

@@ -4,6 +4,7 @@ A variable with one limit becomes the log of its distance from it, and one with 
 """
 
 import dataclasses
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -48,7 +49,7 @@ class Unbounded:
             np.where(self.rows[:, None], high, np.inf),
         )
         priors = [self._prior(group) for group in original.arrays.priors]
-        factors = [self._factors(group) for group in original.arrays.factors]
+        factors = [mapped_factors(group, self._box, _bounded) for group in original.arrays.factors]
         self.graph = original.with_groups(priors=priors, factors=factors)
         self.graph.start = np.asarray(_unbounded(original.start, *self._box))
         if original.unknown.sum() <= _MOST_SETTLED:
@@ -89,35 +90,42 @@ class Unbounded:
         family, parameters = take_apart(normal, len(rows))
         return dataclasses.replace(group, family=family, parameters=tuple(parameters))
 
-    def _factors(self, group: Factors) -> Factors:
-        kind, ends = group.kind, list(map(np.asarray, group.ends))
-        slots = tuple(slot for slot in range(kind.arity) if self.rows[ends[slot]].any())
-        if not slots:
-            return group
-        limits: list[Any] = [
-            each[ends[slot], : kind.sizes[slot]].reshape(-1, *kind.shapes[slot])
-            for slot in slots
-            for each in self._box
-        ]
-        program = _Mapped(**vars(kind.program), arity=kind.arity, slots=slots)
-        kind = dataclasses.replace(kind, program=program, linear=False, implied_distance=None)
-        if slots[0] < 2:
-            kind = dataclasses.replace(kind, radial=False, isotropic=False, of_difference=False)
-        return dataclasses.replace(group, kind=kind, data=(*limits, *group.data))
+
+def mapped_factors(
+    group: Factors, box: tuple[Table, Table], mapping: Callable[..., Any]
+) -> Factors:
+    """With `mapping(value, low, high)` in place of each argument that has a limit in `box`."""
+    kind, ends = group.kind, list(map(np.asarray, group.ends))
+    limited = np.isfinite(box).any(axis=0)
+    slots = tuple(k for k in range(kind.arity) if limited[ends[k], : kind.sizes[k]].any())
+    if not slots:
+        return group
+    limits: list[Any] = [
+        each[ends[slot], : kind.sizes[slot]].reshape(-1, *kind.shapes[slot])
+        for slot in slots
+        for each in box
+    ]
+    program = _Mapped(kind.program.trace, (), (), kind.program, kind.arity, slots, mapping)
+    kind = dataclasses.replace(kind, program=program, linear=False, implied_distance=None)
+    if slots[0] < 2:
+        kind = dataclasses.replace(kind, radial=False, isotropic=False, of_difference=False)
+    return dataclasses.replace(group, kind=kind, data=(*limits, *group.data))
 
 
 @dataclass(frozen=True)
 class _Mapped(Program):
     """Its data begin with the low and high limits of each of the `slots`."""
 
+    inner: Program
     arity: int
     slots: tuple[int, ...]
+    mapping: Callable[..., Any]
 
     def __call__(self, *arguments: jax.Array) -> list[jax.Array]:
         variables, data = list(arguments[: self.arity]), arguments[self.arity :]
         for place, slot in enumerate(self.slots):
-            variables[slot] = _bounded(variables[slot], *data[2 * place : 2 * place + 2])
-        return super().__call__(*variables, *data[2 * len(self.slots) :])
+            variables[slot] = self.mapping(variables[slot], *data[2 * place : 2 * place + 2])
+        return self.inner(*variables, *data[2 * len(self.slots) :])
 
 
 def rows_to_map(graph: FlatGraph) -> RowMask:

@@ -68,6 +68,7 @@ class SPBP(GaussianBackend):
     """
 
     name = "spbp"
+    linearizes_over_priors = True
 
     schedule: Literal["standard", "spawn"] = "standard"
 

@@ -22,6 +22,7 @@ from fgraph.inference.linear.factorization import marginal_covs
 from fgraph.inference.linear.least_squares import settled
 from fgraph.inference.linear.system import normal_equations
 from fgraph.inference.poses.start import pose_starts
+from fgraph.inference.unbounded import mapped_factors
 from fgraph.marginals import Draws
 from fgraph.moments import core_kind, is_circular, is_uniform
 from fgraph.numerics.compiling import quick_jit
@@ -38,6 +39,8 @@ _SITES, _SDS, _MOST_SITES = 1.0, 8.0, 100.0
 _ANY_HEADING = 2 * np.pi
 # In space a rotation vector is regular only near its start.
 _ANY_ROTATION = 1.0
+# A prior to linearize over, in the variable's own sds. It narrows the answer by a few percent.
+_NARROW_SDS = 5.0
 _NUDGE = 1e-6
 
 
@@ -54,6 +57,10 @@ class CutVonMises(dist.VonMises):
     def support(self) -> constraints.Constraint:
         return constraints.interval(self.centre - np.pi, self.centre + np.pi)
 
+    @property
+    def mean(self) -> jax.Array:
+        return self.centre + turn(self.loc, self.centre)
+
     def sample(self, key: jax.Array, sample_shape: tuple[int, ...] = ()) -> jax.Array:
         return self.centre + turn(super().sample(key, sample_shape), self.centre)
 
@@ -67,9 +74,16 @@ def charted(graph: FlatGraph, backend: Backend) -> FlatGraph:
     if np.isnan(graph.start[turning, 0]).any():
         graph = graph.starting_at(_searched(graph, turning))
     priors = [_prior(graph, group, backend) for group in graph.arrays.priors]
-    if all(new is old for new, old in zip(priors, graph.arrays.priors, strict=True)):
+    factors = list(graph.arrays.factors)
+    if not (backend.crosses_seams or backend.needs_unbounded(graph)):
+        # A kernel or a Gaussian reaches past the cut, and must not find the next turn's peak there.
+        low, high = (
+            np.where(headings(graph), graph.start + x * np.pi, x * np.inf) for x in (-1, 1)
+        )
+        factors = [mapped_factors(group, (low, high), jax.numpy.clip) for group in factors]
+    elif all(new is old for new, old in zip(priors, graph.arrays.priors, strict=True)):
         return graph
-    return graph.with_groups(priors=priors, factors=graph.arrays.factors)
+    return graph.with_groups(priors=priors, factors=factors)
 
 
 def rotation_refusal(graph: FlatGraph, backend: Backend) -> str | None:
@@ -160,7 +174,11 @@ def _own_logs(arrays: GraphArrays, tables: jax.Array, held: jax.Array) -> jax.Ar
 def _prior(graph: FlatGraph, group: Priors, backend: Backend) -> Priors:
     rows, is_gaussian = np.asarray(group.variables), backend.needs_unbounded(graph)
     start, is_heading = (x[rows, : group.size] for x in (graph.start, headings(graph)))
-    if core_kind(group.family) is Anywhere and not is_gaussian:
+    has_none = core_kind(group.family) is Anywhere
+    if has_none and backend.linearizes_over_priors:
+        sd = np.sqrt(variances(graph.derived(_peak_covs))[rows, : group.size])
+        prior = dist.Normal(*_shaped(group, start, _NARROW_SDS * sd))
+    elif has_none and not is_gaussian:
         reach, is_rotation = _reach(graph, rows, group.size)
         if backend.crosses_seams:
             turns = np.where(is_heading, _ANY_HEADING, _ANY_ROTATION)
