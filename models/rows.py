@@ -10,8 +10,12 @@ from fgraph.errors import InputError
 from fgraph.models.files import Source
 from fgraph.models.kinds.registry import KINDS, kinds_in, read_measurements
 
-# Beside these in a row, the first kind is a by-product of measuring them.
-OUTRANKED = {"rss": ("range", "tdoa", "toa"), "toa": ("range", "tdoa")}
+
+def outranking(name: str) -> list[str]:
+    """The kinds beside which, in one row, this one is a by-product of measuring them."""
+    if name == "rss":
+        return [x.name for x in KINDS.values() if not (x.is_relative or x.is_angle)]
+    return ["range", "tdoa"] if name == "toa" else []
 
 
 def read_all(sources: Source | Sequence[Source], **options: Any) -> pd.DataFrame:
@@ -36,11 +40,8 @@ def sd_column(table: pd.DataFrame, kind: str) -> str:
 
 
 def _without_by_products(table: pd.DataFrame) -> pd.DataFrame:
-    for name, betters in OUTRANKED.items():
-        if (
-            name in table
-            and (table[name].notna() & table.filter(betters).notna().any(axis=1)).any()
-        ):
+    for name in table.columns.intersection(list(KINDS)):
+        if (table[name].notna() & table.filter(outranking(name)).notna().any(axis=1)).any():
             table = table.drop(columns=[name, f"{name}_sd"], errors="ignore")
     return table
 

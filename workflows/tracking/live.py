@@ -15,7 +15,7 @@ from fgraph.inference.filtering.scans import joined, taken
 from fgraph.models.files.directions import Convention, doubted_end
 from fgraph.models.kinds.registry import KINDS, kinds_in, ranked
 from fgraph.models.network import Anchors, Network, anchor_rows, anchors_from
-from fgraph.models.rows import OUTRANKED, sd_column
+from fgraph.models.rows import outranking, sd_column
 from fgraph.numerics.precision import in_float64
 from fgraph.workflows.tracking.estimates import Positions, latest
 from fgraph.workflows.tracking.log import Part, part_of
@@ -135,6 +135,7 @@ class LiveTracker:
         names = ["time", "nlos", "row", "at_b"]
         names += [name for kind in kinds for name in (kind.name, sd_column(rows, kind.name))]
         numbers = rows.reindex(columns=names).apply(pd.to_numeric, errors="coerce").to_numpy(float)
+        betters = {kind.name: outranking(kind.name) for kind in kinds}
         last, height = math.nan, self._stated.assumptions.height
         for ids, (time, nlos, line, at_b, *cells) in zip(
             rows.reindex(columns=list("abc")).to_numpy(object), numbers.tolist(), strict=True
@@ -142,7 +143,7 @@ class LiveTracker:
             self._lines, last = self._lines + (line != last), line
             given = zip(kinds, cells[::2], cells[1::2], strict=True)
             held = {kind.name: (value, sd) for kind, value, sd in given if not math.isnan(value)}
-            self._by_products.update(x for x in held if held.keys() & OUTRANKED.get(x, ()))
+            self._by_products.update(x for x in held if held.keys() & betters[x])
             if not (used := [name for name in held if name not in self._by_products]):
                 self.skipped["empty or impossible"] += 1
             for name in used:
