@@ -16,7 +16,8 @@ import numpy as np
 import numpyro.distributions as dist
 from numpyro.distributions import Distribution, constraints
 
-from fgraph.declarations import Call, Declaration, Declarer, Returned, row_count
+from fgraph.calls import Returned
+from fgraph.declarations import Call, Declaration, Declarer, row_count
 from fgraph.discrete import categorical_parts, require_one_number, require_prior
 from fgraph.distributions import Family, checked_parts, log_density, take_apart
 from fgraph.errors import ModelError

@@ -1,42 +1,24 @@
 """Checking one call of `observe` or `factor`, and keeping what it declared as rows."""
 
-import pkgutil
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from numpyro.distributions import CategoricalProbs, Distribution
+from numpyro.distributions import Distribution
 
-from fgraph.discrete import state_count
-from fgraph.distributions import Family, checked_parts, require_continuous, take_apart, unwrapped
+from fgraph.calls import Requirement, Returned, traced_call
+from fgraph.distributions import Family, checked_parts, require_continuous
 from fgraph.errors import ModelError
-from fgraph.likelihoods import fixed_support, require_possible
+from fgraph.likelihoods import require_possible
 from fgraph.measurement import LearnedNoise, Measurement, home_of
-from fgraph.numerics.precision import finite_array, warn_if_rounded
-from fgraph.tracing import Snapshot, Trace, trace
+from fgraph.numerics.precision import finite_array
+from fgraph.tracing import Snapshot, Trace
 from fgraph.variables import Shape, Variable, VariableArray, VariableTable
 
 Handle = Variable | VariableArray
-
-_JITTED: Any = type(jax.jit(abs))
-
-
-class Returned(NamedTuple):
-    """The distribution that a traced function returns. The trace's outputs are its parameters."""
-
-    family: Family
-    shape: Shape
-    support: Any  # None if it moves with the arguments
-    is_discrete: bool
-    states: int
-
-
-# Raises unless a function's result is a distribution that suits its use.
-Requirement = Callable[[Any, str], None]
 
 # A user's function may read a value that has changed since its last use; fgraph's own do not.
 _BUILT_IN_TRACES: dict[Hashable, tuple[Trace, Returned | None]] = {}
@@ -197,27 +179,26 @@ class Declarer:
         if not isinstance(data, list | tuple):
             raise ModelError(f"the data of {what} must be a list, an item for each argument")
         arrays = tuple(_data_rows(item, rows, f"the data of {what}") for item in data)
-        shapes = tuple(self._shape(function, *each) for each in enumerate(handles))
+        spaces = (self._table.space_of(_indices(each)[0]) for each in handles)
+        dims = {slot: space.dim for slot, space in enumerate(spaces) if space and space.dim}
+        # A pose's first entries are its position.
+        is_point = function.takes_position if isinstance(function, Measurement) else lambda _: False
+        shapes = tuple(
+            (dims.pop(slot),) if slot in dims and is_point(slot) else each.shape
+            for slot, each in enumerate(handles)
+        )
         arguments = _arguments(shapes, arrays)
         whole = [i for i, x in enumerate(handles) if self._table.is_discrete(_indices(x)[0])]
         if _is_built_in(function) and not whole:
             key = (id(function), require, *arguments)
             if key not in _BUILT_IN_TRACES:
-                _BUILT_IN_TRACES[key] = _traced(function, arguments, what, require)
+                _BUILT_IN_TRACES[key] = traced_call(function, arguments, what, require)
             traced, returned = _BUILT_IN_TRACES[key]
         else:
-            traced, returned = _traced(function, arguments, what, require, whole)
+            traced, returned = traced_call(function, arguments, what, require, whole, dims)
             # A long loop then keeps one program in memory, and only the numbers of the others.
             traced = replace(self._first_traces.setdefault(traced, traced), numbers=traced.numbers)
         return Call(traced, shapes, tuple(map(_indices, handles)), arrays, tuple(whole)), returned
-
-    def _shape(self, function: Any, slot: int, handle: Handle) -> Shape:
-        """A pose's first entries are its position."""
-        space = self._table.space_of(_indices(handle)[0])
-        if not (space and space.dim and isinstance(function, Measurement)):
-            return handle.shape
-        is_point = slot in function.positions or (slot < 2 and function.implied_distance)
-        return (space.dim,) if is_point else handle.shape
 
 
 def _require_likelihood(result: Any, what: str) -> None:
@@ -264,7 +245,7 @@ def _abilities(function: Any, call: Call, what: str) -> Measurement | None:
         "implied_distance": _arguments([(), *call.shapes[2:]], call.data),
     }
     snapshots: dict[str, Any] = {
-        name: Snapshot.of(_traced(stated, arguments, f"the {name} of {what}")[0])
+        name: Snapshot.of(traced_call(stated, arguments, f"the {name} of {what}")[0])
         for name, arguments in signatures.items()
         if (stated := getattr(function, name)) is not None
     }
@@ -274,85 +255,6 @@ def _abilities(function: Any, call: Call, what: str) -> Measurement | None:
 def _is_built_in(function: Any) -> bool:
     home = home_of(function) if isinstance(function, Measurement) else None
     return home is not None and home.startswith("fgraph.")
-
-
-@dataclass
-class _AsArrays:
-    """A user's function with arrays for results: its value, or its distribution's parameters.
-
-    Tables hold floats, so the arguments at the places `whole` are made integers first.
-    """
-
-    function: Any
-    what: str
-    require: Requirement | None
-    whole: Sequence[int]
-    returned: Returned | None = None
-
-    def __call__(self, *values: jax.Array) -> list[jax.Array]:
-        function = self.function
-        while isinstance(function, Measurement | _JITTED):
-            # `jit` would answer from its own first trace.
-            function = (
-                function.function if isinstance(function, Measurement) else function.__wrapped__
-            )
-        result = function(*(x.astype(int) if i in self.whole else x for i, x in enumerate(values)))
-        if self.require is None:
-            if isinstance(result, Distribution):
-                raise ModelError(
-                    f"{self.what} returns a distribution. To make that the likelihood of a value, "
-                    "call observe without noise="
-                )
-            return [jnp.asarray(result, dtype=float)]
-        self.require(result, self.what)
-        family, parameters = take_apart(result)
-        support = fixed_support(result), result.support.is_discrete, state_count(result)
-        self.returned = Returned(family, result.shape(), *support)
-        arrays = [jnp.asarray(each[0], dtype=float) for each in parameters]
-        if isinstance(unwrapped(result), CategoricalProbs):
-            # NumPyro takes the sum on trust, and any other would weigh the function's arguments.
-            total = arrays[0].sum(axis=-1, keepdims=True)
-            return [arrays[0] / jnp.where(total > 0, total, 1.0)]
-        return arrays
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        if home := home_of(self.function):  # `jit` would pickle the function that it has replaced
-            return self._named, (home, self.what, self.require, self.whole)
-        return _AsArrays, (self.function, self.what, self.require, self.whole)
-
-    @staticmethod
-    def _named(home: str, *others: Any) -> "_AsArrays":
-        return _AsArrays(pkgutil.resolve_name(home), *others)
-
-    def __str__(self) -> str:
-        return self.what
-
-
-def _traced(
-    function: Any,
-    arguments: list[jax.ShapeDtypeStruct],
-    what: str,
-    require: Requirement | None = None,
-    whole: Sequence[int] = (),
-) -> tuple[Trace, Returned | None]:
-    as_arrays = _AsArrays(function, what, require, whole)
-    try:
-        traced = trace(as_arrays, arguments)
-    except ModelError:
-        raise
-    except Exception as error:
-        shapes = ", ".join(str(each.shape) for each in arguments)
-        hint = (
-            " Write it with jax.numpy, and with jnp.where in place of `if`."
-            if isinstance(error, jax.errors.JAXTypeError)
-            else ""
-        )
-        hint += " Index an array as jnp.asarray(array)[k]." * bool(hint and whole)
-        reason = str(error).partition("\n")[0]
-        raise ModelError(f"{what} fails on arguments of shape {shapes}: {reason}{hint}") from error
-    for number in traced.numbers:
-        warn_if_rounded(number, f"an array that {what} reads")
-    return traced, as_arrays.returned
 
 
 def _indices(handle: Handle) -> np.ndarray:

@@ -3,10 +3,14 @@
 import pkgutil
 import sys
 from collections.abc import Callable, Sequence
+from contextvars import ContextVar
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import jax
+
+# While a function is traced: by the identity of each argument that is a pose, its position's size.
+TRACED_POSES: ContextVar[dict[int, int] | None] = ContextVar("poses", default=None)
 
 
 @dataclass(frozen=True)
@@ -38,7 +42,16 @@ class Measurement:
     positions: tuple[int, ...] = ()
 
     def __call__(self, *arguments: Any) -> Any:
-        return self.function(*arguments)
+        poses = TRACED_POSES.get() or {}
+        return self.function(
+            *(
+                each[: poses[id(each)]] if id(each) in poses and self.takes_position(slot) else each
+                for slot, each in enumerate(arguments)
+            )
+        )
+
+    def takes_position(self, slot: int) -> bool:
+        return slot in self.positions or (slot < 2 and self.implied_distance is not None)
 
     def __reduce_ex__(self, protocol: Any) -> Any:
         if home := home_of(self):

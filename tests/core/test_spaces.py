@@ -54,6 +54,7 @@ def test_ranges_and_bearings_take_the_position_of_a_pose():
     noise = dist.Normal(0.0, 1.0)
     graph.observe(distance, pose, beacon, value=5.0, noise=noise)
     graph.observe(bearing, pose, beacon, value=np.arctan2(4, 3), noise=noise)
+    graph.observe(lambda p, q: 2 * distance(p, q), pose, beacon, value=10.0, noise=noise)
     plain = [graph.log_density({"pose": [1.0, 1.0, turn]}) for turn in (0.0, 2.0)]
     assert plain[0] == pytest.approx(plain[1])
     assert plain[0] > graph.log_density({"pose": [1.1, 1.0, 0.0]})
