@@ -11,6 +11,7 @@ from jaxtyping import Float, Shaped
 from fgraph.errors import InferenceError
 from fgraph.flat import FlatGraph
 from fgraph.inference.geometry.links import link_graph
+from fgraph.inference.geometry.nodes import triangulated_points
 from fgraph.inference.memory import require_memory
 from fgraph.inference.sampling.blocks import batches
 from fgraph.inference.sampling.jumps import uniforms_shape
@@ -88,8 +89,8 @@ class Run(NamedTuple):
 
 
 def usual_temperatures(graph: FlatGraph) -> int:
-    has_links = graph.derived(link_graph) is not None
-    most = _MOST_TEMPERED if has_links else _MOST_TEMPERED_WITHOUT_LINKS
+    has_layout = graph.derived(link_graph) is not None or triangulated_points(graph).any()
+    most = _MOST_TEMPERED if has_layout else _MOST_TEMPERED_WITHOUT_LINKS
     return _TEMPERATURES if graph.unknown.sum() <= most else 1
 
 

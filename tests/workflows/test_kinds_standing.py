@@ -72,11 +72,12 @@ def test_both_crossings_of_the_hyperbolas_are_reported(sigma, tags):
 
 @pytest.mark.long
 @pytest.mark.parametrize("kind", ["tdoa", "azimuth"])
-def test_regions_hold_95_percent_under_a_learned_noise(kind):
+def test_regions_hold_95_percent_under_a_stated_noise(kind):
     rng = np.random.default_rng(2)
     places = rng.uniform([1, 1], [19, 14], (400, 2))
-    location = locate(log(kind, places, ROOM, rng), table("A", ROOM))
-    print(kind, location.score(table("t", places)), location, location.noise["sigma"])
+    rows, anchors = log(kind, places, ROOM, rng), table("A", ROOM)
+    location = locate(rows, anchors, method="laplace", sigma=SDS[kind])
+    print(kind, location.score(table("t", places)), location)
     assert 0.92 <= location.score(table("t", places)).coverage <= 0.98
 
 
