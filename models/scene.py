@@ -32,6 +32,11 @@ class Scene:
     def dim(self) -> int:
         return self.positions.shape[1]
 
+    @property
+    def anchors(self) -> int:
+        """How many nodes have a given position."""
+        return int(np.isfinite(self.positions[:, 0]).sum())
+
     def rise(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
         """How much higher the nodes `a` are than `b`; one 0 for all if no height is stated."""
         return np.zeros(()) if self.heights is None else self.heights[a] - self.heights[b]

@@ -55,7 +55,8 @@ class Azimuth(Kind):
 
     def followed(self, draft: Draft) -> Prediction:
         is_array = np.isin(np.arange(len(draft.nodes)), draft.links.a)
-        is_array &= draft.assumptions.sigma is None
+        # Without a spare anchor, a turned array and a node that is elsewhere look alike.
+        is_array &= draft.assumptions.sigma is None and draft.scene.anchors > 2
         return self._misaligned(draft, is_array, 2 * _USUAL_MISALIGNMENT)
 
     def _misaligned(self, draft: Draft, arrays: np.ndarray, sd: Any) -> Prediction:

@@ -82,7 +82,8 @@ class TimeDifference(Kind):
     def followed(self, draft: Draft) -> Prediction:
         links, scene = draft.links, draft.scene
         is_receiver = np.isin(np.arange(len(draft.nodes)), [links.b, links.c])
-        is_receiver &= draft.assumptions.sigma is None
+        # Without a spare receiver, a late clock and a node that is elsewhere look alike.
+        is_receiver &= draft.assumptions.sigma is None and is_receiver.sum() > scene.dim + 1
         clocks = draft.of_devices("clock_offset", is_receiver, _USUAL_OFFSET * scene.length)
         rises = [scene.rise(links.a, end) for end in (links.b, links.c)]
         return Prediction(difference, [clocks[links.b], clocks[links.c]], rises)

@@ -25,6 +25,8 @@ SHIFT, LATE_SHIFT = 0.8, 4.0
 _FAINT = 0.25
 # In seconds: how far the clock of a log may be from that of its user.
 _LATENESS = 0.15
+# How far an error in a fitted path-loss exponent stretches a track, as a share.
+_STRETCH = 0.1
 
 
 class Positions(NamedTuple):
@@ -92,7 +94,9 @@ def _unseen(group: Group, noise: Noise, places: np.ndarray, velocity: np.ndarray
     late = velocity * np.minimum(_LATENESS, LATE_SHIFT * seen / (speed + 1e-300))
     height = np.abs((places - point) @ normal)
     across = (np.sqrt(height**2 + 2 * group.scene.length * seen) - height)[:, None] * normal / 2
-    shifts = np.stack([late, across], axis=2)
+    is_held = group.kind.has_unknowns(group.assumptions)
+    stretch = is_held * _STRETCH * (places - group.scene.centre)
+    shifts = np.stack([late, across, stretch], axis=2)
     return (SHIFT * seen) ** 2 * np.eye(group.dim) + shifts @ shifts.mT
 
 
