@@ -19,6 +19,7 @@ from .papers.garcia import garcia_scenario as garcia_scenario
 from .papers.meyer import meyer_scenario as meyer_scenario
 from .papers.savic import savic_scenario as savic_scenario
 from .papers.van_de_velde import van_de_velde_scenario as van_de_velde_scenario
+from .pose_graph import PoseGraph as PoseGraph
 from .poses import mounted as mounted
 from .poses import relative_bearing as relative_bearing
 from .poses import relative_pose as relative_pose

@@ -7,6 +7,8 @@ from .results.validation_plots import plot_errors as plot_errors
 from .results.validation_plots import plot_forest as plot_forest
 from .results.validation_plots import plot_ranks as plot_ranks
 from .results.validation_plots import plot_trace as plot_trace
+from .solving.result import PoseMap as PoseMap
+from .solving.solve import solve as solve
 from .studies.result import Study as Study
 from .studies.running import study as study
 from .tracking.result import Track as Track

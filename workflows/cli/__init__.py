@@ -12,7 +12,7 @@ from fgraph.workflows.cli.options import with_option_groups
 from fgraph.workflows.cli.running import guarded
 
 # Each is a module here, with a function of the same name.
-COMMANDS = ("locate", "compare", "track", "simulate", "study", "demo")
+COMMANDS = ("locate", "compare", "track", "solve", "simulate", "study", "demo")
 _OBJECTS_BETWEEN_SWEEPS = 50_000
 
 

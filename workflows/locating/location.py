@@ -126,7 +126,7 @@ class Location:
         if saving.check_ending(path, self.network.local_frame) == ".nc":
             self.posterior.save(path)
         else:
-            saving.save(self, path, truth, report_of)
+            saving.save(self, path, truth, report_of, self.network.local_frame)
 
     def __repr__(self) -> str:
         return advice.headline(self._solution)

@@ -59,11 +59,17 @@ def aligned(truth: Points, places: Points, used: np.ndarray, frame: Frame) -> Po
     points, targets = np.vstack([truth, pivots]), np.vstack([places[:, :dim], pivots])
     if not given[held].all():
         return placements(points, targets, weights)[0][1][: len(truth)]
-    rows = weights[:, 0] > 0  # Procrustes
-    points, targets, mass = points[rows], targets[rows], weights[rows, 0] ** 2
-    here, there = (np.average(each, axis=0, weights=mass) for each in (points, targets))
-    left, _, right = np.linalg.svd(mass * (points - here).T @ (targets - there))
-    return np.asarray((truth - here) @ left @ right + there)
+    return procrustes(points, targets, weights[:, 0] ** 2, may_mirror=True)[: len(truth)]
+
+
+def procrustes(points: Points, targets: Points, mass: np.ndarray, *, may_mirror: bool) -> Points:
+    """`points` moved rigidly onto `targets`, by least squares with a weight for each."""
+    rows = mass > 0
+    here, there = (np.average(x[rows], axis=0, weights=mass[rows]) for x in (points, targets))
+    left, _, right = np.linalg.svd(mass[rows] * (points - here)[rows].T @ (targets - there)[rows])
+    if not may_mirror:
+        left[:, -1] *= np.sign(np.linalg.det(left @ right))
+    return np.asarray((points - here) @ left @ right + there)
 
 
 def in_frame(truth: Points, frame: Frame) -> Points:
@@ -83,15 +89,25 @@ def covered(estimates: Estimates, frame: Frame, nodes: np.ndarray, truth: Points
     A region in the frame also holds the errors of the frame's own nodes, which aligning removes.
     """
     size = truth.shape[1]
-    errors = _joint_errors(estimates, frame)[:, nodes, :size].reshape(-1, truth.size)
+    errors = _joint_errors(estimates, frame)[:, nodes, :size]
     places = np.where(np.isnan(frame.layout), np.nan, estimates.means[:, : estimates.free_dim])
-    free = free_motions(places[:, :size], frame.given[:, :size])[nodes].reshape(truth.size, -1)
-    errors = (errors - errors @ np.linalg.pinv(free).T @ free.T).reshape(-1, *truth.shape)
+    free = free_motions(places[:, :size], frame.given[:, :size])[nodes]
+    inside = inside_aligned(errors, free, truth - estimates.means[nodes, :size])
+    return inside | frame.given[nodes].all(axis=1) & (estimates.rows[nodes] < 0)
+
+
+def inside_aligned(
+    errors: Float[np.ndarray, "draws nodes dim"],
+    free: Float[np.ndarray, "nodes dim freedoms"],
+    misses: Points,
+) -> np.ndarray:
+    """Whether each miss is among 95% of the errors, once the `free` motions are taken off them."""
+    errors, free = errors.reshape(-1, misses.size), free.reshape(misses.size, -1)
+    errors = (errors - errors @ np.linalg.pinv(free).T @ free.T).reshape(-1, *misses.shape)
     covs = np.einsum("dni,dnj->nij", errors, errors) / len(errors)
-    covs += 1e-6 * covs.trace(0, 1, 2).mean() * np.eye(size)
+    covs += 1e-6 * covs.trace(0, 1, 2).mean() * np.eye(misses.shape[1])
     radii = np.quantile(mahalanobis(errors.swapaxes(0, 1), covs), LEVEL, axis=1)
-    misses = mahalanobis((truth - estimates.means[nodes, :size])[:, None], covs)[:, 0]
-    return (misses <= radii) | frame.given[nodes].all(axis=1) & (estimates.rows[nodes] < 0)
+    return np.asarray(mahalanobis(misses[:, None], covs)[:, 0] <= radii)
 
 
 def _joint_errors(estimates: Estimates, frame: Frame) -> Float[np.ndarray, "draws nodes dim"]:

@@ -72,8 +72,8 @@ def name_points(ax: Axes, names: Collection[Any], places: Iterable[Any]) -> None
         ax.annotate(str(name), place, (5, 5), zorder=7, **style)
 
 
-def frame(ax: Axes, network: Network, headline: str, score: Score | None) -> None:
-    east, north = (" east", " north") if network.local_frame else ("", "")
+def frame(ax: Axes, network: Network | None, headline: str, score: Score | None) -> None:
+    east, north = (" east", " north") if network is not None and network.local_frame else ("", "")
     ax.set(xlabel=f"x (m{east})", ylabel=f"y (m{north})")
     ax.set_aspect("equal", adjustable="datalim")
     ax.ticklabel_format(useOffset=False, style="plain")

@@ -11,7 +11,7 @@ import pandas as pd
 from fgraph.errors import InputError
 from fgraph.models.files import LocalFrame, write_csv, write_geojson
 from fgraph.models.files.writing import replacing
-from fgraph.models.network import Network, Source
+from fgraph.models.network import Source
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -25,8 +25,6 @@ class Result(Protocol):
     """What every job's result offers."""
 
     @property
-    def network(self) -> Network: ...
-    @property
     def table(self) -> pd.DataFrame: ...
     @property
     def warnings(self) -> tuple[str, ...]: ...
@@ -39,8 +37,13 @@ class Result(Protocol):
 Reporter = Callable[[Any, Source | None], str]
 
 
-def save(result: Result, path: Destination, truth: Source | None, report: Reporter) -> None:
-    frame = result.network.local_frame
+def save(
+    result: Result,
+    path: Destination,
+    truth: Source | None,
+    report: Reporter,
+    frame: LocalFrame | None,
+) -> None:
     ending = check_ending(path, frame)
     if ending == ".geojson" and frame is not None:
         write_geojson(result.table, frame, path)

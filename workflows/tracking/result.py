@@ -70,7 +70,7 @@ class Track(TrackRecord):
         `.geojson`: the table as points. `.json`: `to_dict`. `.html`: the report. `.png`, `.svg`
         or `.pdf`: the plot. Anything else: the table as CSV.
         """
-        saving.save(self, path, truth, report_of)
+        saving.save(self, path, truth, report_of, self.network.local_frame)
 
     def _repr_html_(self) -> str:
         return words.notebook_html(repr(self), self.table)

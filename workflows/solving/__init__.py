@@ -1,0 +1,1 @@
+"""Solving a pose graph from a file."""
