@@ -53,7 +53,7 @@ def from_pyfg(path: Path) -> tuple[Any, Any]:
     graph, truth = gtsam.NonlinearFactorGraph(), gtsam.Values()
     for tag, *fields in map(str.split, path.read_text().splitlines()):
         if tag == "VERTEX_XY":
-            truth.insert_point2(key(fields[0]), np.array(fields[1:], float))
+            truth.insert(key(fields[0]), np.array(fields[1:], float))
         elif tag == "VERTEX_SE2":
             truth.insert(key(fields[1]), gtsam.Pose2(*map(float, fields[2:])))
         else:
@@ -107,7 +107,7 @@ def values_of(result: PoseMap) -> Any:
             turn = gtsam.Rot3.Quaternion(row.qw, row.qx, row.qy, row.qz)
             values.insert(key(row.id), gtsam.Pose3(turn, np.array([row.x, row.y, row.z])))
         elif np.isnan(row.heading):
-            values.insert_point2(key(row.id), np.array([row.x, row.y]))
+            values.insert(key(row.id), np.array([row.x, row.y]))
         else:
             values.insert(key(row.id), gtsam.Pose2(row.x, row.y, row.heading))
     return values
@@ -162,7 +162,7 @@ def row_of(path: Path, scratch: Path) -> dict[str, str]:
         "GTSAM's RMSE": "",
         "`ok`": f"{(results[0].table['status'] == 'ok').mean():.0%}",
         "Covariances differ by": f"{disagreement(results[0], graph, ours[0]):.1%}",
-        "Time over GTSAM's": f"{ratio:.2g}",
+        "Time over GTSAM's": "" if any(x.kind == "point" for x in source.edges) else f"{ratio:.1f}",
     }
     if has_truth:
         row["RMSE"] = f"{max(aligned_rmse(each, source.poses, path) for each in ours):.3f}"

@@ -126,7 +126,8 @@ class _Reading:
             return cells.astype(float)
         except ValueError:
             is_text = ~np.vectorize(_is_number, [bool])(cells)
-            self.refuse(is_text.any(axis=1), f"has {cells[is_text][0][:40]!r} in place of a number")
+            rows = np.asarray(is_text.any(axis=1))
+            self.refuse(rows, f"has {cells[is_text][0][:40]!r} in place of a number")
             raise
 
     def values(self, numbers: np.ndarray, is_vertex: bool) -> np.ndarray:

@@ -98,7 +98,7 @@ def test_wrong_files_and_options_leave_nothing_behind(fgraph):
     assert not list(Path().glob("out*"))
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_command_needs_no_vertices_and_names_a_false_closure(fgraph):
     Path("truth.g2o").write_text(Drive().text())
     Path("graph.g2o").write_text(Drive().text(vertices=False) + FALSE_CLOSURE)

@@ -20,7 +20,7 @@ from fgraph.workflows.results.regions import Ellipsoids, gaussian_radius
 
 # The chance that a graph of sound edges has one distrusted.
 _FALSE_ALARMS = 0.01
-_MOST_REGIONS = 150
+_MOST_REGIONS = 40
 _KINDS = {"pose": "loop closure", "point": "landmark", "bearing_range": "landmark"}
 
 
@@ -94,9 +94,10 @@ class Answer:
 
     @property
     def shown_regions(self) -> Ellipsoids:
-        """Few enough to tell apart: evenly spread over the poses, and over the landmarks."""
+        """Few enough to tell apart: some poses, some landmarks, and some doubtful ones."""
         is_shown = np.zeros(len(self.ids), bool)
-        for nodes in map(np.flatnonzero, (self.is_pose, ~self.is_pose)):
+        groups = self.is_pose, ~self.is_pose, self.status != Status.OK.value
+        for nodes in map(np.flatnonzero, groups):
             is_shown[nodes[:: len(nodes) // _MOST_REGIONS + 1]] = True
         return self.regions.take(is_shown[self.regions.node])
 

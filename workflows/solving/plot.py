@@ -11,7 +11,7 @@ from fgraph.workflows.results.plots import COLOURS
 from fgraph.workflows.results.scoring import Score
 from fgraph.workflows.solving.answer import Answer
 
-_OPACITY = 0.06
+_OPACITY = 0.08
 _MOST_HEADINGS = 100
 
 

@@ -51,7 +51,7 @@ def _layer(answer: Answer, score: Score | None) -> Layer:
     }
     truth = None if score is None else score.nodes.set_index("id").reindex(answer.ids)[axes]
     regions = answer.shown_regions
-    notes = "Grey lines are loop closures."
+    notes = "Links are loop closures, distrusted ones are false, and an anchor is held fixed."
     if len(regions.node) < len(answer.regions.node):
         notes += " Only some of the regions are drawn."
     return Layer(
