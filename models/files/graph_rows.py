@@ -4,7 +4,7 @@ import os
 import re
 from collections import defaultdict
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int, Shaped
@@ -116,7 +116,7 @@ class _Reading:
         ids = cells[:, [at for at, letter in enumerate(tag.fields) if letter in "ple"]]
         return Block(tag, self.rows, ids, values, covs)
 
-    def refuse(self, is_bad: np.ndarray, cause: str) -> None:
+    def refuse(self, is_bad: Any, cause: str) -> None:
         if count := int(is_bad.sum()):
             more = f" ({count:,} such rows)" * (count > 1)
             raise InputError(f"{self.name}, row {self.rows[is_bad][0]}: {self.word} {cause}{more}")
@@ -126,8 +126,7 @@ class _Reading:
             return cells.astype(float)
         except ValueError:
             is_text = ~np.vectorize(_is_number, [bool])(cells)
-            rows = np.asarray(is_text.any(axis=1))
-            self.refuse(rows, f"has {cells[is_text][0][:40]!r} in place of a number")
+            self.refuse(is_text.any(axis=1), f"has {cells[is_text][0][:40]!r} in place of a number")
             raise
 
     def values(self, numbers: np.ndarray, is_vertex: bool) -> np.ndarray:

@@ -183,8 +183,12 @@ class Answer:
     @property
     def headline(self) -> str:
         source = self.source
-        counts = {"pose": source.poses, "landmark": source.landmarks, "edge": self.ends}
-        parts = ", ".join(words.counted(len(x), noun) for noun, x in counts.items() if len(x))
+        counts = {
+            "pose": len(source.poses),
+            "landmark": len(source.landmarks),
+            "edge": len(self.ends),
+        }
+        parts = ", ".join(words.counted(count, noun) for noun, count in counts.items() if count)
         false = f" without {words.counted(len(self.false_edges), 'false edge')}" * self.is_robust
         return f"{parts}: {words.status_counts(self.status)}; cost {self.cost:.6g}{false}"
 

@@ -1,5 +1,7 @@
 """A solved pose graph as a map in matplotlib."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
@@ -42,7 +44,12 @@ def plot_poses(answer: Answer, score: Score | None, ax: Axes | None) -> Axes:
         marks.append(("truth", "truth", "+", size, score.nodes[["x", "y"]].to_numpy()))
     for label, colour, marker, size, points in marks:
         if len(points):
-            style = {"s": size, "c": COLOURS[colour], "marker": marker, "label": label}
+            style: dict[str, Any] = {
+                "s": size,
+                "c": COLOURS[colour],
+                "marker": marker,
+                "label": label,
+            }
             ax.scatter(points[:, 0], points[:, 1], lw=0.4, zorder=4, **style)
     if len(poses := answer.poses[answer.is_pose]) <= _MOST_HEADINGS:
         ahead = rotated(answer.source.space.rotation(poses), np.eye(answer.source.space.dim)[0])
