@@ -10,8 +10,9 @@ from fgraph.inference.backend import Beliefs, learned_noise_refusal
 from fgraph.inference.gaussian.engine import GaussianBackend
 from fgraph.inference.geometry.layout import starting_beliefs
 from fgraph.inference.linear.factorization import marginal_covs
-from fgraph.inference.linear.least_squares import Descent, damped_step, descent_from
+from fgraph.inference.linear.least_squares import Descent, damped_step, descent_from, unwound
 from fgraph.inference.linear.system import normal_equations
+from fgraph.inference.poses.ties import pose_ties
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,10 +33,11 @@ class Laplace(GaussianBackend):
         return learned_noise_refusal(graph, any_prior=True)
 
     def init(self, graph: FlatGraph, key: jax.Array) -> Descent:
-        return descent_from(graph, graph.derived(starting_beliefs)[0])
+        has_poses = graph.derived(pose_ties) is not None
+        return descent_from(graph, graph.derived(starting_beliefs)[0], is_bold=has_poses)
 
     def step(self, graph: FlatGraph, state: Descent) -> tuple[Descent, np.ndarray]:
-        return damped_step(graph, state)
+        return damped_step(graph, unwound(graph, state))
 
     def moments(self, graph: FlatGraph, state: Descent) -> tuple[np.ndarray, np.ndarray]:
         return state.table, marginal_covs(graph, normal_equations(graph, state.table).precision)

@@ -18,11 +18,22 @@ from fgraph.numerics.small import LEAST_PIVOT
 _LEAST_BLOCK = 96
 # A variable with this many times the usual number of neighbours would widen the band.
 _HUB = 20
+_SLIGHT = 1e-12
 
 
 def solver(matrix: sparse.sparray) -> Callable[[np.ndarray], np.ndarray]:
     """What multiplies by the inverse of a positive definite matrix, which needs no pivoting."""
-    return sparse_linalg.splu(matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0.0).solve
+    return _factorized(matrix).solve
+
+
+def log_determinant(matrix: sparse.sparray) -> float:
+    """Of a positive semidefinite matrix. What it leaves free counts as held by a slight ridge."""
+    ridge = sparse.diags_array(_SLIGHT * matrix.diagonal())
+    return float(np.log(np.abs(_factorized(matrix + ridge).U.diagonal())).sum())
+
+
+def _factorized(matrix: sparse.sparray) -> sparse_linalg.SuperLU:
+    return sparse_linalg.splu(matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0.0)
 
 
 def marginal_covs(graph: FlatGraph, matrix: sparse.sparray) -> CovTable:

@@ -17,15 +17,20 @@ from fgraph.inference.linear.system import normal_equations
 from fgraph.moments import Moments
 from fgraph.numerics import small
 from fgraph.numerics.shapes import RowMask, Table
+from fgraph.spaces import Pose3, Space
 
 _MOST_TRIES = 12
 # Damping is a share of the precision's diagonal. It falls after a step that lowers the cost.
 _LEAST_DAMPING, _FIRST_DAMPING, _LEAST_AFTER_FAILURE = 1e-15, 1e-4, 1e-6
 _FALL, _RISE = 5, 8
+# Near its peak, a long chain bends so easily that any such share would all but stop it. A bold
+# descent shortens its step before it damps it.
+_LEAST_BOLD_DAMPING, _BOLD_RISE, _SHORTENINGS = 1e-13, 100, (1.0, 0.5, 0.2)
 _COST_ROUNDING = 1e-12
 # A variable is held by a prior of this share of its own prior's variance.
 _HELD = 1e-12
 _SETTLED = 0.02
+_LONGEST_TURN = 1.25 * np.pi
 
 
 class Descent(NamedTuple):
@@ -35,32 +40,73 @@ class Descent(NamedTuple):
     offsets: Table
     cost: float
     damping: float
+    is_bold: bool = False
 
     @property
     def table(self) -> Table:
         return self.origin + self.offsets
 
 
-def descent_from(graph: FlatGraph, origin: Table) -> Descent:
+def descent_from(graph: FlatGraph, origin: Table, *, is_bold: bool = False) -> Descent:
     offsets = np.zeros_like(origin)
     damping = _LEAST_DAMPING if graph.is_linear else _FIRST_DAMPING
-    return Descent(origin, offsets, _cost(graph, origin, offsets), damping)
+    damping = _LEAST_BOLD_DAMPING if is_bold else damping
+    return Descent(origin, offsets, _cost(graph, origin, offsets), damping, is_bold)
 
 
 def damped_step(graph: FlatGraph, state: Descent) -> tuple[Descent, Float[np.ndarray, " rows"]]:
     """The next state, and each row's move in conditional sds: none if no damping helps."""
     precision, vector = normal_equations(graph, state.table)
-    diagonal, damping = precision.diagonal(), state.damping
+    diagonal, damping, is_bold = precision.diagonal(), state.damping, state.is_bold
     move, change = np.zeros_like(state.origin), np.zeros_like(state.origin)
     for _ in range(_MOST_TRIES):
         move[graph.unknown] = solver(precision + sparse.diags_array(damping * diagonal))(vector)
-        cost = _cost(graph, state.origin, offsets := state.offsets + move)
-        if cost <= state.cost + _COST_ROUNDING * abs(state.cost):
-            change[graph.unknown] = np.abs(move[graph.unknown]) * np.sqrt(diagonal)
-            state = Descent(state.origin, offsets, cost, max(damping / _FALL, _LEAST_DAMPING))
-            break
-        damping = max(_RISE * damping, _LEAST_AFTER_FAILURE)
+        for share in _SHORTENINGS if is_bold else (1.0,):
+            cost = _cost(graph, state.origin, offsets := state.offsets + share * move)
+            if cost <= state.cost + _COST_ROUNDING * abs(state.cost):
+                change[graph.unknown] = np.abs(move[graph.unknown]) * np.sqrt(diagonal)
+                least = _LEAST_BOLD_DAMPING if is_bold else _LEAST_DAMPING
+                damping = max(damping / (_FALL ** (1 + is_bold) if share == 1 else 1), least)
+                return Descent(state.origin, offsets, cost, damping, is_bold), change.max(axis=1)
+        damping = _BOLD_RISE * damping if is_bold else max(_RISE * damping, _LEAST_AFTER_FAILURE)
     return state, change.max(axis=1)
+
+
+def peak_from(graph: FlatGraph, start: Table, steps: int, enough: float) -> Table:
+    """Where bold steps lead, until one gains less than `enough` nats."""
+    descent = descent_from(graph, start, is_bold=True)
+    for _ in range(steps):
+        before, descent = descent, unwound(graph, damped_step(graph, descent)[0])
+        if descent.origin is before.origin and not before.cost - descent.cost > enough:
+            break
+    return descent.table
+
+
+def unwound(graph: FlatGraph, state: Descent) -> Descent:
+    """With no rotation vector near a whole turn, where it could turn about one axis only."""
+    if (rows := graph.spaces.get(Pose3)) is None:
+        return state
+    rows &= graph.free & (np.linalg.norm(Pose3.rotation(state.table), axis=1) > _LONGEST_TURN)
+    if np.array_equal(table := nearest_turns(graph, state.table, Pose3, rows), state.table):
+        return state
+    return descent_from(graph, table, is_bold=state.is_bold)
+
+
+def nearest_turns(graph: FlatGraph, table: Table, space: Space, rows: RowMask) -> Table:
+    """The same rotations in these rows, by whole turns as near as can be to their priors' means."""
+    table, rotation = table.copy(), space.rotation(table[rows])
+    axis = rotation / np.maximum(np.linalg.norm(rotation, axis=1, keepdims=True), 1e-300)
+    axis[~axis.any(axis=1), -1] = 1.0
+    turns = np.vecdot(space.rotation(graph.prior_mean[rows]) - rotation, axis) / (2 * np.pi)
+    table[rows, space.dim : space.size] += 2 * np.pi * np.round(turns)[:, None] * axis
+    return table
+
+
+def cost_at(graph: FlatGraph, table: Table) -> float:
+    """Minus the log density of the stand-ins, up to a constant that is the same for all tables."""
+    gaps = (graph.prior_mean - table) * graph.unknown
+    pull = np.asarray(information_of(gaps, graph.prior_cov))[:, :, -1]
+    return _cost(graph, table, np.zeros_like(table)) + float(np.sum(gaps * pull)) / 2
 
 
 def settled(graph: FlatGraph, start: Table, held: RowMask, steps: int) -> Table:
