@@ -13,6 +13,7 @@ from fgraph.inference.gaussian.gbp import GBP
 from fgraph.inference.gaussian.laplace import Laplace
 from fgraph.inference.geometry.links import link_graph
 from fgraph.inference.geometry.nodes import nodes_of, triangulated_points, wrapping_rows
+from fgraph.inference.poses.ties import posed_rows
 from fgraph.inference.sampling.chains import Plan, usual_temperatures
 from fgraph.inference.sampling.patches import PatchedBP
 from fgraph.inference.sampling.quick import QuickSampler
@@ -20,6 +21,8 @@ from fgraph.moments import is_gaussian
 
 _MOST_FACTORIZED = 100_000
 _MOST_FOR_NUTS = 2_000
+# A chain of poses bends as a whole, which a sampler follows slowly.
+_MOST_POSED_FOR_NUTS = 100
 _MOST_ADJUSTED, _MOST_FOR_LONG_RUNS = 1_000, 4_000
 
 
@@ -90,6 +93,9 @@ def route(graph: FlatGraph) -> Route:
         return Route(
             GBP(), "Gaussian BP", "the graph is linear-Gaussian, and too large to factorize"
         )
+    if is_known and (posed := int(graph.unknown[posed_rows(graph)].sum())) > _MOST_POSED_FOR_NUTS:
+        reason = f"{posed:,} unknowns of poses and landmarks are too many for NUTS"
+        return Route(Laplace(), "a global start, then one Gaussian at the peak", reason)
     if links is not None and is_known and links.movable.sum() > Auto.most_nodes:
         name = "Gaussian BP, then sampling around the doubtful nodes"
         return Route(PatchedBP(), name, f"{links.movable.sum():,} nodes are too many to sample all")

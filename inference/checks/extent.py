@@ -6,6 +6,7 @@ from scipy import special
 from fgraph.diagnostics import Status
 from fgraph.flat import FlatGraph
 from fgraph.inference.backend import Beliefs
+from fgraph.inference.poses.ties import pose_ties
 from fgraph.numerics.gaussians import variances
 
 _LEAST_LANDMARKS = 3
@@ -34,6 +35,9 @@ def with_wide_regions(graph: FlatGraph, beliefs: Beliefs) -> Beliefs:
         landmarks = graph.by_graph(points & (largest <= limit / 4)).sum(axis=1)[graph.owners]
         is_marked_out = landmarks >= _LEAST_LANDMARKS
         wide |= points & ~beliefs.flagged & (largest > np.where(is_marked_out, limit, site))
+    # A path may be far shorter than its doubt is wide, and still be well known.
+    if (ties := graph.derived(pose_ties)) is not None:
+        wide &= ~ties.poses
     return beliefs.flagging(Status.UNCONSTRAINED, wide)
 
 

@@ -27,6 +27,8 @@ from fgraph.inference.checks.misfits import spreads
 from fgraph.inference.geometry.links import link_graph
 from fgraph.inference.geometry.nodes import vague_nodes, wrapping_rows
 from fgraph.inference.joining import joined
+from fgraph.inference.poses.start import pose_search
+from fgraph.inference.poses.ties import posed_rows
 from fgraph.modes import LEAST_WEIGHT
 from fgraph.moments import Moments, is_heavy_tailed, is_mixture
 from fgraph.numerics import small
@@ -135,7 +137,7 @@ def _with_places(
 
 
 def _suspects(graph: FlatGraph, beliefs: Beliefs) -> RowMask:
-    """Distances are left to a backend that looks for their mirror images itself."""
+    """Distances are left to a backend that looks for mirror images, and poses to their start."""
     asked, links = np.zeros_like(graph.free), graph.derived(link_graph)
     knows_distances = links is not None and beliefs.ambiguous is not None
     knows_distances &= graph.derived(vague_nodes) is None
@@ -144,9 +146,10 @@ def _suspects(graph: FlatGraph, beliefs: Beliefs) -> RowMask:
         is_concave = kind.linear and not (kind.noise and _lets_go(kind.noise))
         if not (is_concave or (kind.isotropic and knows_distances and not kind.states)):
             asked[np.concatenate(graph.ends(index))] = True
+    asked |= posed_rows(graph)
     for prior in graph.arrays.priors:
         asked[np.asarray(prior.variables)] |= _lets_go(prior.family) and beliefs.draws is None
-    return asked & graph.free & ~beliefs.flagged
+    return asked & graph.free & ~beliefs.flagged & ~graph.derived(pose_search).covered
 
 
 def _tied_to(graph: FlatGraph, asked: RowMask) -> RowMask:

@@ -18,6 +18,7 @@ from fgraph.inference.geometry.links import LinkGraph, link_graph
 from fgraph.inference.geometry.nodes import nodes_of
 from fgraph.inference.geometry.resection import resected
 from fgraph.inference.geometry.rigidity import unconstrained_rows
+from fgraph.inference.poses.ties import posed_rows
 from fgraph.modes import LEAST_WEIGHT
 from fgraph.moments import is_gaussian
 from fgraph.numerics.gaussians import mahalanobis
@@ -41,12 +42,15 @@ def flagged(graph: FlatGraph, beliefs: Beliefs, *, widen: bool = True) -> Belief
         graph = graph.starting_at(means)
     loose = unconstrained_rows(graph, means, covs)
     ambiguous, links = np.zeros_like(loose), graph.derived(link_graph)
-    if links is not None and links.movable.any():
+    # Odometry ties a pose to the next, so its mirror image is a matter of the whole path.
+    posed = posed_rows(graph)
+    if links is not None and (links.movable & ~posed).any():
         at, own = means[:, : links.dim], covs[:, : links.dim, : links.dim]
         extra = np.zeros_like(own)
         ambiguous |= _mirrored_points(graph, links, means, own, extra)
         ambiguous |= _folded_groups(graph, links, means, own, extra)
-        if (swinging := loose & links.points).any():
+        ambiguous[posed], extra[posed] = False, 0.0
+        if (swinging := loose & links.points & ~posed).any():
             extra[swinging] = _swing(graph, links, at, own, swinging)
         if widen:
             own += extra

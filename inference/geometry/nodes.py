@@ -14,6 +14,7 @@ from scipy import sparse
 from fgraph.factors import FactorKind, Factors
 from fgraph.flat import FlatGraph
 from fgraph.inference.geometry.links import link_graph
+from fgraph.inference.poses.ties import posed_rows
 from fgraph.numerics.gaussians import variances
 from fgraph.numerics.shapes import RowMask, Table
 
@@ -54,7 +55,7 @@ def nodes_of(graph: FlatGraph) -> Nodes | None:
                 points[ends[slot]] = True
             if rest := [end for slot, end in enumerate(ends) if slot not in slots]:
                 others[index] = np.concatenate(rest)
-    shared, candidates = np.zeros_like(points), graph.free & ~points
+    shared, candidates = np.zeros_like(points), graph.free & ~points & ~posed_rows(graph)
     groups = tuple(index for index, rows in others.items() if candidates[rows].any())
     for index in groups:
         shared[others[index]] = True

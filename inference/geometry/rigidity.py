@@ -7,12 +7,15 @@ from scipy import sparse
 from scipy.sparse import csgraph
 from scipy.sparse import linalg as sparse_linalg
 
+from fgraph.distributions import ANYWHERE_SD
 from fgraph.flat import FlatGraph
 from fgraph.inference.geometry.folds import placed_in_turn
 from fgraph.inference.geometry.links import LinkGraph, link_graph
 from fgraph.inference.geometry.nodes import vague_nodes
 from fgraph.inference.linear.factorization import marginal_covs, solver
 from fgraph.inference.linear.system import normal_equations, whitened_jacobian
+from fgraph.inference.poses.ties import Ties, pose_ties
+from fgraph.numerics.gaussians import variances
 
 _MOST_FACTORIZED = 50_000
 _RIDGE = 1e-11
@@ -20,12 +23,39 @@ _RIDGE = 1e-11
 _VAGUE = 10.0
 # Measurements with this many times their precision count as exact.
 _EXACT = 1e4
+# With this sd, the 95% region of a heading is the whole circle.
+_ANY_HEADING = np.pi / 2
 
 
 def unconstrained_rows(
     graph: FlatGraph, means: np.ndarray, covs: np.ndarray, *, trust_spread: bool = False
 ) -> np.ndarray:
     """A mask (rows,). `trust_spread` clears a point that is loose by its links, yet is narrow."""
+    if (ties := graph.derived(pose_ties)) is None:
+        return _loose(graph, covs, trust_spread)
+    found, others = _adrift(graph, ties, means, covs), graph.free & ~ties.posed
+    return found | (others & _loose(graph, covs, trust_spread)) if others.any() else found
+
+
+def _adrift(graph: FlatGraph, ties: Ties, means: np.ndarray, covs: np.ndarray) -> np.ndarray:
+    """Poses that may face any way, and poses and landmarks that may be far outside the scene.
+
+    A lone or resting pose marks out no scene, so it must also be far wider than it would be with
+    its neighbours held, or be left to a flat prior.
+    """
+    space, variance = ties.space, variances(covs)
+    found = ties.poses & (space.rotation(variance).max(axis=1) > _ANY_HEADING**2)
+    spread = space.position(variance).max(axis=1)
+    scene = np.sum(np.ptp(space.position(means[ties.posed]), axis=0) ** 2)
+    if (wide := ties.posed & (spread > scene)).any():
+        precision = np.zeros_like(means)
+        precision[graph.unknown] = normal_equations(graph, means).precision.diagonal()
+        found |= wide & (spread * space.position(precision).max(axis=1) > _EXACT)
+        found |= wide & (spread > ANYWHERE_SD)
+    return found & graph.free
+
+
+def _loose(graph: FlatGraph, covs: np.ndarray, trust_spread: bool) -> np.ndarray:
     links = graph.derived(link_graph)
     if links is None:
         return _left_to_the_prior(graph, covs, graph.free)

@@ -1,6 +1,6 @@
 """Factorizing a sparse precision: to solve with it, and for exact marginal covariances."""
 
-import itertools
+import contextlib
 from collections.abc import Callable
 from typing import Any
 
@@ -15,9 +15,9 @@ from fgraph.inference.memory import require_memory
 from fgraph.numerics.shapes import CovTable
 from fgraph.numerics.small import LEAST_PIVOT
 
-_LEAST_BLOCK = 96
-# A variable with this many times the usual number of neighbours would widen the band.
-_HUB = 20
+_BLOCK = 48
+# Shares of the diagonal. Each is tried only if a pivot is rounding error without it.
+_RIDGES = (0.0, LEAST_PIVOT, 1e-12, 1e-9, 1e-6)
 _SLIGHT = 1e-12
 
 
@@ -32,8 +32,12 @@ def log_determinant(matrix: sparse.sparray) -> float:
     return float(np.log(np.abs(_factorized(matrix + ridge).U.diagonal())).sum())
 
 
-def _factorized(matrix: sparse.sparray) -> sparse_linalg.SuperLU:
-    return sparse_linalg.splu(matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0.0)
+def _factorized(matrix: sparse.sparray, order: str = "MMD_AT_PLUS_A") -> sparse_linalg.SuperLU:
+    # SuperLU's defaults suit unsymmetric matrices, and take several times as long on a pose graph.
+    options = {"SymmetricMode": True, "Equil": False}
+    return sparse_linalg.splu(
+        matrix.tocsc(), order, 0.0, relax=1, panel_size=4, options=options
+    )
 
 
 def marginal_covs(graph: FlatGraph, matrix: sparse.sparray) -> CovTable:
@@ -50,76 +54,68 @@ def inverse_entries(
 ) -> Float[np.ndarray, " asked"]:
     """Entries of the inverse of a sparse positive definite matrix.
 
-    Reordered, the matrix is block tridiagonal with a border for the hubs. The inverse then follows
-    from one pass forth and one back, as in a Kalman smoother.
+    They follow from its factor by Takahashi's recursion, from the last block of columns back to
+    the first. A block needs the inverse only among the later rows that its columns reach.
     """
     size, scale = matrix.shape[0], 1 / np.sqrt(matrix.diagonal())
     scaling = sparse.diags_array(scale)
-    matrix = (scaling @ matrix @ scaling + LEAST_PIVOT * sparse.eye_array(size)).tocsr()
-    pattern = abs(matrix) + sparse.csr_array((np.ones(len(first)), (first, second)), matrix.shape)
-    degree = np.diff(pattern.indptr)
-    is_hub = degree > _HUB * np.median(degree)
-    hubs, rest = np.flatnonzero(is_hub), np.flatnonzero(~is_hub)
-    rest = rest[csgraph.reverse_cuthill_mckee(pattern[rest][:, rest], symmetric_mode=True)]
-    edges = _block_edges(pattern[rest][:, rest])
-    require_memory("laplace", 8 * (3 * np.square(np.diff(edges)).sum() + 3 * size * len(hubs)))
-    place = np.full(size, -1)
-    place[rest] = np.arange(len(rest))
-    low, high = np.minimum(place[first], place[second]), np.maximum(place[first], place[second])
-    border = matrix[rest][:, hubs].toarray()
-    entries, solved = _banded_inverse(matrix[rest][:, rest], edges, low, high, border)
-    if len(hubs):
-        reach = np.zeros((size, len(hubs)))
-        reach[rest], reach[hubs] = -solved, np.eye(len(hubs))
-        through = reach @ linalg.inv(matrix[hubs][:, hubs].toarray() - border.T @ solved)
-        entries += np.einsum("nh,nh->n", through[first], reach[second])
+    if (factored := _in_subtrees((scaling @ matrix @ scaling).tocsr())) is None:
+        return np.full(len(first), np.nan)
+    place, low, pivots = factored
+    column, row = np.sort([place[first], place[second]], axis=0)
+    order = np.argsort(column)
+    starts = np.arange(0, size, _BLOCK)
+    asked = np.split(order, np.searchsorted(column[order], starts[1:]))
+    fronts, children = _fronts(low, [row[each] for each in asked])
+    require_memory("laplace", 8 * 4 * max(map(len, fronts)) ** 2 + 24 * low.nnz)
+
+    entries, handed = np.zeros(len(first)), dict[int, np.ndarray]()
+    for block in reversed(range(len(starts))):
+        start, front, own = starts[block], fronts[block], asked[block]
+        width = min(_BLOCK, size - start)
+        bounds = low.indptr[start : start + width + 1]
+        stored, factor = slice(bounds[0], bounds[-1]), np.zeros((len(front), width))
+        at = np.searchsorted(front, low.indices[stored]), np.arange(width).repeat(np.diff(bounds))
+        factor[at] = low.data[stored]
+        inverse = linalg.lapack.dtrtri(factor[:width], lower=True)[0]
+        gain, later = factor[width:] @ inverse, handed.pop(block, np.zeros((0, 0)))
+        cross = -later @ gain
+        here = inverse.T @ (inverse / pivots[start : start + width, None]) - gain.T @ cross
+        whole = np.block([[here, cross.T], [cross, later]])
+        entries[own] = whole[np.searchsorted(front, row[own]), column[own] - start]
+        for child in children[block]:
+            shared = np.searchsorted(front, fronts[child][_BLOCK:])
+            handed[child] = whole[shared[:, None], shared]
     return entries * scale[first] * scale[second]
 
 
-def _block_edges(pattern: sparse.csr_array) -> np.ndarray:
-    """Cuts such that each block touches only the two beside it."""
-    size = pattern.shape[0]
-    reach = np.maximum.accumulate(np.maximum.reduceat(pattern.indices, pattern.indptr[:-1]))
-    edges = [0, min(_LEAST_BLOCK, size)]
-    while edges[-1] < size:
-        edges.append(min(max(reach[edges[-1] - 1] + 1, edges[-1] + _LEAST_BLOCK), size))
-    return np.array(edges)
+def _in_subtrees(matrix: sparse.csr_array) -> tuple[np.ndarray, Any, np.ndarray] | None:
+    """Each row's place, L and D of L D L', ordered so that neighbours share their later rows."""
+    size = matrix.shape[0]
+    with contextlib.suppress(RuntimeError):  # SciPy's word for a singular matrix
+        rough = _factorized(matrix + _RIDGES[-1] * sparse.eye_array(size))
+        low = rough.L
+        own = np.arange(size).repeat(np.diff(low.indptr))
+        parent = np.minimum.reduceat(np.where(low.indices > own, low.indices, size), low.indptr[:-1])
+        tree = sparse.csr_array((np.ones(size), (parent, np.arange(size))), (size + 1, size + 1))
+        order = np.argsort(rough.perm_c)[csgraph.depth_first_order(tree, size)[0][:0:-1]]
+        matrix = matrix[order][:, order]
+        for ridge in _RIDGES:
+            with contextlib.suppress(RuntimeError):
+                found = _factorized(matrix + ridge * sparse.eye_array(size), "NATURAL")
+                pivots = found.U.diagonal()
+                if pivots.min() > LEAST_PIVOT / 2 and (found.perm_r == found.perm_c).all():
+                    return found.perm_c[np.argsort(order)], found.L, pivots
+    return None
 
 
-def _banded_inverse(
-    matrix: sparse.csr_array,
-    edges: np.ndarray,
-    low: np.ndarray,
-    high: np.ndarray,
-    right: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray]:
-    """The inverse's entries (0 where `low` is -1), and the inverse times `right`."""
-    spans = [slice(*each) for each in zip(edges, [*edges[1:], edges[-1]], strict=True)]
-    steps, carried, right = [], 0.0, right.copy()
-    for here, following in itertools.pairwise(spans):
-        inverse = _inverse(matrix[here, here].toarray() - carried)
-        coupling = matrix[following, here]
-        gain = (coupling @ inverse).T
-        carried = coupling @ gain
-        right[following] -= gain.T @ right[here]
-        steps.append((here, following, inverse, gain))
-    order = np.argsort(low)
-    entries, later, sorted_low = np.zeros(len(low)), np.zeros((0, 0)), low[order]
-    for here, following, inverse, gain in reversed(steps):
-        cross = -gain @ later
-        later = inverse - cross @ gain.T
-        right[here] = inverse @ right[here] - gain @ right[following]
-        asked = order[slice(*np.searchsorted(sorted_low, [here.start, here.stop]))]
-        entries[asked] = np.hstack([later, cross])[
-            low[asked] - here.start, high[asked] - here.start
-        ]
-    return entries, right
-
-
-def _inverse(matrix: np.ndarray) -> np.ndarray:
-    for ridge in (0.0, 1e-12, 1e-9, 1e-6):  # the diagonal is about 1
-        low, failed = linalg.lapack.dpotrf(matrix + ridge * np.eye(len(matrix)), lower=True)
-        if not failed:
-            half = linalg.lapack.dpotri(low, lower=True)[0]
-            return half + np.tril(half, -1).T
-    return np.full_like(matrix, np.nan)
+def _fronts(low: Any, asked: list[np.ndarray]) -> tuple[list[np.ndarray], list[list[int]]]:
+    """For each block its own rows and the later ones that it needs; and the blocks that need it."""
+    fronts, children = list[np.ndarray](), [list[int]() for _ in asked]
+    for block, rows in enumerate(asked):
+        start, stop = low.indptr[[_BLOCK * block, min(_BLOCK * (block + 1), low.shape[0])]]
+        inherited = (fronts[child][_BLOCK:] for child in children[block])
+        fronts.append(np.unique(np.concatenate([low.indices[start:stop], rows, *inherited])))
+        if len(fronts[block]) > _BLOCK:
+            children[fronts[block][_BLOCK] // _BLOCK].append(block)
+    return fronts, children

@@ -23,9 +23,9 @@ _MOST_TRIES = 12
 # Damping is a share of the precision's diagonal. It falls after a step that lowers the cost.
 _LEAST_DAMPING, _FIRST_DAMPING, _LEAST_AFTER_FAILURE = 1e-15, 1e-4, 1e-6
 _FALL, _RISE = 5, 8
-# Near its peak, a long chain bends so easily that any such share would all but stop it. A bold
-# descent shortens its step before it damps it.
-_LEAST_BOLD_DAMPING, _BOLD_RISE, _SHORTENINGS = 1e-13, 100, (1.0, 0.5, 0.2)
+# A long chain bends so easily that such a share would all but stop it. A bold descent begins with
+# next to none, and makes do with a part of a step that fails, which saves a factorization.
+_LEAST_BOLD_DAMPING, _BOLD_FALL, _SHORTENINGS = 1e-13, 10, (1.0, 0.4, 0.1)
 _COST_ROUNDING = 1e-12
 # A variable is held by a prior of this share of its own prior's variance.
 _HELD = 1e-12
@@ -55,20 +55,27 @@ def descent_from(graph: FlatGraph, origin: Table, *, is_bold: bool = False) -> D
 
 
 def damped_step(graph: FlatGraph, state: Descent) -> tuple[Descent, Float[np.ndarray, " rows"]]:
-    """The next state, and each row's move in conditional sds: none if no damping helps."""
+    """The next state, and each row's move in conditional sds: none if no damping helps.
+
+    A chain's poses move together, by many such sds for nothing. So in a bold descent no row
+    counts for more than the root mean square of the step in the posterior's own metric.
+    """
     precision, vector = normal_equations(graph, state.table)
     diagonal, damping, is_bold = precision.diagonal(), state.damping, state.is_bold
     move, change = np.zeros_like(state.origin), np.zeros_like(state.origin)
+    fall, least = (_BOLD_FALL, _LEAST_BOLD_DAMPING) if is_bold else (_FALL, _LEAST_DAMPING)
     for _ in range(_MOST_TRIES):
-        move[graph.unknown] = solver(precision + sparse.diags_array(damping * diagonal))(vector)
+        step = solver(precision + sparse.diags_array(damping * diagonal))(vector)
+        after = max(damping / fall, least)
         for share in _SHORTENINGS if is_bold else (1.0,):
-            cost = _cost(graph, state.origin, offsets := state.offsets + share * move)
+            move[graph.unknown] = share * step
+            cost = _cost(graph, state.origin, offsets := state.offsets + move)
             if cost <= state.cost + _COST_ROUNDING * abs(state.cost):
-                change[graph.unknown] = np.abs(move[graph.unknown]) * np.sqrt(diagonal)
-                least = _LEAST_BOLD_DAMPING if is_bold else _LEAST_DAMPING
-                damping = max(damping / (_FALL ** (1 + is_bold) if share == 1 else 1), least)
-                return Descent(state.origin, offsets, cost, damping, is_bold), change.max(axis=1)
-        damping = _BOLD_RISE * damping if is_bold else max(_RISE * damping, _LEAST_AFTER_FAILURE)
+                most = np.sqrt(abs(step @ vector) / graph.free.sum()) if is_bold else np.inf
+                change[graph.unknown] = np.minimum(np.abs(step) * np.sqrt(diagonal), most)
+                return Descent(state.origin, offsets, cost, after, is_bold), change.max(axis=1)
+            after = max(_RISE * damping, _LEAST_AFTER_FAILURE)
+        damping = after
     return state, change.max(axis=1)
 
 
@@ -87,17 +94,17 @@ def unwound(graph: FlatGraph, state: Descent) -> Descent:
     if (rows := graph.spaces.get(Pose3)) is None:
         return state
     rows &= graph.free & (np.linalg.norm(Pose3.rotation(state.table), axis=1) > _LONGEST_TURN)
-    if np.array_equal(table := nearest_turns(graph, state.table, Pose3, rows), state.table):
+    if np.array_equal(table := nearest_turns(state.table, graph.prior_mean, Pose3, rows), state.table):
         return state
     return descent_from(graph, table, is_bold=state.is_bold)
 
 
-def nearest_turns(graph: FlatGraph, table: Table, space: Space, rows: RowMask) -> Table:
-    """The same rotations in these rows, by whole turns as near as can be to their priors' means."""
+def nearest_turns(table: Table, aim: Table, space: Space, rows: RowMask) -> Table:
+    """The same rotations in these rows, by whole turns as near as can be to those in `aim`."""
     table, rotation = table.copy(), space.rotation(table[rows])
     axis = rotation / np.maximum(np.linalg.norm(rotation, axis=1, keepdims=True), 1e-300)
     axis[~axis.any(axis=1), -1] = 1.0
-    turns = np.vecdot(space.rotation(graph.prior_mean[rows]) - rotation, axis) / (2 * np.pi)
+    turns = np.vecdot(space.rotation(aim[rows]) - rotation, axis) / (2 * np.pi)
     table[rows, space.dim : space.size] += 2 * np.pi * np.round(turns)[:, None] * axis
     return table
 

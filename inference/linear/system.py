@@ -38,15 +38,29 @@ def whitened_jacobian(graph: FlatGraph, table: Table, group: int) -> sparse.csr_
 
 def normal_equations(graph: FlatGraph, table: Table) -> NormalEquations:
     """Of the priors and all factors, linearized at `table`."""
+    (rows, width), moving = table.shape, graph.unknown.any(axis=1)
     prior = np.asarray(information_of(graph.prior_mean - table, graph.prior_cov))
-    parts = [(prior, _columns(graph, [np.arange(len(table))]))]
-    for group in range(len(graph.arrays.factors)):
-        parts.append((_information(graph, table, group), _columns(graph, graph.ends(group))))
-    matrix, vector = sparse.csr_array((table.size, table.size)), np.zeros(table.size)
-    for blocks, columns in parts:
-        at = (each.ravel() for each in np.broadcast_arrays(columns[:, :, None], columns[:, None]))
-        matrix += sparse.coo_array((blocks[:, :, :-1].ravel(), tuple(at)), matrix.shape).tocsr()
-        vector += np.bincount(columns.ravel(), blocks[:, :, -1].ravel(), table.size)
+    parts = [(prior, np.arange(rows)[:, None])]
+    for index, group in enumerate(graph.arrays.factors):
+        ends = np.column_stack(graph.ends(index))
+        used = np.asarray(group.active)[: len(ends)] & moving[ends].any(axis=1)
+        parts.append((_information(graph, table, index)[used], ends[used]))
+    # Summing a block for each pair of rows is several times as quick as summing entries.
+    vector, pairs, blocks = np.zeros(table.size), [], []
+    for information, ends in parts:
+        count, slots = ends.shape
+        columns = _columns(graph, list(ends.T)).ravel()
+        vector += np.bincount(columns, information[:, :, -1].ravel(), table.size)
+        pairs.append((ends[:, :, None].astype(np.int64) * rows + ends[:, None]).ravel())
+        by_slot = information[:, :, :-1].reshape(count, slots, width, slots, width)
+        blocks.append(by_slot.swapaxes(2, 3).reshape(-1, width * width))
+    pair, place = np.unique(np.concatenate(pairs), return_inverse=True)
+    adding = sparse.csc_array((np.ones(len(place)), place, np.arange(len(place) + 1)))
+    sums = (adding @ np.concatenate(blocks)).reshape(-1, width, width)
+    starts = np.searchsorted(pair, rows * np.arange(rows + 1))
+    indices = (each.astype(np.int32) for each in (pair % rows, starts))
+    matrix = sparse.bsr_array((sums, *indices), (table.size, table.size)).tocsr()
+    matrix.eliminate_zeros()
     unknown = np.flatnonzero(graph.unknown)
     return NormalEquations(matrix[unknown][:, unknown], vector[unknown])
 

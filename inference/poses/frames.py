@@ -17,7 +17,7 @@ from fgraph.numerics.gaussians import variances
 from fgraph.numerics.rotations import composed
 from fgraph.numerics.shapes import RowMask, Table
 
-_LANDMARK_STARTS, _STARTS_FOR_EACH_ENTRY, _STEPS, _MOST_FACTORS = 12, 12, 30, 40
+_LANDMARK_STARTS, _STARTS_FOR_EACH_ENTRY, _STEPS, _MOST_FACTORS = 12, 8, 20, 20
 _FIRST_DAMPING, _FALL, _RISE = 0.1, 5.0, 8.0
 # Every factor is a Student-t here, since the body and its surroundings are both only roughly known.
 _DEGREES = 9.0
@@ -143,7 +143,9 @@ class _Fit:
             ends = np.array(graph.ends(index))
             owner = bodies.of[ends].max(axis=0)
             usable = (owner >= 0) & (placed[ends] | (bodies.of[ends] == owner)).all(axis=0)
-            if index in ties.groups or group.kind.noise is None or not usable.any():
+            if index in ties.groups:  # those within a body do not change as it moves
+                usable &= placed[ends[:2]].any(axis=0)
+            if group.kind.noise is None or not usable.any():
                 continue
             chosen = np.random.default_rng(0).permutation(np.flatnonzero(usable))
             chosen = _first_of_each(chosen, owner[chosen])
