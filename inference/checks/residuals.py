@@ -17,6 +17,7 @@ from fgraph.flat import FlatGraph
 from fgraph.inference.backend import Beliefs
 from fgraph.inference.checks.misfits import as_chi_squared, deviances, least_deviances
 from fgraph.inference.checks.surprises import least_surprises, surprises
+from fgraph.inference.poses.ties import pose_ties
 from fgraph.moments import is_gaussian
 from fgraph.numerics.gaussians import variances
 from fgraph.numerics.shapes import RowMask
@@ -33,6 +34,8 @@ _SURE_SHARE = 0.9
 _STATE_COUNTS, _MOST_MISFITS = (8, 32, 128), 1_000_000
 _IMPOSSIBLE = 1e12
 _NAMED = 3
+# A closure as rare as this counts as false.
+_LET_GO = 0.02
 
 
 class Misfits(NamedTuple):
@@ -70,7 +73,7 @@ def with_misfits(graph: FlatGraph, beliefs: Beliefs) -> Beliefs:
         elif group.kind.likelihood:
             parts[place] = _deviances(graph, beliefs, index, None, sum(counts), thorough=True)
     misfits = misfits._replace(squares=np.hstack(parts))
-    rows = _contradicted(graph, beliefs, misfits)
+    rows = _contradicted(graph, beliefs, _without_false_closures(graph, misfits, list(groups)))
 
     squares = misfits.squares.min(axis=0) * (misfits.touches.T @ rows > 0)
     worst = np.argsort(-squares)[:_NAMED]
@@ -89,6 +92,18 @@ def with_misfits(graph: FlatGraph, beliefs: Beliefs) -> Beliefs:
         f"{'; '.join(named)}. The noise may be stated too small, a measurement or a constant may "
         "be wrong, or the method may have stopped in a wrong mode",
     )
+
+
+def _without_false_closures(graph: FlatGraph, misfits: Misfits, groups: list[int]) -> Misfits:
+    """Relative poses that a heavy tail has let go strain nothing, if most closures hold."""
+    if (ties := graph.derived(pose_ties)) is None:
+        return misfits
+    robust = [i in ties.groups and graph.arrays.factors[i].kind.is_heavy_tailed for i in groups]
+    is_robust = np.repeat(robust, [len(graph.factor_numbers(i)) for i in groups])
+    let_go = is_robust & (misfits.squares.min(axis=0) > special.chdtri(ties.space.size, _LET_GO))
+    if 2 * let_go.sum() >= len(ties.edges.first) - (ties.poses & graph.free).sum():
+        return misfits
+    return misfits._replace(squares=np.where(let_go, misfits.sizes, misfits.squares))
 
 
 def _deviances(

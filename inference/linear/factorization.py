@@ -35,9 +35,7 @@ def log_determinant(matrix: sparse.sparray) -> float:
 def _factorized(matrix: sparse.sparray, order: str = "MMD_AT_PLUS_A") -> sparse_linalg.SuperLU:
     # SuperLU's defaults suit unsymmetric matrices, and take several times as long on a pose graph.
     options = {"SymmetricMode": True, "Equil": False}
-    return sparse_linalg.splu(
-        matrix.tocsc(), order, 0.0, relax=1, panel_size=4, options=options
-    )
+    return sparse_linalg.splu(matrix.tocsc(), order, 0.0, relax=1, panel_size=4, options=options)
 
 
 def marginal_covs(graph: FlatGraph, matrix: sparse.sparray) -> CovTable:
@@ -96,7 +94,9 @@ def _in_subtrees(matrix: sparse.csr_array) -> tuple[np.ndarray, Any, np.ndarray]
         rough = _factorized(matrix + _RIDGES[-1] * sparse.eye_array(size))
         low = rough.L
         own = np.arange(size).repeat(np.diff(low.indptr))
-        parent = np.minimum.reduceat(np.where(low.indices > own, low.indices, size), low.indptr[:-1])
+        parent = np.minimum.reduceat(
+            np.where(low.indices > own, low.indices, size), low.indptr[:-1]
+        )
         tree = sparse.csr_array((np.ones(size), (parent, np.arange(size))), (size + 1, size + 1))
         order = np.argsort(rough.perm_c)[csgraph.depth_first_order(tree, size)[0][:0:-1]]
         matrix = matrix[order][:, order]

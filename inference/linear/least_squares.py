@@ -94,7 +94,9 @@ def unwound(graph: FlatGraph, state: Descent) -> Descent:
     if (rows := graph.spaces.get(Pose3)) is None:
         return state
     rows &= graph.free & (np.linalg.norm(Pose3.rotation(state.table), axis=1) > _LONGEST_TURN)
-    if np.array_equal(table := nearest_turns(state.table, graph.prior_mean, Pose3, rows), state.table):
+    if np.array_equal(
+        table := nearest_turns(state.table, graph.prior_mean, Pose3, rows), state.table
+    ):
         return state
     return descent_from(graph, table, is_bold=state.is_bold)
 

@@ -44,7 +44,8 @@ def normal_equations(graph: FlatGraph, table: Table) -> NormalEquations:
     for index, group in enumerate(graph.arrays.factors):
         ends = np.column_stack(graph.ends(index))
         used = np.asarray(group.active)[: len(ends)] & moving[ends].any(axis=1)
-        parts.append((_information(graph, table, index)[used], ends[used]))
+        if used.any():
+            parts.append((_information(graph, table, index)[used], ends[used]))
     # Summing a block for each pair of rows is several times as quick as summing entries.
     vector, pairs, blocks = np.zeros(table.size), [], []
     for information, ends in parts:

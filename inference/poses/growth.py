@@ -25,6 +25,7 @@ from fgraph.numerics.shapes import RowMask, Table
 _DRIFT, _MOST_STRETCHES = 0.25, 30
 # An edge with that sd, and so many times the usual one, is a gap: the path beyond is a new body.
 _GAP = 5.0
+_MORE = 1 + 1 / _MOST_STRETCHES
 _MOST_ROUNDS, _STEPS_IN_A_ROUND, _LAST_STEPS = 120, 4, 100
 # In nats, what a step may still gain when a descent stops: in a round, for one body, and for each
 # variable at the end.
@@ -72,7 +73,9 @@ class Growth:
         self._others = [np.array(graph.ends(i)) for i in groups if i not in ties.groups]
         self._is_robust = [x.kind.is_heavy_tailed for x in graph.arrays.factors]
         self.seed = Map(table, known | ~self._located)
-        self._whole = whole = csgraph.connected_components(adjacency(edges, edges.rotation_variance, rows), False)[1]
+        self._whole = whole = csgraph.connected_components(
+            adjacency(edges, edges.rotation_variance, rows), False
+        )[1]
         self._local = chordal(ties, table[:, : space.size] * known[:, None], _rooted(whole, known))
         if self._others and len(edges.first):
             usual = np.median(edges.rotation_variance)
@@ -93,7 +96,9 @@ class Growth:
         turned, moved = total(edges.rotation_variance), total(edges.position_variance)
         self._stretch = max(_DRIFT**2, turned.max() / _MOST_STRETCHES) if self._others else np.inf
         at, sizes = space.position(self._local), np.bincount(part)
-        spread = sum(np.bincount(part, x**2) / sizes - (np.bincount(part, x) / sizes) ** 2 for x in at.T)
+        spread = sum(
+            np.bincount(part, x**2) / sizes - (np.bincount(part, x) / sizes) ** 2 for x in at.T
+        )
         self._radius = np.sqrt(max(spread.max(), 0.0))
         # Against the middle of its stretch, a pose has drifted by a quarter of that on average.
         share = np.minimum(self._stretch / (turned + 1e-300), 1.0) / 4
@@ -107,9 +112,12 @@ class Growth:
         settled, searched = self.seed.placed, dict[int, _Searched]()
         for _ in range(_MOST_ROUNDS):
             is_longer = self._extend(now)
-            # Odometry alone strains nothing.
-            if not now.placed.all() and self._sighted(now.placed) > self._sighted(settled):
-                now, settled = self._relaxed(now, _STEPS_IN_A_ROUND, _ROUGH, _GRADUATION[0]), now.placed.copy()
+            # Odometry alone strains nothing, and a few more sightings move little.
+            if not now.placed.all() and self._sighted(now.placed) > _MORE * self._sighted(settled):
+                now, settled = (
+                    self._relaxed(now, _STEPS_IN_A_ROUND, _ROUGH, _GRADUATION[0]),
+                    now.placed.copy(),
+                )
             if now.placed.all():
                 break
             found = self._candidates(now, searched)
@@ -177,7 +185,9 @@ class Growth:
         graph.unknown = graph.unknown & moving[:, None]
         if not graph.unknown.any():
             return now
-        table = nearest_turns(now.table, graph.prior_mean, self._ties.space, self._ties.poses & moving)
+        table = nearest_turns(
+            now.table, graph.prior_mean, self._ties.space, self._ties.poses & moving
+        )
         return Map(peak_from(graph, table, steps, enough), now.placed)
 
     def _extend(self, now: Map) -> bool:

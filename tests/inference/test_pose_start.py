@@ -55,6 +55,7 @@ def test_a_graph_with_no_poses_is_not_probed(monkeypatch):
     assert starts(graph) == []
 
 
+@pytest.mark.slow
 def test_a_straight_drive_leaves_a_mirror_image_and_a_bend_does_not():
     for turning, places in [(0.0, [[4, -3], [4, 3]]), (0.2, [[4, 3]])]:
         graph, path = FactorGraph(), driven([1.0, 0.0, turning], 12)
@@ -63,6 +64,7 @@ def test_a_straight_drive_leaves_a_mirror_image_and_a_bend_does_not():
         np.testing.assert_allclose(found, places, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_second_robot_is_found_from_ranges_alone():
     graph = FactorGraph()
     first, second = driven([1.0, 0.0, 0.3], 12), driven([0.7, 0.0, -0.4], 12, [9.0, -4.0, 2.8])
@@ -71,6 +73,7 @@ def test_a_second_robot_is_found_from_ranges_alone():
     np.testing.assert_allclose(Pose2.difference(starts(graph)[0][12:], second), 0, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_given_start_is_kept_and_the_other_side_is_still_found():
     graph, path = FactorGraph(), driven([1.0, 0.0, 0.0], 12)
     poses = robot(graph, "p", path)
