@@ -38,7 +38,7 @@ def whitened_jacobian(graph: FlatGraph, table: Table, group: int) -> sparse.csr_
 
 def normal_equations(graph: FlatGraph, table: Table) -> NormalEquations:
     """Of the priors and all factors, linearized at `table`."""
-    (rows, width), moving = table.shape, graph.unknown.any(axis=1)
+    (rows, width), moving = table.shape, np.asarray(graph.unknown.any(axis=1))
     prior = np.asarray(information_of(graph.prior_mean - table, graph.prior_cov))
     parts = [(prior, np.arange(rows)[:, None])]
     for index, group in enumerate(graph.arrays.factors):

@@ -16,6 +16,7 @@ from fgraph.inference.poses.ties import Chosen, Ties, carried
 from fgraph.numerics.gaussians import variances
 from fgraph.numerics.rotations import composed
 from fgraph.numerics.shapes import RowMask, Table
+from fgraph.spaces import pose_space
 
 _LANDMARK_STARTS, _STARTS_FOR_EACH_ENTRY, _STEPS, _MOST_FACTORS = 12, 8, 20, 20
 _FIRST_DAMPING, _FALL, _RISE = 0.1, 5.0, 8.0
@@ -105,7 +106,7 @@ def _distinct(
     units: np.ndarray,
     moving: int,
 ) -> Modes:
-    dim, kept = (len(units) + 3) // 3, []
+    dim, kept = pose_space(len(units)).dim, list[np.intp]()
     left, gaps = costs < costs[0] + _PLAUSIBLE, costs - costs[0]
     while left.any() and len(kept) < _MOST_MODES:
         kept.append(at := left.argmax())
@@ -207,7 +208,9 @@ def _turning(arm: np.ndarray, rotation: np.ndarray) -> np.ndarray:
     return np.concatenate([swing, np.eye(3) - skew / 2 + bend * skew @ skew], axis=-2)
 
 
-def _summed(residual: Float, jacobian: Float, owner: np.ndarray, bodies: int) -> np.ndarray:
+def _summed(
+    residual: np.ndarray, jacobian: np.ndarray, owner: np.ndarray, bodies: int
+) -> np.ndarray:
     """For each body and start, [J r]' W [J r], with the cost in its last entry."""
     both = np.concatenate([jacobian, residual[..., None]], axis=-1)
     ratio = np.vecdot(residual, residual) / _DEGREES

@@ -96,10 +96,9 @@ class Growth:
         turned, moved = total(edges.rotation_variance), total(edges.position_variance)
         self._stretch = max(_DRIFT**2, turned.max() / _MOST_STRETCHES) if self._others else np.inf
         at, sizes = space.position(self._local), np.bincount(part)
-        spread = sum(
-            np.bincount(part, x**2) / sizes - (np.bincount(part, x) / sizes) ** 2 for x in at.T
-        )
-        self._radius = np.sqrt(max(spread.max(), 0.0))
+        centres = np.column_stack([np.bincount(part, each) / sizes for each in at.T])
+        spread = np.bincount(part, np.sum((at - centres[part]) ** 2, axis=1)) / sizes
+        self._radius = float(np.sqrt(spread.max()))
         # Against the middle of its stretch, a pose has drifted by a quarter of that on average.
         share = np.minimum(self._stretch / (turned + 1e-300), 1.0) / 4
         self._slack = np.zeros_like(table)
@@ -227,7 +226,7 @@ class Growth:
             centres = rows[order[np.unique(body[order], return_index=True)[1]]]
             of, local = np.full(len(part), -1), np.zeros_like(self._local)
             of[rows], local[rows] = body, relative(self._local[centres[body]], self._local[rows])
-            modes = modes_of(graph, ties, Bodies(of, local, self._slack, scale), *now)
+            modes = modes_of(graph, ties, Bodies(of, local, self._slack, float(scale)), *now)
             for row, own in zip(centres.tolist(), modes, strict=True):
                 searched[part[row]] = _Searched(row, own, counts[part[row]])
         return [each for each in searched.values() if waiting[each.centre]]
