@@ -175,7 +175,7 @@ class _Fit:
             values, motions = zip(*(self._moved(frames, end) for end in ends), strict=True)
             found = chosen.fits([each.reshape(-1, each.shape[2]) for each in values])
             residual, slopes = (x.reshape(len(owner), -1, *x.shape[1:]) for x in found)
-            jacobian = sum(slopes[..., slot, :] @ each for slot, each in enumerate(motions))
+            jacobian = np.sum([slopes[..., i, :] @ each for i, each in enumerate(motions)], axis=0)
             if softened:
                 extra = np.einsum("fmsw,sfw->fm", slopes[:, 0] ** 2, self._bodies.slack[ends])
                 share = (1 + extra[:, None]) ** -0.5
