@@ -4,12 +4,15 @@ The methods of `Priors` and `Factors` describe one row; `jax.vmap` runs them on 
 Variables come as vectors padded to the graph's widest variable.
 """
 
+import dataclasses
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 from numpyro.distributions import Distribution
 
@@ -17,6 +20,7 @@ from fgraph.censoring import Censored, Limits
 from fgraph.distributions import Family, log_density, unwrapped
 from fgraph.likelihoods import log_likelihood
 from fgraph.moments import is_heavy_tailed
+from fgraph.numerics.padding import active_rows, padded
 from fgraph.tracing import Program
 from fgraph.variables import Shape
 
@@ -276,3 +280,21 @@ class GraphArrays:
         # Where the priors rule a value out, a factor need not be defined.
         factors = sum(each.sum() for each in self.log_factors(table))
         return prior + jnp.where(prior > -jnp.inf, factors, 0.0)
+
+
+@jax.jit
+def gives_nan(arrays: GraphArrays, table: jax.Array) -> list[jax.Array]:
+    broken = []
+    for group in arrays.factors:
+        values = jax.vmap(Factors.predict)(group, group.gather(table))
+        # Minus infinity is a log potential's way to rule a value out.
+        fine = values < np.inf if group.kind.is_potential else abs(values) < np.inf
+        broken.append(group.active & ~fine.all(axis=1))
+    return broken
+
+
+def rows_of(group: Any, rows: np.ndarray) -> Any:
+    """Some of a group's priors or factors, as a padded group."""
+    taken = padded(rows)
+    chosen = jax.tree.map(lambda leaf: np.asarray(leaf)[taken], group)
+    return dataclasses.replace(chosen, active=active_rows(len(rows)))

@@ -16,7 +16,7 @@ from numpyro.distributions import Distribution
 from fgraph.declarations import Declaration
 from fgraph.distributions import is_unbounded
 from fgraph.errors import ModelError
-from fgraph.factors import Factors, GraphArrays, Priors
+from fgraph.factors import Factors, GraphArrays, Priors, gives_nan, rows_of
 from fgraph.group_moments import group_limits, noise_moments_of, prior_moments
 from fgraph.grouping import group_factors, group_priors, with_limits
 from fgraph.moments import (
@@ -165,9 +165,6 @@ class FlatGraph(CopiedWhole):
                 rows[block.first : block.first + block.count] = True
         return found
 
-    def named_spaces(self) -> dict[str, Space]:
-        return {name: space for space, rows in self.spaces.items() for name in self.names_of(rows)}
-
     @property
     def dependent(self) -> RowMask:
         """The rows whose prior is given other variables. Their own is only a wide stand-in."""
@@ -297,6 +294,10 @@ class FlatGraph(CopiedWhole):
         result: T = self._derived[compute]
         return result
 
+    def remember(self, compute: Callable[["FlatGraph"], T], result: T) -> None:
+        """Take what `compute` gave for a like graph as what it gives for this one."""
+        self._derived[compute] = result
+
     @cached_property
     @in_float64
     def noise_moments(self) -> list[Moments | None]:
@@ -316,7 +317,7 @@ class FlatGraph(CopiedWhole):
     @in_float64
     def require_numbers(self, table: Table) -> None:
         """Name the first factor whose function gives NaN at the values in `table`."""
-        for index, broken in enumerate(_gives_nan(self.arrays, table)):
+        for index, broken in enumerate(gives_nan(self.arrays, table)):
             rows = np.flatnonzero(broken)
             if len(rows):
                 at = ", ".join(
@@ -347,17 +348,6 @@ def _on_device(arrays: Any) -> Any:
 def _handed_over(arrays: list[Any]) -> list[jax.Array]:
     """For many small arrays, several times as quick as `jax.device_put`."""
     return arrays
-
-
-@jax.jit
-def _gives_nan(arrays: GraphArrays, table: jax.Array) -> list[jax.Array]:
-    broken = []
-    for group in arrays.factors:
-        values = jax.vmap(Factors.predict)(group, group.gather(table))
-        # Minus infinity is a log potential's way to rule a value out.
-        fine = values < np.inf if group.kind.is_potential else abs(values) < np.inf
-        broken.append(group.active & ~fine.all(axis=1))
-    return broken
 
 
 @in_float64
@@ -399,10 +389,3 @@ def part_of(graph: FlatGraph, moving: RowMask, table: Table) -> tuple[FlatGraph,
     arrays = part.prior_mean * ~part.unknown, part.unknown, tuple(priors), tuple(factors)
     part.arrays = GraphArrays(*jax.device_put(arrays))
     return part, rows
-
-
-def rows_of(group: Any, rows: np.ndarray) -> Any:
-    """Some of a group's priors or factors, as a padded group."""
-    taken = padded(rows)
-    chosen = jax.tree.map(lambda leaf: np.asarray(leaf)[taken], group)
-    return dataclasses.replace(chosen, active=active_rows(len(rows)))

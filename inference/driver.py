@@ -21,6 +21,7 @@ from fgraph.inference.geometry.joint_fit import started
 from fgraph.inference.joining import joined
 from fgraph.inference.poses.alignments import with_alignments
 from fgraph.inference.poses.chart import charted, restored, rotation_refusal
+from fgraph.inference.poses.start import pose_search
 from fgraph.inference.registry import methods, resolve
 from fgraph.inference.unbounded import Unbounded
 from fgraph.marginals import History
@@ -126,6 +127,7 @@ class Solving:
             self.__post_init__()
             beliefs = _with_lost_abilities(self.original, self.completed()._finished(), failed)
         graph = self._chart if self.original.spaces else self.original
+        graph.remember(pose_search, self.original.derived(pose_search))
         beliefs = checked(graph, self.backend, beliefs, self.rng)
         return restored(graph, with_alignments(self.original, beliefs, self.rng))
 
@@ -269,5 +271,5 @@ def posterior_of(
         draws=draws,
         history=history,
         graph=flat,
-        spaces=flat.named_spaces(),
+        spaces={name: it for it, rows in flat.spaces.items() for name in flat.names_of(rows)},
     )

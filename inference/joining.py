@@ -17,8 +17,8 @@ import numpy as np
 import numpyro.distributions as dist
 
 from fgraph.distributions import Family, log_density, take_apart
-from fgraph.factors import Factors, GraphArrays, Priors
-from fgraph.flat import FlatGraph, rows_of
+from fgraph.factors import Factors, GraphArrays, Priors, rows_of
+from fgraph.flat import FlatGraph
 from fgraph.inference.backend import Beliefs, learned_noise_refusal
 from fgraph.inference.geometry.flags import flagged
 from fgraph.inference.geometry.layout import starting_beliefs

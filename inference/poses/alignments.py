@@ -1,14 +1,13 @@
 """Other alignments that fit as well as the one that a backend has followed."""
 
 import numpy as np
-from scipy import sparse, special
-from scipy.sparse import linalg as sparse_linalg
+from scipy import special
 
 from fgraph.diagnostics import Status
 from fgraph.flat import FlatGraph
 from fgraph.inference.backend import Beliefs
-from fgraph.inference.linear.factorization import marginal_covs
-from fgraph.inference.linear.least_squares import descent_from
+from fgraph.inference.linear.factorization import log_determinant, marginal_covs
+from fgraph.inference.linear.least_squares import cost_at
 from fgraph.inference.linear.system import normal_equations
 from fgraph.inference.poses.start import pose_starts
 from fgraph.marginals import Draws
@@ -26,8 +25,8 @@ def with_alignments(graph: FlatGraph, beliefs: Beliefs, rng: np.random.Generator
         return beliefs
     tables = [np.where(np.isnan(each), beliefs.means, each) for each in tables]
     precisions = [normal_equations(graph, table).precision for table in tables]
-    costs = [descent_from(graph, table).cost for table in tables]
-    weights = special.softmax(-np.add(costs, [_log_determinant(x) / 2 for x in precisions]))
+    costs = [cost_at(graph, table) for table in tables]
+    weights = special.softmax(-np.add(costs, [log_determinant(x) / 2 for x in precisions]))
     kept = np.flatnonzero(weights > LEAST_WEIGHT)
     peaks = [(tables[k], marginal_covs(graph, precisions[k])) for k in kept]
     steps = np.array([_steps(graph, table, tables[0]) for table, _ in peaks])
@@ -58,8 +57,3 @@ def _steps(graph: FlatGraph, table: Table, origin: Table) -> Table:
     for space, rows in graph.spaces.items():
         steps[rows, : space.size] = space.difference(table[rows], origin[rows])
     return steps * graph.unknown
-
-
-def _log_determinant(matrix: sparse.sparray) -> float:
-    factors = sparse_linalg.splu(matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0.0)
-    return float(np.log(np.abs(factors.U.diagonal())).sum())
