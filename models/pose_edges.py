@@ -1,6 +1,6 @@
 """The measurements of a pose graph: their factors, and their residuals at an answer."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import numpyro.distributions as dist
@@ -8,7 +8,7 @@ from jaxtyping import Bool, Float, Int
 
 from fgraph.graph import FactorGraph
 from fgraph.models.measurements import distance
-from fgraph.models.poses import relative_bearing, relative_pose, seen_from
+from fgraph.models.poses import relative_bearing, relative_pose, seen_from, twist
 from fgraph.numerics.rotations import rotated, turn
 from fgraph.spaces import pose_space
 
@@ -68,7 +68,7 @@ class Edges(NamedTuple):
         """Whitened, given the two ends as poses. A landmark's rotation is not read."""
         space = pose_space(a.shape[-1])
         if self.kind == "pose":
-            errors = _logarithm(relative_pose(self.values, relative_pose(a, b)))
+            errors = twist(relative_pose(self.values, relative_pose(a, b)))
         else:
             seen = np.asarray(seen_from(a, space.position(b)))
             errors = seen if self.kind == "point" else np.linalg.norm(seen, axis=1, keepdims=True)
@@ -77,14 +77,3 @@ class Edges(NamedTuple):
                 off = turn(np.arctan2(seen[:, 1], seen[:, 0]), self.values[:, 0])
                 errors = np.column_stack([off, errors])
         return np.linalg.solve(np.linalg.cholesky(self.covs), errors[..., None])[..., 0]
-
-
-def _logarithm(poses: Any) -> np.ndarray:
-    """The twist that leads to each pose, which is what GTSAM squares for its cost."""
-    space = pose_space(poses.shape[1])
-    shift = np.pad(space.position(poses), [(0, 0), (0, 3 - space.dim)])
-    axis = np.pad(space.rotation(poses), [(0, 0), (3 - space.size + space.dim, 0)])
-    half = np.maximum(np.linalg.norm(axis, axis=1, keepdims=True) / 2, 1e-4)
-    across = np.cross(axis, shift)
-    shift += (1 - half / np.tan(half)) / (2 * half) ** 2 * np.cross(axis, across) - across / 2
-    return np.hstack([shift[:, : space.dim], space.rotation(poses)])

@@ -11,8 +11,28 @@ from fgraph.numerics.rotations import composed, namespace, rotated, turn
 from fgraph.spaces import pose_space
 
 
+def twist(pose: Any) -> Any:
+    """The steady motion that reaches a pose in unit time: its logarithm."""
+    space, xp = pose_space(pose.shape[-1]), namespace(pose)
+    shift, axis = space.position(pose), space.rotation(pose)
+
+    def across(vector: Any) -> Any:
+        if space.dim == 3:
+            return xp.cross(axis, vector)
+        return axis * xp.stack([-vector[..., 1], vector[..., 0]], axis=-1)
+
+    half = xp.sqrt(xp.maximum((axis**2).sum(axis=-1, keepdims=True), 1e-6)) / 2
+    bend = (1 - half / xp.tan(half)) / (2 * half) ** 2
+    return xp.concatenate([shift - across(shift) / 2 + bend * across(across(shift)), axis], axis=-1)
+
+
 def _step(value: jax.Array, predicted: jax.Array) -> jax.Array:
-    return pose_space(len(value)).difference(value, predicted)
+    """The twist between them, as GTSAM has it, with its position part in the axes of both."""
+    space = pose_space(len(value))
+    off = twist(relative_pose(value, predicted))
+    return -jnp.concatenate(
+        [rotated(space.rotation(value), space.position(off)), space.rotation(off)]
+    )
 
 
 @offering(positions=(1,))

@@ -11,7 +11,7 @@ from scipy.spatial.transform import Rotation
 
 from fgraph import Angle, Diagnostics, Draws, FactorGraph, ModelError, Pose2, Pose3, Posterior
 from fgraph.models import bearing, distance, mounted, relative_pose, unicycle
-from fgraph.models.poses import compose
+from fgraph.models.poses import compose, twist
 
 POSES = arrays(float, 6, elements=st.floats(-4, 4))
 
@@ -44,6 +44,7 @@ def test_the_difference_is_the_shortest_step(space, a, b):
 
 
 def test_a_unicycle_drives_an_arc():
+    assert np.allclose(twist(unicycle(2.0, 0.7, 1.5)), [3.0, 0.0, 1.05])
     assert np.allclose(unicycle(np.pi, np.pi / 2, 1.0), [2, 2, np.pi / 2])
     assert np.allclose(unicycle(np.array([2.0]), 0.0, 0.5), [[1, 0, 0]])
 

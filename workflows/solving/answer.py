@@ -10,10 +10,12 @@ from jaxtyping import Float, Int
 from scipy import special
 
 from fgraph.diagnostics import Status
+from fgraph.inference.poses.start import pose_starts
 from fgraph.models.g2o import with_quaternions
 from fgraph.models.network import AXES
 from fgraph.models.pose_edges import MAP
 from fgraph.models.pose_graph import PoseGraph
+from fgraph.modes import Mode
 from fgraph.posterior import Posterior
 from fgraph.workflows.results import tables, words
 from fgraph.workflows.results.regions import Ellipsoids, gaussian_radius
@@ -25,7 +27,7 @@ _KINDS = {"pose": "loop closure", "point": "landmark", "bearing_range": "landmar
 
 
 class Modes(NamedTuple):
-    """Of every id, heaviest first. A landmark is a pose that is not turned."""
+    """Of every id, the best first. A landmark is a pose that is not turned."""
 
     node: Int[np.ndarray, " modes"]
     weight: Float[np.ndarray, " modes"]
@@ -63,7 +65,7 @@ class Answer:
             if self.is_fixed[node]:
                 found.append((node, 1.0, self.source.fixed[name], np.zeros((0, 0))))
             elif self.status[node] in (Status.AMBIGUOUS, Status.INCONSISTENT):
-                found += [(node, x.weight, x.mean, x.cov) for x in self.posterior.modes(name)]
+                found += [(node, *mode) for mode in self._modes_of(name)]
             else:
                 found.append((node, 1.0, self.posterior.mean(name), self.posterior.cov(name)))
         size = self.source.space.size
@@ -71,6 +73,16 @@ class Answer:
         for row, (_, _, mean, cov) in enumerate(found):
             means[row, : len(mean)], covs[row, : len(cov), : len(cov)] = mean, cov
         return Modes(np.array([x[0] for x in found]), np.array([x[1] for x in found]), means, covs)
+
+    def _modes_of(self, name: str) -> list[Mode]:
+        """First that of the alignment of least cost, so that the first modes make one map."""
+        modes, graph = self.posterior.modes(name), self.posterior.graph
+        if graph is None or len(peaks := graph.derived(pose_starts)) < 2:
+            return modes
+        peak, space = peaks[0][graph.names.index(name), : len(modes[0].mean)], self.source.space
+        own = min(modes, key=lambda mode: np.linalg.norm(space.position(mode.mean - peak)))
+        peak = space.retract(peak, 0 * peak) if len(peak) == space.size else peak
+        return [own._replace(mean=peak), *(mode for mode in modes if mode is not own)]
 
     @cached_property
     def heaviest(self) -> np.ndarray:
