@@ -53,11 +53,15 @@ def require_fitting(log: Log, assumptions: Assumptions) -> None:
     if assumptions.states_reading and not KINDS[names[0]].has_offset:
         raise ModelError(f"offset and scale are for ranges, and this log holds {names[0]}")
     is_stated = assumptions.sigma is not None or assumptions.calibration is not None
-    if is_stated and len({KINDS[name].unit for name in names}) > 1:
+    if is_stated and len({kind.unit for kind in usable_kinds(log, assumptions.height)}) > 1:
         raise ModelError(
             f"one sigma cannot serve {' and '.join(names)}. Leave it out, so that the noise is "
             f"learned, or give each kind an sd column, such as {names[-1]}_sd"
         )
+
+
+def usable_kinds(log: Log, height: float | None) -> list[Kind]:
+    return [KINDS[name] for name in log.kinds if not KINDS[name].refusal(log, height)]
 
 
 def pooled(set_aside: Iterable[dict[str, np.ndarray]]) -> dict[str, np.ndarray]:

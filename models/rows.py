@@ -95,7 +95,7 @@ def log_rows(table: pd.DataFrame, places: np.ndarray) -> tuple[pd.DataFrame, str
     parts = []
     for name in names:
         columns = {"a": a, "b": b}
-        if KINDS[name].is_angle and "at_b" in table:
+        if name in ("azimuth", "elevation") and "at_b" in table:
             columns = {"a": np.where(table["at_b"], b, a), "b": np.where(table["at_b"], a, b)}
         if has_references:
             has_own = KINDS[name].ends == 3

@@ -107,3 +107,13 @@ class Elevation(Azimuth):
     def screen(self, log: Log, allowance: np.ndarray | float) -> Screen:
         is_over = log.rows["value"].abs().to_numpy() > np.pi / 2 + _MULTIPATH + allowance
         return super().screen(log, allowance)._replace(impossible=is_over)
+
+
+class RelativeBearing(Azimuth):
+    """The direction from `a` to `b`, from the heading of `a`, which only odometry follows."""
+
+    name = "relative_bearing"
+    spellings = "relativebearing relbearing bearingrel bodybearing relativeazimuth"
+
+    def refusal(self, log: Log, height: float | None) -> str | None:
+        return "relative bearings, which need track --odometry"

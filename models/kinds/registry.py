@@ -7,7 +7,7 @@ import pandas as pd
 
 from fgraph.errors import InputError, ModelError
 from fgraph.models import files
-from fgraph.models.kinds.angle import Azimuth, Elevation
+from fgraph.models.kinds.angle import Azimuth, Elevation, RelativeBearing
 from fgraph.models.kinds.kind import Kind
 from fgraph.models.kinds.range import Range
 from fgraph.models.kinds.rss import SignalStrength
@@ -16,7 +16,7 @@ from fgraph.models.kinds.tdoa import ArrivalTime, TimeDifference
 K = TypeVar("K", bound=type[Kind])
 
 _BUILT_IN = (Range(), SignalStrength(), TimeDifference(), ArrivalTime(), Azimuth(), Elevation())
-KINDS: dict[str, Kind] = {kind.name: kind for kind in _BUILT_IN}
+KINDS: dict[str, Kind] = {kind.name: kind for kind in (*_BUILT_IN, RelativeBearing())}
 
 
 def register_kind(kind: K) -> K:

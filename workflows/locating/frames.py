@@ -17,7 +17,7 @@ from fgraph.inference.geometry.links import LinkGraph
 from fgraph.models.assumptions import Assumptions
 from fgraph.models.cleaning import merged_links
 from fgraph.models.frames import Coordinates, Frame, free_motions
-from fgraph.models.kinds.registry import KINDS
+from fgraph.models.cleaning import usable_kinds
 from fgraph.models.network import AXES, Network
 from fgraph.workflows.results.alignment import placements
 
@@ -41,7 +41,7 @@ def framed(
     for end in network.rows.columns.intersection(["a", "b", "c"]):
         is_heard[network.rows[end].to_numpy()] = True
     anchors = np.flatnonzero(placed & is_heard[:-1]).tolist()
-    has_angles = any(KINDS[kind].is_angle for kind in network.kinds)
+    has_angles = any(kind.is_angle for kind in usable_kinds(network, stated.height))
     if len(anchors) >= dim or (anchors and has_angles):
         if named:
             raise ModelError("the anchors fix the frame already; leave out --frame, or the anchors")

@@ -79,6 +79,11 @@ def latest(found: Positions, moments: np.ndarray) -> Positions:
     return taken(found, ~keys.duplicated(keep="last").to_numpy())
 
 
+def visible(lasting: float, white_sd: float) -> float:
+    """The sd of the lasting errors of that variance, less what cannot be told from none."""
+    return float(np.sqrt(max(lasting - (_FAINT * white_sd) ** 2, 0)))
+
+
 def _unseen(group: Group, noise: Noise, places: np.ndarray, velocity: np.ndarray) -> np.ndarray:
     """The covariance of the errors that look just like a shift of the node.
 
@@ -86,7 +91,7 @@ def _unseen(group: Group, noise: Noise, places: np.ndarray, velocity: np.ndarray
     show. Time stamps that are late shift a node along its way. Near the anchors' plane, a small
     shift of every range is a large one in height.
     """
-    seen = np.sqrt(max(noise.lasting - (_FAINT * noise.white[0]) ** 2, 0)) / group.gain
+    seen = visible(noise.lasting, noise.white[0]) / group.gain
     point, normal, _ = group.plane
     speed = np.linalg.norm(velocity, axis=1, keepdims=True)
     late = velocity * np.minimum(_LATENESS, LATE_SHIFT * seen / (speed + 1e-300))

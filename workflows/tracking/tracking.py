@@ -30,6 +30,7 @@ from fgraph.workflows.tracking.fitting import STEPS, Fit, fit, is_off_start, smo
 from fgraph.workflows.tracking.group import Group
 from fgraph.workflows.tracking.log import split
 from fgraph.workflows.tracking.result import Track
+from fgraph.workflows.tracking.robots.whole import track_robots
 from fgraph.workflows.tracking.stated import Stated
 from fgraph.workflows.tracking.table import table_of
 
@@ -55,6 +56,7 @@ def track(
     scale: float | None = None,
     channel: tuple[float, float] | None = None,
     motion: Motion | None = None,
+    odometry: Source | None = None,
 ) -> Track:
     """Follow the nodes that are not anchors through a log. No starting position is needed.
 
@@ -73,6 +75,8 @@ def track(
         offset, scale: state that a range reads `scale * distance + offset`.
         channel: for signal strengths, (power at distance 1, path-loss exponent); else learned.
         motion: of the moving nodes, in place of a constant velocity with a learned noise.
+        odometry: a file or a DataFrame of time, id, speed and turn_rate. Those ids are robots
+            with a heading, and all other nodes stand still. Anchors are then optional.
     """
     if isinstance(ranges, Network) and anchors is not None:
         raise ModelError("a Network holds its anchors already; do not give them again")
@@ -87,6 +91,8 @@ def track(
         **noise,
     )
     network = ranges if isinstance(ranges, Network) else Network.from_files(ranges, anchors)
+    if odometry is not None:
+        return track_robots(network, odometry, stated, smooth, progress)
     stated = stated.at(network).suiting(network, network.kinds)
     (parts, set_aside), steps = split(network, stated), itertools.count(1)
 

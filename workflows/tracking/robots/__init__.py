@@ -1,0 +1,1 @@
+"""Tracking robots that report their odometry. docs/odometry.md gives the model."""
