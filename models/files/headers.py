@@ -259,3 +259,4 @@ _POSE_NAMES = dict(zip(POSE, ["yaw heading | rotation boresight azimuth", "", ""
 _PLACES = [{"id", "x", "y"}, {"id", "lat", "lon"}]
 ANCHORS = Schema("anchors", _POSITION_NAMES | {"sd": _SD} | _POSE_NAMES, _PLACES)
 TRUTH = Schema("true positions", _POSITION_NAMES | {"time": _TIME, "date": ""}, _PLACES)
+HEADING = Schema("true positions", {"heading": "yaw theta orientation"}, [])

@@ -16,7 +16,7 @@ def clean_id(text: str) -> str:
 
 def read_ids(table: Table, *columns: int) -> list[pd.Categorical]:
     """Columns of ids as Categoricals with one index of categories. An empty id is missing."""
-    parts = [table.distinct(column, _spell) for column in columns]
+    parts = [table.distinct(column, spelled) for column in columns]
     names = [clean_id(text) or None for _, texts in parts for text in texts]
     shared_codes, categories = pd.factorize(np.array(names, object))
     dtype = pd.CategoricalDtype(pd.Index(categories, dtype=str))
@@ -27,6 +27,6 @@ def read_ids(table: Table, *columns: int) -> list[pd.Categorical]:
     ]
 
 
-def _spell(value: object) -> str:
+def spelled(value: object) -> str:
     # One missing id is enough for pandas to turn a column of whole numbers into floats.
     return str(int(value)) if isinstance(value, float) and value.is_integer() else str(value)

@@ -1,5 +1,6 @@
 """Reading a robot's speeds and turn rates."""
 
+import json
 import re
 from collections.abc import Collection, Sequence
 from typing import Any
@@ -26,10 +27,13 @@ _RATES = {
 _NAMES = {name: TRUTH.spellings[name] for name in ("time", "date")}
 _NAMES["id"] = "robot vehicle robotname | node tag agent name device | a"
 # Such as `speed (km/h)`, `v_mm_s`, `yaw rate [deg/s]` or `speed_mps`.
-_PER = re.compile(r"(.+?)[ _(\[]+([^\W\d_]+|°)(?:[/_ ]|[ _]per[ _])(s|sec|second|min|h)[)\]]?", re.I)
+_PER = re.compile(
+    r"(.+?)[ _(\[]+([^\W\d_]+|°)(?:[/_ ]|[ _]per[ _])(s|sec|second|min|h)[)\]]?", re.I
+)
 _SHORT = re.compile(r"(.+?)[ _(\[]+(mps|kph|kmh|mph|dps|radps|degps|mmps|cmps)[)\]]?", re.I)
 _SHORT_UNITS = {"kph": ("km", "h"), "kmh": ("km", "h"), "mph": ("mi", "h"), "dps": ("deg", "s")}
 _PLAIN = re.compile(r"(.+?)(?:[ _](deg|rad|degrees|radians|mm|cm)| ?[(\[](.*)[)\]])", re.I)
+_RATE_WORDS = re.compile("rate|ang", re.I)
 # No robot keeps turning faster than this many radians a second.
 _MOST_RADIANS, _GARBAGE = 5.0, 0.02
 _HUGE = 1e6
@@ -72,6 +76,7 @@ def read_odometry(
             f"Rows of {table.name} with an empty or absurd cell were left out: "
             f"{np.sum(~is_whole):,}, from row {table.rows[~is_whole][0]} on."
         )
+    table.attrs["in_radians"] = True
     return table.result({name: rows[name].to_numpy()[is_whole] for name in rows})
 
 
@@ -87,6 +92,17 @@ def read_rates(table: Table) -> dict[str, Any]:
     ids = {"id": np.asarray(read_ids(table, found["id"])[0], object)} if "id" in found else {}
     speed = _rate(table, found["speed"], METRES_PER, "m")
     return ids | {"speed": speed, "turn_rate": _rate(table, found["turn_rate"], RADIANS_PER, "rad")}
+
+
+def odometry_record(text: str) -> dict[str, Any] | None:
+    """The fields of a JSON line that holds odometry."""
+    if not text.startswith("{") or not _RATE_WORDS.search(text):
+        return None
+    try:
+        record = json.loads(text)
+    except (ValueError, RecursionError):
+        return None
+    return record if has_rates(list(record)) else None
 
 
 def with_robot(
@@ -124,7 +140,8 @@ def _rate(table: Table, column: int, sizes: dict[str, Any], usual: str) -> Float
     if unit is not None and unit not in sizes:
         choices = ", ".join(f"{each}/s" for each in list(sizes)[:5])
         raise table.error(f"{unit!r} is not a unit of this rate; use one such as {choices}", column)
-    if unit is None and usual == "rad" and table.stream is None:  # a stream's cuts could decide it
+    # A stream's cuts could decide it, so there only a header states degrees.
+    if unit is None and usual == "rad" and not (table.stream or "in_radians" in table.attrs):
         turning = np.abs(values[np.abs(values) > 0])
         is_large = len(turning) and np.mean(turning > _MOST_RADIANS) > _GARBAGE
         unit, other = ("deg", "rad") if is_large else ("rad", "deg")

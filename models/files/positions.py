@@ -9,7 +9,7 @@ import pandas as pd
 
 from fgraph.diagnostics import FLAGS
 from fgraph.errors import InputError, name_some
-from fgraph.models.files.headers import ANCHORS, POSE, TRUTH, Schema, split_unit
+from fgraph.models.files.headers import ANCHORS, HEADING, POSE, TRUTH, Schema, split_unit
 from fgraph.models.files.ids import read_ids
 from fgraph.models.files.lengths import read_lengths
 from fgraph.models.files.local_frame import LocalFrame
@@ -111,6 +111,7 @@ def read_truth(
     local_frame: LocalFrame | None = None,
     time_unit: str | None = None,
     encoding: str | None = None,
+    headings: bool = False,
 ) -> pd.DataFrame:
     """Read true positions, to score a result with.
 
@@ -119,7 +120,8 @@ def read_truth(
 
     Returns:
         `id`, `x`, `y`, and `z` and `time` where given, in metres and seconds. `attrs` has
-        `source`, `notes`, and `time_is_date` if there are times.
+        `source`, `notes`, and `time_is_date` if there are times. With `headings`, also
+        `heading_rad` where given.
 
     Raises:
         InputError: Naming the place and the cause.
@@ -144,6 +146,8 @@ def read_truth(
         column = found["time"] if "time" in found else found["date"]
         table.refuse(known & np.isnan(times), column, "is not a time")
         values["time"] = times
+    if headings and (turned := HEADING.locate(table.headers, table.name)):
+        values["heading_rad"] = read_angles(table, [turned["heading"]], "heading")[0]
     return _one_row_each(table, found, values, known)
 
 

@@ -23,7 +23,7 @@ from fgraph.models.files.text import plain_lines, read_bytes, source_name, text_
 from fgraph.models.files.workbook import is_workbook, sheet_as_csv
 
 Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame
-_KEPT_ATTRS = ("local_frame", "time_is_date", "pose_error")
+_KEPT_ATTRS = ("local_frame", "time_is_date", "pose_error", "in_radians")
 
 
 def load_table(

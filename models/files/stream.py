@@ -1,7 +1,8 @@
 """Reading measurements from bytes as they arrive, with the readers of files."""
 
+import itertools
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -10,12 +11,14 @@ from fgraph.errors import InputError
 from fgraph.models.files.cell_units import lift_units
 from fgraph.models.files.dialect import BYTES_SEARCHED
 from fgraph.models.files.headers import measurement_schema
+from fgraph.models.files.odometry import ODOMETRY, has_rates, odometry_record, read_rates
 from fgraph.models.files.ranges import read_columns, with_events
 from fgraph.models.files.stream_forms import BAD_BYTES, ShellLog
 from fgraph.models.files.stream_lines import Line, LineSplitter
 from fgraph.models.files.stream_start import Reading, Start, StartFinder
+from fgraph.models.files.table import StreamState, Table
 from fgraph.models.files.text import STANDARD_INPUT, text_encoding
-from fgraph.models.files.times import lines_a_second, rate_note
+from fgraph.models.files.times import lines_a_second, rate_note, read_times
 from fgraph.models.files.units import Units
 from fgraph.models.kinds.registry import known_quantities
 
@@ -27,7 +30,8 @@ class RowStream:
 
     Frames have its columns, with `a` and `b` as plain text and always a `time`, which comes from
     `rate` or else from `clock` if the lines have none. Each row has both ids, a time and a value.
-    `attrs` has `time_is_date`.
+    `attrs` has `time_is_date`. Rows of odometry have `speed`, `turn_rate` and maybe `id` instead.
+    Where they are JSON lines, `attrs["odometry_from"]` is the first one's row.
 
     Attributes:
         skipped: How many lines were garbled, by reason.
@@ -56,10 +60,12 @@ class RowStream:
         self._splitter = LineSplitter(text_encoding(encoding), STANDARD_INPUT)
         self._stage: StartFinder | Reading = StartFinder(self._schema, self._read)
         self._bytes_fed = 0
+        self._drives: list[pd.DataFrame] = []  # JSON lines of odometry, held until the start
+        self._drive_state, self._first_drive = StreamState(), 0
 
     def feed(self, data: bytes) -> pd.DataFrame | None:
         """The rows that `data` completes. Raises InputError only if the start cannot be read."""
-        self._bytes_fed += len(data)
+        self._bytes_fed += len(data) * (not self._first_drive)
         frame = self._take(self._splitter.split(data, self._clock()), is_last=False)
         if isinstance(self._stage, StartFinder) and self._bytes_fed > BYTES_SEARCHED:
             raise InputError(f"{STANDARD_INPUT} has no row in its first {BYTES_SEARCHED:,} bytes")
@@ -70,6 +76,39 @@ class RowStream:
         return self._take(self._splitter.split(b"", self._clock(), is_last=True), is_last=True)
 
     def _take(self, lines: list[Line], is_last: bool) -> pd.DataFrame | None:
+        """JSON lines of odometry have fields of their own, so they are read apart."""
+        others, drives = [], []
+        for line in lines:
+            if (record := odometry_record(line.text)) is not None:
+                drives.append((line, record))
+                self._first_drive = self._first_drive or line.row
+            if record is None or self._schema.is_header(list(record)):
+                others.append(line)
+        for _, alike in itertools.groupby(drives, lambda each: list(each[1])):
+            self._drives.append(self._read_drives(*zip(*alike, strict=True)))
+        frame = self._measurements(others, is_last)
+        if not self._drives or isinstance(self._stage, StartFinder):
+            return frame
+        parts, self._drives = [*self._drives, *([] if frame is None else [frame])], []
+        frame = pd.concat(parts).sort_values("row", kind="stable", ignore_index=True)
+        frame.attrs = parts[-1].attrs | {"odometry_from": self._first_drive}
+        return frame
+
+    def _read_drives(self, lines: Sequence[Line], records: Sequence[dict]) -> pd.DataFrame:
+        cells, (rows, _, arrivals, _) = (
+            pd.DataFrame(records, dtype=object),
+            zip(*lines, strict=True),
+        )
+        columns = [cells[name].map(str, na_action="ignore").astype(object) for name in cells]
+        table = Table(
+            STANDARD_INPUT, list(cells), columns, np.array(rows), stream=self._drive_state
+        )
+        times = read_times(table, ODOMETRY.locate(table.headers, table.name), self._units.time)
+        self._drive_state.garbled.clear()  # their cells are NaN, which the tracker counts
+        times = np.array(arrivals) if times is None else times
+        return pd.DataFrame({"time": times, **read_rates(table), "row": rows})
+
+    def _measurements(self, lines: list[Line], is_last: bool) -> pd.DataFrame | None:
         frames: list[pd.DataFrame | None] = []
         if isinstance(self._stage, StartFinder):
             start, lines = _find_start(self._stage, lines, is_last)
@@ -102,6 +141,13 @@ class RowStream:
         columns = {name: np.asarray(values) for name, values in read.items()}
         measured = [columns[each.name] for each in self._quantities if each.name in columns]
         kept = ~np.isnan(measured).all(axis=0) & (read["a"].codes >= 0) & (read["b"].codes >= 0)
+        if (
+            table.form is None
+            and has_rates(table.headers)
+            and len(columns["row"]) == len(table.rows)
+        ):
+            columns |= read_rates(table)
+            kept |= ~np.isnan(columns["speed"] + columns["turn_rate"])
         if "time" in columns:
             kept &= ~np.isnan(columns["time"])
         for row in set(table.rows.tolist()) - set(columns["row"][kept].tolist()):

@@ -11,19 +11,26 @@ from typing import Any
 import pandas as pd
 
 from fgraph.errors import InputError
+from fgraph.models.files.odometry import read_odometry
 from fgraph.models.files.stream import RowStream
 from fgraph.workflows.cli.options import Inputs
 from fgraph.workflows.cli.output import tell
 from fgraph.workflows.results import words
 from fgraph.workflows.tracking.live import LiveTracker
+from fgraph.workflows.tracking.robots.live import has_odometry
 
 _BLOCK = 1 << 15
 
 
-def follow(inputs: Inputs, lag: float, stated: dict[str, Any]) -> None:
+def follow(inputs: Inputs, lag: float, stated: dict[str, Any], odometry: Path | None) -> None:
     if len(inputs.ranges) > 1:
         raise InputError("--live reads one stream; put all kinds of measurement in its rows")
     stated = stated | {"compass": inputs.compass}
+    if odometry is not None:
+        drives = read_odometry(odometry, time_unit=inputs.time_unit, encoding=inputs.encoding)
+        for note in drives.attrs["notes"]:
+            tell("note", note)
+        stated["odometry"] = drives
     stream, anchors, told, announced = (
         RowStream(**inputs.reading()),
         inputs.given_anchors(),
@@ -40,6 +47,8 @@ def follow(inputs: Inputs, lag: float, stated: dict[str, Any]) -> None:
                 announced = stream.anchors
                 tracker = tracker or _begun(announced, lag, stated)
                 tracker.add_anchors(announced)
+            if tracker is None and (odometry is not None or has_odometry(rows)):
+                tracker = _begun(None, lag, stated)
             if tracker is None:
                 from fgraph.workflows.tracking.stated import NO_ANCHORS
 
@@ -69,10 +78,17 @@ def _frames(stream: RowStream, path: Path) -> Iterator[pd.DataFrame]:
     with nullcontext(sys.stdin.buffer) if str(path) == "-" else path.open("rb") as source:
         assert isinstance(source, io.BufferedIOBase)
         while block := source.read1(_BLOCK):
-            if (rows := stream.feed(block)) is not None:
-                yield rows
-    if (rows := stream.close()) is not None:
-        yield rows
+            yield from _parts(stream.feed(block))
+    yield from _parts(stream.close())
+
+
+def _parts(rows: pd.DataFrame | None) -> list[pd.DataFrame]:
+    """Lines before the first with odometry lack its columns, however the bytes were cut."""
+    if rows is None:
+        return []
+    is_plain = rows["row"] < rows.attrs.get("odometry_from", 0)
+    parts = rows[is_plain].drop(columns=["speed", "turn_rate"], errors="ignore"), rows[~is_plain]
+    return [each for each in parts if len(each)]
 
 
 def _write(positions: pd.DataFrame) -> None:

@@ -1,12 +1,13 @@
 """`fgraph track`."""
 
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
 from fgraph.errors import InputError
 from fgraph.workflows.cli.cache import compile_cache
 from fgraph.workflows.cli.options import AsJson, Inputs, NoCache, Readings, Report, Truth, option
-from fgraph.workflows.cli.output import print_json, print_table, say
+from fgraph.workflows.cli.output import print_json, print_table, say, tell
 from fgraph.workflows.cli.running import progress
 
 
@@ -20,6 +21,10 @@ def track(
     moving: Annotated[
         list[str] | None,
         option("Model", "A node that moves, though the anchors give its start.", metavar="ID"),
+    ] = None,
+    odometry: Annotated[
+        Path | None,
+        option("Input", "Robots' odometry: columns time, id, speed, turn_rate.", metavar="FILE"),
     ] = None,
     smooth: Annotated[
         bool, option("Run", "Let each position use the later rows too.", "--smooth")
@@ -54,7 +59,7 @@ def track(
         from fgraph.workflows.cli.live import follow
 
         with compile_cache(not no_cache):
-            follow(inputs, lag or 0.0, stated)
+            follow(inputs, lag or 0.0, stated, odometry)
         return
     if lag is not None:
         raise InputError("--lag needs --live; for a whole log, use --smooth")
@@ -65,19 +70,30 @@ def track(
     from fgraph.workflows.tracking.result import report_of
 
     files = Files(out, report, plot)
-    files.check(*inputs.ranges, inputs.anchors, truth, model.area_file)
+    files.check(*inputs.ranges, inputs.anchors, truth, odometry, model.area_file)
     network, truths = inputs.read(
-        truth, true_track, doubts_unit=not {"offset", "scale"} & set(stated)
+        truth,
+        partial(true_track, headings=odometry is not None),
+        doubts_unit=not {"offset", "scale"} & set(stated),
     )
     files.check_for(network)
 
     with compile_cache(not no_cache), progress("Tracking") as advance:
-        result = tracking.track(network, smooth=smooth, progress=advance, **stated)
+        result = tracking.track(
+            network, smooth=smooth, progress=advance, odometry=odometry, **stated
+        )
+    for note in result.network.notes[len(network.notes) :]:
+        tell("note", note)
     files.write(result, truths, report_of)
     if as_json:
         print_json(result.to_dict(truths))
         return
-    tables = record.last_position_cells, record.noise_cells, record.device_cells
+    tables = (
+        record.last_position_cells,
+        record.odometry_cells,
+        record.noise_cells,
+        record.device_cells,
+    )
     for cells in filter(None, (table(result) for table in tables)):
         print_table(cells, left=("id", "status"))
         say()

@@ -15,9 +15,8 @@ from fgraph.inference.geometry.folds import find_folds
 from fgraph.inference.geometry.layout import layout_of
 from fgraph.inference.geometry.links import LinkGraph
 from fgraph.models.assumptions import Assumptions
-from fgraph.models.cleaning import merged_links
+from fgraph.models.cleaning import merged_links, usable_kinds
 from fgraph.models.frames import Coordinates, Frame, free_motions
-from fgraph.models.cleaning import usable_kinds
 from fgraph.models.network import AXES, Network
 from fgraph.workflows.results.alignment import placements
 

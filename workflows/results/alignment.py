@@ -66,6 +66,15 @@ def aligned(truth: Points, places: Points, used: np.ndarray, frame: Frame) -> Po
     return np.asarray((truth - here) @ left @ right + there)
 
 
+def turned(truth: Points, places: Points, used: np.ndarray) -> tuple[Points, float]:
+    """`truth` moved onto the `used` places in the plane, but not mirrored; and by what angle."""
+    here, there = (each @ [1, 1j] for each in (truth, places))
+    here = here - here[used].mean()
+    angle = float(np.angle(np.vdot(here[used], there[used])))
+    moved = here * np.exp(1j * angle) + there[used].mean()
+    return np.column_stack([moved.real, moved.imag]), angle
+
+
 def in_frame(truth: Points, frame: Frame) -> Points:
     """`truth` in the frame itself if it has the frame's nodes, and else fitted to the layout."""
     dim = truth.shape[1]

@@ -10,6 +10,7 @@ from fgraph.errors import InputError, name_some
 from fgraph.inference.comparison.scores import rmse
 from fgraph.models.files import read_truth
 from fgraph.models.network import AXES, Network, Source
+from fgraph.numerics.rotations import turn
 from fgraph.workflows.results import alignment
 from fgraph.workflows.results.estimates import HEIGHT_VARIANCE, Estimates
 from fgraph.workflows.results.regions import Ellipsoids, gaussian_radius
@@ -65,13 +66,23 @@ class TrackScore(Score):
         """Over the rows whose status is ok. The mean of a ring is far from any truth."""
         return rmse(self.nodes["error"][self.nodes["status"] == "ok"])
 
+    @property
+    def heading_rmse(self) -> float | None:
+        """In radians, over the rows whose status is ok, if track and truth have headings."""
+        errors = self.nodes[self.nodes["status"] == "ok"].filter(["heading_error"]).dropna()
+        return rmse(errors["heading_error"]) if errors.size else None
+
     def to_dict(self) -> dict[str, float]:
-        counts = {"nodes": self.nodes["id"].nunique(), "rows": len(self.nodes)}
+        counts: dict[str, float] = {"nodes": self.nodes["id"].nunique(), "rows": len(self.nodes)}
+        if self.heading_rmse is not None:
+            counts["heading_rmse"] = self.heading_rmse
         return super().to_dict() | counts | {"rmse_when_ok": self.rmse_when_ok}
 
     def __repr__(self) -> str:
         is_mixed = 0 < (self.nodes["status"] == "ok").mean() < 1
         usual = f"{self.rmse_when_ok:.3g} m where ok" if is_mixed else f"median {self.median:.3g} m"
+        if self.heading_rmse is not None:
+            usual += f", headings {np.degrees(self.heading_rmse):.2g}°"
         return _in_words(self, f"{len(self.nodes):,} positions ({usual})")
 
 
@@ -80,9 +91,13 @@ def _in_words(score: Score, scored: str) -> str:
     return f"RMSE {score.rmse:.3g} m{' after alignment' * score.aligned} over {scored}; {inside}"
 
 
-def _read_like(source: Source, log: Network) -> pd.DataFrame:
+def _read_like(source: Source, log: Network, headings: bool = False) -> pd.DataFrame:
     return read_truth(
-        source, local_frame=log.local_frame, time_unit=log.time_unit, encoding=log.encoding
+        source,
+        headings=headings,
+        local_frame=log.local_frame,
+        time_unit=log.time_unit,
+        encoding=log.encoding,
     )
 
 
@@ -104,9 +119,9 @@ def true_positions(source: Source, network: Network) -> pd.DataFrame:
     return truth
 
 
-def true_track(source: Source, network: Network) -> pd.DataFrame:
+def true_track(source: Source, network: Network, headings: bool = False) -> pd.DataFrame:
     """Read the truth, and refuse one that cannot score this log."""
-    truth = _read_like(source, network)
+    truth = _read_like(source, network, headings)
     if not truth["id"].isin(network.ids).any():
         raise InputError(
             f"{truth.attrs['source']} has none of the log's nodes: it has "
@@ -152,10 +167,10 @@ def true_in_frame(truth: pd.DataFrame, network: Network) -> pd.DataFrame:
 
 def score_track(table: pd.DataFrame, source: Source, network: Network, after: float) -> TrackScore:
     """The truth is interpolated in time. A node with one true position stands still."""
-    truth = true_track(source, network)
+    truth = true_track(source, network, "heading" in table)
     axes = [axis for axis in axes_of(table) if axis in truth]
     points, time = np.full((len(table), len(axes)), np.nan), table["time"].to_numpy()
-    rows_of = table.groupby("id").indices
+    rows_of, headings = table.groupby("id").indices, np.full(len(table), np.nan)
     for name, known in truth.groupby("id", observed=True):
         rows = rows_of.get(name, [])
         if len(known) == 1:
@@ -164,6 +179,9 @@ def score_track(table: pd.DataFrame, source: Source, network: Network, after: fl
         known = known.sort_values("time")
         for k, axis in enumerate(axes):
             points[rows, k] = np.interp(time[rows], known["time"], known[axis], np.nan, np.nan)
+        if "heading_rad" in known and len(known := known.dropna(subset="heading_rad")):
+            angles = np.unwrap(known["heading_rad"])
+            headings[rows] = np.interp(time[rows], known["time"], angles, np.nan, np.nan)
     scored = ~np.isnan(points[:, 0]) & (time >= time.min() + after)
     if not scored.any():
         raise InputError(
@@ -172,10 +190,16 @@ def score_track(table: pd.DataFrame, source: Source, network: Network, after: fl
         )
     table, points = table[scored], points[scored]
     means, covs = moments(table, axes)
+    if is_aligned := not np.isfinite(network.sd).any():  # the frame is a robot's first pose
+        sound = (table["status"] == "ok").to_numpy()
+        points[:, :2], angle = alignment.turned(points[:, :2], means[:, :2], sound | ~sound.any())
+        headings += angle
     # A stated height has next to no variance, and is no part of the region.
     is_level = len(axes) == 2 or (covs[:, 2, 2] < 10 * HEIGHT_VARIANCE * covs.trace(0, 1, 2)).all()
     size = 2 if is_level else 3
     regions = Ellipsoids.single(np.arange(len(table)), means, covs, gaussian_radius(size))
     errors, covering = np.linalg.norm(points - means, axis=1), regions.hold(points[:, :size])
     labels = table[["time", "id", "status"]].assign(**coordinate_columns(points))
-    return TrackScore(labels.assign(error=errors, covering=covering))
+    if np.isfinite(headings).any():
+        labels["heading_error"] = turn(table["heading"], headings[scored])
+    return TrackScore(labels.assign(error=errors, covering=covering), is_aligned)

@@ -13,24 +13,22 @@ import pandas as pd
 from fgraph.errors import InputError, ModelError, name_some
 from fgraph.inference.filtering.scans import joined, taken
 from fgraph.models.files.directions import Convention
+from fgraph.models.files.odometry import read_odometry
 from fgraph.models.kinds.registry import KINDS, kinds_in, ranked
-from fgraph.models.network import Anchors, Network, anchor_rows, anchors_from
+from fgraph.models.network import Anchors, Network, Source, anchor_rows, anchors_from
 from fgraph.models.rows import OUTRANKED, sd_column
 from fgraph.numerics.precision import in_float64
 from fgraph.workflows.tracking.estimates import Positions, latest
 from fgraph.workflows.tracking.log import Part, part_of
-from fgraph.workflows.tracking.stated import Stated
+from fgraph.workflows.tracking.robots.live import LiveRobots, has_odometry
+from fgraph.workflows.tracking.stated import NO_ANCHORS, Stated
 from fgraph.workflows.tracking.strand import Arrival, Strand
 from fgraph.workflows.tracking.table import table_of
+from fgraph.workflows.tracking.timing import CLOCK_RESET, LAG_STEP, LATE
 
-# In seconds: a row may be this late, or as late as the lag. So many later ones in a row show
-# that the clock has been set back.
-_LATE, _CLOCK_RESET = 2.0, 8
 # Two moving nodes are joined only at this many rows between them, since a garbled id looks new.
 _PROOF = 3
 _MOST_STRANDS, _MOST_UNPROVEN = 512, 10_000
-# A smoother runs whenever this share of the lag has passed.
-_LAG_STEP = 0.5
 _HUGE = 1e100
 
 
@@ -44,22 +42,37 @@ class LiveTracker:
     """
 
     def __init__(
-        self, anchors: Anchors, *, lag: float = 0.0, compass: bool | None = None, **stated: Any
+        self,
+        anchors: Anchors | None,
+        *,
+        lag: float = 0.0,
+        compass: bool | None = None,
+        odometry: Source | None = None,
+        **stated: Any,
     ) -> None:
         if not (isinstance(lag, Real) and 0 <= lag < math.inf):
             raise ModelError(f"lag must be a number of seconds from 0 up, not {lag!r}")
         self.skipped: Counter[str] = Counter()
         self._lag: float = float(lag)
-        self._anchors: pd.DataFrame = anchor_rows(anchors)
+        self._anchors: pd.DataFrame = (
+            pd.DataFrame(columns=["id", "x", "y", "sd"])
+            if anchors is None
+            else anchor_rows(anchors)
+        )
         self._convention: Convention = Convention.stated(compass)
         self._site: Network = anchors_from(self._anchors)
-        self._stated: Stated = Stated.of(**stated).at(self._site)
+        self._stated: Stated = Stated.of(**stated)
+        self._robots: LiveRobots | None = None
+        if odometry is not None:
+            self._follow_robots(read_odometry(odometry))
+        elif anchors is not None:  # else only rows of odometry can serve
+            self._stated = self._stated.at(self._site)
         ids, moving = self._site.ids, self._stated.moving
         if strangers := sorted(set(moving) - set(ids)):
             raise InputError(f"{name_some(strangers)} cannot move: the anchors give no start")
         self._places: dict[str, int] = {name: place for place, name in enumerate(ids)}
         self._moves: list[bool] = [name in moving for name in ids]
-        self._is_unknown: list[bool] = ((self._site.sd > 0) | self._moves).tolist()
+        self._is_unknown: list[bool] = np.logical_or(self._site.sd > 0, self._moves).tolist()
         self._strands: dict[int, Strand] = {}
         self._unproven: Counter[tuple[str, ...]] = Counter()
         self._lines: int = 0
@@ -69,16 +82,30 @@ class LiveTracker:
     @property
     def notes(self) -> tuple[str, ...]:
         """What reading the anchors and the area assumed."""
-        return (*self._site.notes, *self._anchors.attrs.get("pose_notes", ()), *self._stated.notes)
+        read = (*self._site.notes, *self._anchors.attrs.get("pose_notes", ()), *self._stated.notes)
+        return (*read, *(self._robots.notes if self._robots else ()))
+
+    def _follow_robots(self, drives: pd.DataFrame | None) -> None:
+        self._robots = LiveRobots(self._site, self._stated, self._lag, self.skipped, drives)
 
     @in_float64
     def feed(self, rows: pd.DataFrame) -> pd.DataFrame:
         """Take rows with the columns time, a, b and a kind's, such as range; maybe sd and nlos.
 
         Differences are in metres and name their reference in c. Angles are in radians.
+        Rows of odometry have time, id, speed and turn_rate. From the first frame with those
+        columns on, nodes without odometry stand still.
 
         Returns the positions that they settle, with the columns of `Track.table`.
         """
+        if self._robots is None and has_odometry(rows):
+            held = self.close()
+            self._follow_robots(None)
+            return pd.concat([held, self.feed(rows)], ignore_index=True)
+        if self._robots is not None:
+            return self._robots.feed(rows)
+        if not self._site.ids:
+            raise InputError(NO_ANCHORS)
         found: list[Positions | None] = []
         for arrival in self._arrivals(rows):
             strand = self._strand_of(arrival, found)
@@ -91,12 +118,14 @@ class LiveTracker:
                 found.append(self._advanced(strand))
             if self._lag and not self._due - 2 * self._lag < row.time < self._due:
                 found += self._told(row.time - self._lag)
-                self._due = row.time + _LAG_STEP * self._lag
+                self._due = row.time + LAG_STEP * self._lag
         return self._table([*found, *map(self._advanced, self._distinct())])
 
     @in_float64
     def close(self) -> pd.DataFrame:
         """The positions that a lag still holds back."""
+        if self._robots is not None:
+            return self._robots.close()
         return self._table(self._told(math.inf) if self._lag else [])
 
     def add_anchors(self, anchors: Anchors) -> None:
@@ -193,12 +222,12 @@ class LiveTracker:
     ) -> Arrival | None:
         """A late row counts at the strand's own time."""
         late = strand.time - row.time
-        if late <= max(_LATE, self._lag):
+        if late <= max(LATE, self._lag):
             strand.too_late = 0
             return row._replace(time=strand.time, age=late) if late > 0 else row
         strand.too_late += 1
         self.skipped["too late"] += 1
-        if strand.too_late >= _CLOCK_RESET:
+        if strand.too_late >= CLOCK_RESET:
             self._retire(strand, found)
         return None
 

@@ -13,7 +13,7 @@ from fgraph.workflows.results.plots import COLOURS
 from fgraph.workflows.results.regions import Ellipsoids, gaussian_radius
 from fgraph.workflows.results.scoring import TrackScore
 from fgraph.workflows.results.tables import axes_of, moments
-from fgraph.workflows.tracking.record import TrackRecord, anchor_table, moving_rows
+from fgraph.workflows.tracking.record import TrackRecord, anchor_table, beacon_table, moving_rows
 
 _NODE_COLOURS = (COLOURS[Status.OK], "#009e73", "#56b4e9", "#882255", "#999933", "#332288")
 _REGIONS_EACH = 30
@@ -44,7 +44,16 @@ def plot_track(track: TrackRecord, score: TrackScore | None, ax: Axes | None) ->
             style: dict[str, Any] = {"c": COLOURS["truth"], "lw": 0.6, "ls": "dashed"}
             ax.plot(rows["x"], rows["y"], label=None if number else "truth", **style)
     anchors = anchor_table(track)
-    ax.scatter(anchors["x"], anchors["y"], s=60, c=COLOURS["anchor"], marker="^", label="anchor")
+    if len(anchors):
+        style = {"s": 60, "c": COLOURS["anchor"], "marker": "^", "label": "anchor"}
+        ax.scatter(anchors["x"], anchors["y"], **style)
+    if len(beacons := beacon_table(track)):
+        plots.draw_regions(ax, regions_of(beacons), COLOURS["anchor"], _OPACITY, lw=0.5)
+        colours = [COLOURS[Status(each)] for each in beacons["status"]]
+        ax.scatter(
+            beacons["best_x"], beacons["best_y"], s=30, c=colours, marker="s", label="beacon"
+        )
+        labels |= dict(zip(beacons["id"], beacons[["best_x", "best_y"]].to_numpy(), strict=True))
     labels |= dict(zip(anchors.index, anchors[["x", "y"]].to_numpy(), strict=True))
     if track.outline is not None:
         plots.draw_outline(ax, track.outline)

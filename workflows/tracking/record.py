@@ -9,6 +9,8 @@ import pandas as pd
 from fgraph.models.network import AXES, Network
 from fgraph.workflows.results import words
 
+_OF_ODOMETRY = ("speed_scale", "turn_scale", "turn_bias", "delay", "speed_sd", "turn_sd")
+
 
 @dataclass(frozen=True, repr=False, eq=False)
 class TrackRecord:
@@ -26,7 +28,10 @@ class TrackRecord:
     def __repr__(self) -> str:
         nodes = words.counted(len(self.noise), "moving node")
         ranges = words.counted(
-            len(self.residuals), "range" if self.network.kind == "range" else "row"
+            len(self.residuals),
+            "range"
+            if self.network.kind == "range" and "relative_bearing" not in self.residuals
+            else "row",
         )
         verb = "Smoothed" if self.smoothed else "Filtered"
         return f"{verb} {nodes} from {ranges}: {words.status_counts(self.table['status'])}"
@@ -44,14 +49,23 @@ def anchor_table(track: TrackRecord) -> pd.DataFrame:
     return given[np.isfinite(network.sd) & ~given.index.isin(track.noise["id"])]
 
 
+def beacon_table(track: TrackRecord) -> pd.DataFrame:
+    """The last rows of the nodes that stand still and were given no position."""
+    last = track.table.drop_duplicates("id", keep="last")
+    unknown = np.array(track.network.ids, dtype=object)[np.isinf(track.network.sd)]
+    return last[last["id"].isin(unknown) & ~last["id"].isin(track.noise["id"])]
+
+
 def last_position_cells(track: TrackRecord) -> dict[str, list[str]]:
     last = track.table.drop_duplicates("id", keep="last").sort_values("id")
     cells = words.position_cells(last, words.decimals_for(np.sqrt(last["cov_xx"].to_numpy())))
     labels = {"id": last["id"].tolist(), "last time": words.cells(last["time"], 3)}
+    if "heading" in last:
+        cells["heading"] = ["" if np.isnan(x) else f"{x:.3f}" for x in last["heading"]]
     return labels | cells | {"status": last["status"].tolist()}
 
 
-def noise_cells(track: TrackRecord) -> dict[str, list[str]]:
+def noise_cells(track: TrackRecord, of_odometry: bool = False) -> dict[str, list[str]]:
     formats: dict[str, Callable[..., str]] = {
         "id": str,
         "scale": "{:.4f}".format,
@@ -60,8 +74,12 @@ def noise_cells(track: TrackRecord) -> dict[str, list[str]]:
     return {
         str(name).replace("_", " "): list(map(formats.get(str(name), _number), column))
         for name, column in track.noise.items()
-        if not str(name).endswith("]")
+        if not str(name).endswith("]") and (name == "id" or (name in _OF_ODOMETRY) == of_odometry)
     }
+
+
+def odometry_cells(track: TrackRecord) -> dict[str, list[str]]:
+    return noise_cells(track, of_odometry=True) if "heading" in track.table else {}
 
 
 def device_cells(track: TrackRecord) -> dict[str, list[str]]:

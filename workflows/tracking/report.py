@@ -25,19 +25,28 @@ _NOISE_KEY = (
     "A row's error is white noise of sd sigma, its link's own offset, and a slow part that so many "
     "repeats share. Acceleration is the sd of a velocity's change in one second."
 )
+_ROBOT_KEY = (
+    "A robot drives at speed scale times its odometry's speed, and turns at turn scale times its "
+    "rate less the bias, after the delay. Speed sd and turn sd are what it strays in one second. "
+    "A range errs by white noise of sd sigma and by a slow part."
+)
 
 
 def track_page(track: TrackRecord, score: TrackScore | None) -> str:
     moving, kinds = record.moving_rows(track), [KINDS[name] for name in track.network.kinds]
-    tables = filter(None, (record.noise_cells(track), record.device_cells(track)))
+    tables = filter(
+        None, (record.odometry_cells(track), record.noise_cells(track), record.device_cells(track))
+    )
     learned = dict.fromkeys(str(name).partition("[")[0] for name in track.noise)
     meanings = {x: described(x, kinds)[0] for x in learned if not x.endswith("sigma")}
-    key = _NOISE_KEY + "".join(
+    key = (_ROBOT_KEY if "heading" in track.table else _NOISE_KEY) + "".join(
         f" {words.label(name).capitalize()} is {it}." for name, it in meanings.items() if it
     )
     shown = moving[moving.groupby("id").cumcount() % (len(moving) // _MOST_POINTS + 1) == 0]
+    beacons = record.beacon_table(track)
+    mapped = pd.concat([shown, beacons]) if len(beacons) else shown
     sections: page.Sections = {
-        "Map": [map_of(views(_layer(track, shown, score, len(moving))))],
+        "Map": [map_of(views(_layer(track, mapped, score, len(moving) + len(beacons))))],
         "Over time": [_over_time(track, shown, score)],
         "Noise": [page.paragraph(key), *(page.table(x, numbers=x.keys() - {"id"}) for x in tables)],
         "Input": input_parts(track.network, {}, record.set_aside(track) or "no rows"),

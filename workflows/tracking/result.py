@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
+from fgraph.errors import ModelError
 from fgraph.graph import FactorGraph
 from fgraph.models.files import json_values
 from fgraph.models.network import Source
@@ -22,7 +23,8 @@ class Track(TrackRecord):
 
     Attributes:
         table: a row for each node that is not exact and each time at which it has a row: mean,
-            covariance, status, velocity, and both places of an ambiguous node.
+            covariance, status, velocity, and both places of an ambiguous node. With odometry, also
+            `heading` and `var_heading`, in radians.
         noise: what was learned, a row for each moving node.
         residuals: a row for each measurement that was used, against the smoothed track.
         set_aside: for each reason, the numbers of the rows that were not used.
@@ -41,6 +43,8 @@ class Track(TrackRecord):
 
         The state of "a" at its k-th row of `table` is the variable "a[k]". Outliers are left out.
         """
+        if "heading" in self.table:
+            raise ModelError("a track with odometry cannot be turned into a graph")
         return log_graph(self._fits, self.network.ids)
 
     def plot(self, truth: Source | None = None, *, ax: "Axes | None" = None) -> "Axes":

@@ -80,13 +80,14 @@ class Tracker:
         self._final: tuple[float, float] = (-math.inf, -math.inf)
 
     @staticmethod
-    def live(anchors: Anchors, *, lag: float = 0.0, **stated: Any) -> LiveTracker:
+    def live(anchors: Anchors | None = None, *, lag: float = 0.0, **stated: Any) -> LiveTracker:
         """A tracker for a log's rows, with no priors or noises to declare: see its `feed`.
 
         Args:
-            anchors: a file, a DataFrame, or a mapping from ids to positions.
+            anchors: a file, a DataFrame, or a mapping from ids to positions. Robots with
+                odometry need none.
             lag: smooth each position with at least this many seconds of later rows.
-            stated: what `track` may be told, such as `height`, `area`, `sigma` or `motion`;
+            stated: what `track` may be told, such as `height`, `area`, `sigma` or `odometry`;
                 and `compass`, as for `Network.from_files`.
         """
         return LiveTracker(anchors, lag=lag, **stated)

@@ -100,7 +100,9 @@ class RobotFilter:
         self.tape.add(*noise.shared)
         places = np.array([each[:2] for each in anchors.values()] or [(0.0, 0.0)])
         wide = places.var(axis=0).sum() + (2 * noise.length) ** 2
-        self._anywhere = Mark(np.append(places.mean(axis=0), 0), np.diag([wide, wide, np.pi**2 / 3]))
+        self._anywhere = Mark(
+            np.append(places.mean(axis=0), 0), np.diag([wide, wide, np.pi**2 / 3])
+        )
         for number in robots:
             self._node(number, has_heading=True)
 
@@ -123,7 +125,9 @@ class RobotFilter:
             if is_origin := has_heading and not self._anchors and self.origin < 0:
                 self.origin = number
             odometer = Odometer() if has_heading else None
-            node = self.nodes[number] = Node(number, at, anchor, is_origin or bool(anchor), odometer)
+            node = self.nodes[number] = Node(
+                number, at, anchor, is_origin or bool(anchor), odometer
+            )
         return node
 
     def _drive(self, row: Drive) -> None:
@@ -302,10 +306,15 @@ class RobotFilter:
         else:
             at, heard = self._links.pop(next(iter(self._links)))[0], -math.inf
         self._links[key] = at, row.time
-        entries, kept = slice(at, at + len(_FORGETTING)), np.exp(abs(row.time - heard) * _FORGETTING)
+        entries, kept = (
+            slice(at, at + len(_FORGETTING)),
+            np.exp(abs(row.time - heard) * _FORGETTING),
+        )
         gained = 1 - kept**2
         self.tape.mean[entries] *= kept
-        self.tape.step(entries, _IDENTITY[:4, :4] * kept, _IDENTITY[:4, :4] * gained, Renewal(gained))
+        self.tape.step(
+            entries, _IDENTITY[:4, :4] * kept, _IDENTITY[:4, :4] * gained, Renewal(gained)
+        )
         return at
 
     def _update(self, row: Sighting, kind: int, a: Node, b: Node, link: int) -> tuple[float, bool]:

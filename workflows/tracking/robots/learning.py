@@ -1,22 +1,27 @@
 """Passes over a log: each filters and smooths, and leaves a better noise and a guide."""
 
 from collections import defaultdict
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from fgraph.models.assumptions import Assumptions
-from fgraph.workflows.tracking.robots.events import Anchor, Event, sightings_in
+from fgraph.workflows.tracking.robots.events import Anchor, Event, first_sightings, sightings_in
 from fgraph.workflows.tracking.robots.filter import Guide, RobotFilter
 from fgraph.workflows.tracking.robots.nodes import BIAS, MOUNT, ROBOT_SIZE, Knot
-from fgraph.workflows.tracking.robots.noise import RobotNoise, narrowed
+from fgraph.workflows.tracking.robots.noise import RobotNoise, narrowed, shared_prior
 from fgraph.workflows.tracking.robots.odometer import driven
 
-MOST_PASSES = 8
+# The noise is first learned from so many sightings, and then refined over them all.
+_FIRST_SIGHTINGS = 1200
+_MOST_PASSES, _WHOLE_PASSES = 8, 6
+# A factor on a variance.
+_FAR_OFF = 2.5
 # The first passes search anew, so that no guide comes from a noise that was far off.
 _UNGUIDED = 2
 # In standard errors of the noise's sizes.
-_SETTLED = 1.0
+_SETTLED = 3.0
 # A track that stops fitting within so many knots of its start was a wrong alignment.
 _FALSE_START = 20
 
@@ -41,7 +46,7 @@ class Course:
         return result
 
     def learn(
-        self, events: list[Event], noise: RobotNoise | None = None, passes: int = MOST_PASSES
+        self, events: list[Event], noise: RobotNoise | None = None, passes: int = _MOST_PASSES
     ) -> RobotNoise:
         noise, guide = noise or self.rough(events), None
         for done in range(1, passes + 1):
@@ -52,16 +57,40 @@ class Course:
             guide = guide_of(run) if done >= _UNGUIDED else None
         return noise
 
+    def fitted(
+        self, events: list[Event], smooth: bool, progress: Callable[[int, int], None]
+    ) -> RobotFilter:
+        """The last pass over a whole log, smoothed. Unless `smooth`, it had no guide."""
+        noise = self.learn(first_sightings(events, _FIRST_SIGHTINGS), self.rough(events))
+        guide = None
+        for done in range(1, _WHOLE_PASSES + 1):
+            progress(done, _WHOLE_PASSES + 1)
+            run = self.run(events, noise, guide, tells=False)
+            noise, was_guided = self.improved(run)[0], guide is not None
+            # Alignments that were made under a noise far too small are not worth keeping.
+            is_sound = noise.excess_over(run.noise) < _FAR_OFF or done == _WHOLE_PASSES
+            guide = guide_of(run) if smooth and is_sound else None
+            del run  # its record is large
+            if is_sound and (was_guided or not smooth):
+                break
+        run = self.run(events, noise, guide)
+        run.tape.smooth()
+        return run
+
     def improved(self, run: RobotFilter) -> tuple[RobotNoise, float]:
         """Smooth a run. Returns the noise that it shows, and how far its own was from that."""
         noise, change = run.noise.rescaled(run.tape.smooth())
         if used := [each[1:4] for each in run.used if not np.isnan(each.innovation)]:
             noise = noise.with_outliers(*map(np.array, zip(*used, strict=True)))
-        first = replace(noise, own={})
-        shared = self.rough([]).shared * [[1, 1, 1], [noise.length / self.rough([]).length, 1, 1]]
+        first, shared = (
+            replace(noise, own={}),
+            shared_prior(noise.length, self.stated, bool(self.anchors)),
+        )
         found = np.array([run.tape.mean, np.sqrt(np.abs(run.tape.cov.diagonal()))])
         own = {
-            number: narrowed(first.calibration_of(number), found[:, x.at + BIAS : x.at + ROBOT_SIZE])
+            number: narrowed(
+                first.calibration_of(number), found[:, x.at + BIAS : x.at + ROBOT_SIZE]
+            )
             for number, x in run.nodes.items()
             if x.odometer is not None
         }

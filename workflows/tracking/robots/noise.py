@@ -33,6 +33,7 @@ MEMORIES = np.array([3.0, 100.0])
 # The odometry's variances: ahead, aside and in heading for each second; ahead for each metre; and
 # in heading for each radian. They start wide, since a filter that is too sure loses its robot.
 _ODOMETRY = np.array([0.03, 0.01, 0.03, 0.05, 0.05]) ** 2
+_LASTING = 0.01  # of a range, at first
 _AXIS = [0, 1, 2, 0, 2]
 # So many degrees of freedom hold a size where it is, and hold a robot's to that of the others.
 _INERTIA, _POOLING = 1.0, 10.0
@@ -100,14 +101,12 @@ class RobotNoise:
             seen = 2 * MAD_TO_SD * bends.abs().median().where(bends.count() > 8) / np.sqrt(6)
             sds = np.clip(np.where(seen.isna(), sds, seen), sds / 4, 2 * sds)
         white = np.column_stack([0.8 * sds**2, 0.2 * sds**2, np.ones(2)])
-        lasting = np.outer(sds**2 * (values.count() > 0).to_numpy(), [0.1, 0.05])
-        shared = np.array(list(SHARED.values())).T * [length, 1, 1]
+        # Neighbours share their lasting errors, so those may be far larger than the scatter.
+        lasting = np.maximum(0.1 * sds**2, [(_LASTING * length) ** 2, 0.0])
+        lasting = np.outer(lasting * (values.count() > 0).to_numpy(), [1.0, 1.0])
+        shared = shared_prior(length, stated, has_anchors)
         if stated.sigma is not None:
-            white[0], lasting[0], shared[1] = [stated.sigma**2, 0, 1], 0, 0
-        if stated.offset is not None:
-            shared[:, 0] = stated.offset, 0
-        if stated.scale is not None or not has_anchors:  # then the ranges define the metre
-            shared[:, 1] = stated.scale or 1.0, 0
+            white[0], lasting[0] = [stated.sigma**2, 0, 1], 0
         outliers = tuple(Outliers(0.02, 0.5, tail, 0.0) for tail in (0.1 * length, 0.3))
         return RobotNoise(length, white, lasting, outliers, shared, stated.sigma is not None)
 
@@ -162,6 +161,16 @@ class RobotNoise:
         energy, freedom = np.hstack([white.reshape(2, -1), lasting, pooled])
         return new, float(np.max(np.abs(energy - freedom) / np.sqrt(2 * freedom + 2)))
 
+    def excess_over(self, other: "RobotNoise") -> float:
+        """The largest ratio of their whole variances: of each kind, and of each axis of motion."""
+        ours, theirs = (
+            np.append(
+                x.white[:, :2].sum(axis=1) + x.lasting.sum(axis=1), np.bincount(_AXIS, x.usual)
+            )
+            for x in (self, other)
+        )
+        return float((ours / theirs).max())
+
     def with_outliers(self, kinds: np.ndarray, errors: np.ndarray, fit: np.ndarray) -> "RobotNoise":
         found = []
         for kind, old in enumerate(self.outliers):
@@ -171,6 +180,16 @@ class RobotNoise:
             tail = float(np.median(np.append(np.abs(wild), [old.tail] * 5)))
             found.append(Outliers(share, float(upward), tail, 0.0))
         return replace(self, outliers=tuple(found))
+
+
+def shared_prior(length: float, stated: Assumptions, has_anchors: bool) -> Float[np.ndarray, "2 3"]:
+    prior = np.array(list(SHARED.values())).T * [length, 1, 1]
+    prior[1] *= stated.sigma is None
+    if stated.offset is not None:
+        prior[:, 0] = stated.offset, 0
+    if stated.scale is not None or not has_anchors:  # then the ranges define the metre
+        prior[:, 1] = stated.scale or 1.0, 0
+    return prior
 
 
 def narrowed(prior: np.ndarray, found: np.ndarray) -> np.ndarray:

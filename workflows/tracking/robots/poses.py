@@ -49,8 +49,8 @@ def anchors_of(site: Network, stated: Stated) -> dict[int, Anchor]:
 
 def frame_note(name: str) -> str:
     return (
-        f"there are no anchors, so the frame is the first pose of {name!r}: it starts at (0, 0) and "
-        "heads along x. The ranges' own scale sets the metre"
+        f"there are no anchors, so the frame is the first pose of {name!r}: it starts at (0, 0) "
+        "and heads along x. The ranges' own scale sets the metre"
     )
 
 

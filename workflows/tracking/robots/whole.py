@@ -15,9 +15,9 @@ from fgraph.models.network import Network
 from fgraph.numerics.rotations import turn
 from fgraph.workflows.tracking.log import kinds_of, stated_sds
 from fgraph.workflows.tracking.result import Track
-from fgraph.workflows.tracking.robots.events import KINDS, Drive, Event, Sighting, first_sightings
+from fgraph.workflows.tracking.robots.events import KINDS, Drive, Event, Sighting
 from fgraph.workflows.tracking.robots.filter import RobotFilter
-from fgraph.workflows.tracking.robots.learning import Course, guide_of
+from fgraph.workflows.tracking.robots.learning import Course
 from fgraph.workflows.tracking.robots.nodes import BIAS, MOUNT, ROBOT_SIZE
 from fgraph.workflows.tracking.robots.noise import OWN
 from fgraph.workflows.tracking.robots.poses import (
@@ -29,8 +29,6 @@ from fgraph.workflows.tracking.robots.poses import (
 )
 from fgraph.workflows.tracking.stated import Stated
 
-# The noise is first learned from so many sightings, and then refined over them all.
-_FIRST_SIGHTINGS = 1500
 _MANY_OUTLIERS, _MANY_FLAGS = 0.2, 0.2
 # A scale this far from 1 is no calibration, but a wrong unit or sign.
 _ODD_SCALE = 0.4
@@ -52,23 +50,7 @@ def track_robots(
     events: list[Event] = [*map(Drive._make, rows), *sightings]
     events.sort(key=lambda each: each.time)
     course = Course(anchors_of(network, stated), robots, stated.assumptions)
-    tell = progress or (lambda done, most: None)
-
-    noise = course.learn(first_sightings(events, _FIRST_SIGHTINGS), course.rough(events))
-    tell(1, 4)
-    run = course.run(events, noise, tells=False)
-    noise = course.improved(run)[0]
-    tell(2, 4)
-    if smooth:
-        guide = guide_of(run)
-        del run  # its record is large
-        run = course.run(events, noise, guide, tells=False)
-        noise = course.improved(run)[0]
-    tell(3, 4)
-    last_guide = guide_of(run) if smooth else None
-    del run
-    run = course.run(events, noise, last_guide)
-    run.tape.smooth()
+    run = course.fitted(events, smooth, progress or (lambda done, most: None))
 
     ids = np.array(network.ids, dtype=object)
     table = pose_table(run.told, run, network, stated, smooth)
@@ -114,9 +96,13 @@ def _with_robots(
     positions = np.pad(network.positions, [(0, added), (0, 0)])
     sd, warnings = np.append(network.sd, [np.inf] * added), []
     if placed := np.array(every)[is_robot & np.isfinite(sd)].tolist():
-        warnings.append(f"{name_some(placed)} drive, so their places among the anchors are not used")
+        warnings.append(
+            f"{name_some(placed)} drive, so their places among the anchors are not used"
+        )
     positions[is_robot], sd[is_robot] = np.nan, np.inf
-    network = replace(network, ids=every, positions=positions, sd=sd, notes=(*network.notes, *notes))
+    network = replace(
+        network, ids=every, positions=positions, sd=sd, notes=(*network.notes, *notes)
+    )
     return network, drives.assign(node=pd.Index(every).get_indexer(drives["id"])), warnings
 
 
@@ -145,7 +131,9 @@ def _sightings(network: Network, robots: list[int]) -> tuple[list[Sighting], dic
     keys = ["time", "a", "b", "repeat"]
     rows = rows[left].assign(repeat=rows[left].groupby([*keys[:3], "kind"]).cumcount())
     wide = rows.pivot(index=keys, columns="kind", values=["value", "sd", "row"])
-    values, sds = (map(tuple, wide[x].reindex(columns=KINDS).to_numpy().tolist()) for x in ("value", "sd"))
+    values, sds = (
+        map(tuple, wide[x].reindex(columns=KINDS).to_numpy().tolist()) for x in ("value", "sd")
+    )
     each = zip(wide.index, values, sds, wide["row"].min(axis=1).astype(int), strict=True)
     return [Sighting(*key[:3], *rest) for key, *rest in each], set_aside
 
@@ -163,11 +151,18 @@ def _residual_table(run: RobotFilter, ids: np.ndarray) -> pd.DataFrame:
         facts = ends[0].rise - ends[1].rise, mean[ends[0].at + MOUNT] if kind else 0.0, is_found
         rows.append([*sighting[:3], *sighting.values, sighting.row, kind, fits, *facts])
         rows[-1] += [poses[1][0] - poses[0][0], poses[1][1] - poses[0][1], poses[0][2]]
-    time, a, b, reach, bearing, row, kind, fits, rise, mount, found, dx, dy, heading = np.array(rows).T
+    time, a, b, reach, bearing, row, kind, fits, rise, mount, found, dx, dy, heading = np.array(
+        rows
+    ).T
     gain = mean[1] + mean[2] * np.nan_to_num(1 - np.cos(bearing))
     of_range = reach - mean[0] - gain * np.sqrt(dx**2 + dy**2 + rise**2)
     residual = np.where(kind, turn(bearing, np.arctan2(dy, dx) - heading + mount), of_range)
-    columns = {"row": row.astype(int), "time": time, "a": ids[a.astype(int)], "b": ids[b.astype(int)]}
+    columns = {
+        "row": row.astype(int),
+        "time": time,
+        "a": ids[a.astype(int)],
+        "b": ids[b.astype(int)],
+    }
     for place, values in enumerate((reach, bearing)):
         if (kind == place).any():
             columns[KINDS[place]] = np.where(kind == place, values, np.nan)
