@@ -46,7 +46,8 @@ _LINKS_HELD = 40
 # Odometry that reads exactly 0 errs by this share of the usual.
 _AT_REST = 1e-3
 _MOST_DELAY = 2.0
-_WELL = 0.9
+# Above this health a node is not searched for. Searches are at most so many sightings apart.
+_WELL, _LONGEST_WAIT = 0.9, 32
 _FORGETTING, _IDENTITY = np.tile(-1 / MEMORIES, 2), np.eye(ROBOT_SIZE)
 
 
@@ -170,7 +171,9 @@ class RobotFilter:
 
     def _reach(self, node: Node, time: float) -> None:
         """Bring a node to its next knot, which `_tie` then closes."""
-        if node.odometer is not None and not math.isnan(node.time):
+        if node.odometer is not None and math.isnan(node.time):
+            node.reading = node.odometer.read(time, float(self.tape.mean[node.at + DELAY]))
+        elif node.odometer is not None:
             start, span = node.time, time - node.time
             pieces = min(int(abs(span) / _LONGEST_STEP), _MOST_PIECES)
             for piece in range(1, pieces):
@@ -278,7 +281,7 @@ class RobotFilter:
     def _look_for(self, node: Node, row: Sighting, other: Node) -> None:
         """Search for a node that is not found, or whose rows have stopped fitting."""
         if node.is_found and node.health > _WELL:
-            node.clues, node.due = [], 1
+            node.clues, node.due, node.searches = [], 1, 0
             return
         node.remember(row, other)
         if node.due > 0 or not other.is_found or (node.is_found and node.health > AILING):
@@ -286,7 +289,8 @@ class RobotFilter:
         # Of two ends that disagree, the one whose other rows fit stays.
         if node.is_found and other.anchor is None and other.health < node.health:
             return
-        node.due = 1 + len(node.clues) // 5
+        node.searches += 1
+        node.due = min(1 + max(len(node.clues) // 4, node.searches // 2), _LONGEST_WAIT)
         if (clues := clues_of(node, self.nodes, self.tape, self.noise)) is None:
             return
         modes = alignments(clues, self.tape.cov, node.odometer is not None, self.noise.length)

@@ -52,7 +52,7 @@ class Course:
         for done in range(1, passes + 1):
             run = self.run(events, noise, guide, tells=False)
             noise, change = self.improved(run)
-            if change < _SETTLED and done > _UNGUIDED:
+            if not change or (change < _SETTLED and done > _UNGUIDED):  # 0 if none was found
                 break
             guide = guide_of(run) if done >= _UNGUIDED else None
         return noise

@@ -21,7 +21,7 @@ from fgraph.workflows.tracking.timing import CLOCK_RESET, LAG_STEP, LATE
 
 # The noise is learned at this many sightings and whenever they have doubled. While the window holds
 # them all, the filter then starts again from the first. Later it is learned at long intervals.
-_FIRST_LESSON, _WINDOW, _INTERVAL = 16, 2048, 16_384
+_FIRST_LESSON, _WINDOW, _INTERVAL = 32, 2048, 16_384
 _MOST_EVENTS = 100_000
 _PASSES = 3
 # A node without odometry joins the state at this many rows, since a garbled id looks new.

@@ -95,6 +95,7 @@ class Node:
     health: float = 1.0
     clues: list[Clue] = field(default_factory=list)
     due: int = 1
+    searches: int = 0
     modes: list[Mode] = field(default_factory=list)
     searched: Reckoning = field(default_factory=Reckoning)
     guide: list[float] | None = None

@@ -37,7 +37,9 @@ _LASTING = 0.01  # of a range, at first
 _AXIS = [0, 1, 2, 0, 2]
 # So many degrees of freedom hold a size where it is, and hold a robot's to that of the others.
 _INERTIA, _POOLING = 1.0, 10.0
-# Sizes that stand in for each other converge slowly, so each change is overdone.
+# A lasting error must earn this many, so that one which nothing shows fades away.
+_DOUBT = 0.5
+# Sizes that stand in for each other converge slowly, so their changes are overdone.
 _OVERDONE, _MOST_CHANGE = 1.5, 16.0
 # A calibration whose sd has shrunk this much starts the next pass, with its sd widened as much.
 _SHOWN = 4.0
@@ -153,8 +155,8 @@ class RobotNoise:
         least = np.array([[1e-4 * self.length], [1e-4]]) ** 2
         new = replace(
             self,
-            white=np.maximum(self.white * _change(white), least),
-            lasting=self.lasting * _change(lasting).reshape(2, 2),
+            white=np.maximum(self.white * _change(white, 1.0), least),
+            lasting=self.lasting * _change(lasting + np.array([[0.0], [_DOUBT]])).reshape(2, 2),
             usual=usual,
             odometry=self.odometry | odometry,
         )
@@ -210,6 +212,6 @@ def _driving_sums(scores: list[Score]) -> dict[int, np.ndarray]:
     return {int(node): both[:, nodes == node].sum(axis=1) for node in np.unique(nodes)}
 
 
-def _change(sums: np.ndarray) -> np.ndarray:
+def _change(sums: np.ndarray, power: float = _OVERDONE) -> np.ndarray:
     energy, freedom = np.maximum(sums, 0) + _INERTIA
-    return np.asarray(np.clip((energy / freedom) ** _OVERDONE, 1 / _MOST_CHANGE, _MOST_CHANGE))
+    return np.asarray(np.clip((energy / freedom) ** power, 1 / _MOST_CHANGE, _MOST_CHANGE))

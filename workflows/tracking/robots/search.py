@@ -11,7 +11,7 @@ from jaxtyping import Bool, Complex, Float, Int
 from fgraph.models.repeats import MAD_TO_SD
 from fgraph.numerics.rotations import turn
 
-_DIRECTIONS, _HEADINGS, _ITERATIONS, _MOST_MODES = 12, 4, 16, 4
+_DIRECTIONS, _HEADINGS, _ITERATIONS, _MOST_MODES = 12, 4, 12, 4
 # In chi-squared: an outlier's cost, and by how much the best alignment must beat any other.
 _OUTLIER, _DECISIVE = 12.0, 16.0
 # A tangent serves within these sds: of a heading, and of a position as a share of its links.
@@ -143,7 +143,7 @@ def _descended(clues: Clues, poses: np.ndarray, prior: np.ndarray) -> tuple[np.n
         residual, slope, jacobian = _linearized(clues, poses)
         variance = steady + np.abs(slope) ** 2 * (own.drift + other.drift)
         if left:
-            width = 4 * 3.0 ** max(left - _ITERATIONS / 2, 0)
+            width = 4 * 4.0 ** max(left - _ITERATIONS / 2, 0)
             weighted = (jacobian / (variance + residual**2 / width)[..., None]).mT
             pull = weighted @ residual[..., None]
             poses = poses + np.linalg.solve(weighted @ jacobian + prior, pull)[..., 0]

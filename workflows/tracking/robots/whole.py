@@ -1,5 +1,6 @@
 """`track` for a whole log with odometry."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -30,6 +31,8 @@ from fgraph.workflows.tracking.robots.poses import (
 from fgraph.workflows.tracking.stated import Stated
 
 _MANY_OUTLIERS, _MANY_FLAGS = 0.2, 0.2
+# As a share of a typical link: a new start this far off is more than a slip of the wheels.
+_LEAP = 0.1
 # A scale this far from 1 is no calibration, but a wrong unit or sign.
 _ODD_SCALE = 0.4
 
@@ -202,7 +205,13 @@ def _warnings(
     shares = pd.crosstab(table["id"], table["status"], normalize="index")
     shares = shares.reindex(columns=["ambiguous", "inconsistent"], fill_value=0.0)
     never = [ids[number] for number, node in run.nodes.items() if not node.is_found]
-    restarted = [ids[number] for number, node in run.nodes.items() if node.restarts]
+    restarted = {
+        ids[knot.node]
+        for knot in run.knots
+        if knot.is_found and knot.next and knot.next.is_start
+        if math.dist(*(belief_at(x, True)[0][:2] for x in (knot, knot.next)))
+        > _LEAP * run.noise.length
+    }
     is_odd = (learned[["speed_scale", "turn_scale"]] - 1).abs().max(axis=1) > _ODD_SCALE
     is_unfit = learned["outliers"] > _MANY_OUTLIERS
     unfit = {*learned["id"][is_unfit], *shares.index[shares["inconsistent"] > _MANY_FLAGS]}
