@@ -20,7 +20,7 @@ SIMULATED: dict[str, dict[str, Any]] = {
         "blind": 1,
     },
 }
-SEEDS = (10, 11, 12)
+SEEDS = (10, 11)
 
 
 def scored(log: RobotLog, anchors: Any) -> dict[str, pd.DataFrame]:

@@ -107,6 +107,11 @@ class RobotFilter:
         for number in robots:
             self._node(number, has_heading=True)
 
+    @property
+    def has_read(self) -> bool:
+        """Whether any reading had both its ends found."""
+        return any(not math.isnan(each.innovation) for each in self.used)
+
     def take(self, event: Event) -> None:
         if isinstance(event, Drive):
             self._drive(event)

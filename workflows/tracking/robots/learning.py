@@ -15,9 +15,9 @@ from fgraph.workflows.tracking.robots.odometer import driven
 
 # The noise is first learned from so many sightings, and then refined over them all.
 _FIRST_SIGHTINGS = 1200
-_MOST_PASSES, _WHOLE_PASSES = 8, 6
-# A factor on a variance.
-_FAR_OFF = 2.5
+_MOST_PASSES, _WHOLE_PASSES = 6, 6
+# Factors on a variance.
+_FAR_OFF, _BOLDER = 2.5, 12.0
 # The first passes search anew, so that no guide comes from a noise that was far off.
 _UNGUIDED = 2
 # In standard errors of the noise's sizes.
@@ -51,8 +51,13 @@ class Course:
         noise, guide = noise or self.rough(events), None
         for done in range(1, passes + 1):
             run = self.run(events, noise, guide, tells=False)
+            if done == 1 and not run.has_read and not noise.is_stated:
+                # A noise that is too wide finds nobody, and so could never be corrected.
+                run = self.run(events, replace(noise, white=noise.white / _BOLDER), tells=False)
+            if not run.has_read:
+                break
             noise, change = self.improved(run)
-            if not change or (change < _SETTLED and done > _UNGUIDED):  # 0 if none was found
+            if change < _SETTLED and done > _UNGUIDED:
                 break
             guide = guide_of(run) if done >= _UNGUIDED else None
         return noise

@@ -101,7 +101,7 @@ class RobotNoise:
             bends = values.groupby(keys).diff().groupby(keys).diff()
             bends[1] = turn(bends[1], 0.0)
             seen = 2 * MAD_TO_SD * bends.abs().median().where(bends.count() > 8) / np.sqrt(6)
-            sds = np.clip(np.where(seen.isna(), sds, seen), sds / 4, 2 * sds)
+            sds = np.clip(np.where(seen.isna(), sds, seen), sds / 4, sds)
         white = np.column_stack([0.8 * sds**2, 0.2 * sds**2, np.ones(2)])
         # Neighbours share their lasting errors, so those may be far larger than the scatter.
         lasting = np.maximum(0.1 * sds**2, [(_LASTING * length) ** 2, 0.0])
