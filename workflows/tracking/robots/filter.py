@@ -239,7 +239,9 @@ class RobotFilter:
                 node.restarts.append((node.knots, node.knots))
             self._start(node, np.array(guide[:3]), np.diag([wide, wide, heading]), 0.0)
 
-    def _start(self, node: Node, pose: np.ndarray, cov: np.ndarray, coupling: object) -> None:
+    def _start(
+        self, node: Node, pose: np.ndarray, cov: np.ndarray, coupling: np.ndarray | float
+    ) -> None:
         size = len(self.tape.mean)
         matrix, noise = np.eye(size), np.zeros((size, size))
         matrix[node.entries], noise[node.entries, node.entries] = coupling, cov

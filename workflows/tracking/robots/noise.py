@@ -141,8 +141,8 @@ class RobotNoise:
             both = np.array([np.square(gradient), information])
             white = np.stack([both[:, kinds == k] @ parts[kinds == k] for k in (0, 1)], axis=1)
         if rows := by_type[Renewal]:
-            gained, gradient, information = map(np.array, zip(*rows, strict=True))
-            both = np.array([gradient**2, information.diagonal(0, 1, 2)])
+            gained, slopes, curvatures = map(np.array, zip(*rows, strict=True))
+            both = np.array([slopes**2, curvatures.diagonal(0, 1, 2)])
             lasting = (both * gained[:, 0]).sum(axis=1)
         white[:, 0] *= not self.is_stated
         robots = _driving_sums(by_type[Driving])
