@@ -72,6 +72,15 @@ def procrustes(points: Points, targets: Points, mass: np.ndarray, *, may_mirror:
     return np.asarray((points - here) @ left @ right + there)
 
 
+def turned(truth: Points, places: Points, used: np.ndarray) -> tuple[Points, float]:
+    """`truth` moved onto the `used` places in the plane, but not mirrored; and by what angle."""
+    here, there = (each @ [1, 1j] for each in (truth, places))
+    here = here - here[used].mean()
+    angle = float(np.angle(np.vdot(here[used], there[used])))
+    moved = here * np.exp(1j * angle) + there[used].mean()
+    return np.column_stack([moved.real, moved.imag]), angle
+
+
 def in_frame(truth: Points, frame: Frame) -> Points:
     """`truth` in the frame itself if it has the frame's nodes, and else fitted to the layout."""
     dim = truth.shape[1]
