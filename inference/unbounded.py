@@ -96,7 +96,7 @@ def mapped_factors(
 ) -> Factors:
     """With `mapping(value, low, high)` in place of each argument that has a limit in `box`."""
     kind, ends = group.kind, list(map(np.asarray, group.ends))
-    limited = np.isfinite(box).any(axis=0)
+    limited = np.isfinite(box[0]) | np.isfinite(box[1])
     slots = tuple(k for k in range(kind.arity) if limited[ends[k], : kind.sizes[k]].any())
     if not slots:
         return group

@@ -23,7 +23,6 @@ from fgraph.inference.linear.least_squares import settled
 from fgraph.inference.linear.system import normal_equations
 from fgraph.inference.poses.start import pose_starts
 from fgraph.inference.unbounded import mapped_factors
-from fgraph.marginals import Draws
 from fgraph.moments import core_kind, is_circular, is_uniform
 from fgraph.numerics.compiling import quick_jit
 from fgraph.numerics.gaussians import draw_moments, variances
@@ -123,7 +122,7 @@ def restored(graph: FlatGraph, beliefs: Beliefs) -> Beliefs:
     if not (turning := turning_rows(graph)).any():
         return beliefs
     means, covs, draws = beliefs.means.copy(), beliefs.covs.copy(), beliefs.draws
-    values = None if draws is None else draws.values.copy()
+    draws = draws and dataclasses.replace(draws, values=draws.values.copy())
     for space, rows in graph.spaces.items():
         size, gaussian = space.size, rows & turning & ~beliefs.sampled
         at, nudges = means[gaussian, None, :size], _NUDGE * np.eye(size)
@@ -133,14 +132,13 @@ def restored(graph: FlatGraph, beliefs: Beliefs) -> Beliefs:
         covs[gaussian, :size, :size] = jacobian @ covs[gaussian, :size, :size] @ jacobian.mT
         means[gaussian, :size] = space.retract(at[:, 0], np.zeros(size))
         for column in [] if draws is None else np.flatnonzero(rows[draws.rows]):
-            assert draws is not None and values is not None
-            own, row = values[:, :, column, :size], draws.rows[column]
+            assert draws is not None
+            own, row = draws.values[:, :, column, :size], draws.rows[column]
             means[row, :size] = space.centre(np.concatenate(own))
             steps = space.difference(own, means[row, :size])
             covs[row, :size, :size] = draw_moments(np.concatenate(steps))[1]
             own[:] = space.retract(own, np.zeros(size))
-    rolled: Draws | None = draws and dataclasses.replace(draws, values=values)
-    return beliefs.replacing(means=means, covs=covs, draws=rolled)
+    return beliefs.replacing(means=means, covs=covs, draws=draws)
 
 
 def _searched(graph: FlatGraph, turning: RowMask) -> Table:

@@ -166,9 +166,23 @@ def part_of(network: Network, rows: pd.DataFrame, moves: np.ndarray, stated: Sta
         usual_sd = kinds[0].sd_of_row(assumptions.sigma)
     has_instants = _has_instants(rows["time"].to_numpy()[has_third], ends[has_third])
     walls = stated.premises.plan.edges - origin[:2] if stated.premises else None
-    members = nodes, [network.ids[node] for node in listed], movers, rough, network.sd[nodes]
-    facts = links, scene, kinds, units, has_instants, motion, assumptions, usual_sd, origin
-    group = Group(*members, *facts, walls)
+    group = Group(
+        nodes=nodes,
+        ids=[network.ids[node] for node in listed],
+        movers=movers,
+        rough=rough,
+        spread=network.sd[nodes],
+        links=links,
+        scene=scene,
+        kinds=kinds,
+        units=units,
+        has_instants=has_instants,
+        motion=motion,
+        assumptions=assumptions,
+        usual_sd=usual_sd,
+        origin=origin,
+        walls=walls,
+    )
     return Part(group, rows_of(group, rows, link, value), rows["row"].to_numpy())
 
 
