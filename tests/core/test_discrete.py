@@ -80,6 +80,7 @@ def test_hundreds_of_switches_are_one_group():
     assert graph.flatten().free.sum() == 301
 
 
+@pytest.mark.slow
 def test_simulation_draws_whole_numbers_that_the_data_follow():
     graph = FactorGraph()
     k = graph.variables("k", dist.Categorical(FLOORS).expand([2000]))

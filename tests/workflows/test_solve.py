@@ -71,6 +71,7 @@ def test_the_truth_is_moved_and_turned_but_never_mirrored():
         result.score(truth.assign(x=0.0, y=0.0))
 
 
+@pytest.mark.slow
 def test_a_false_edge_is_named_and_kept_out_of_the_cost_and_the_output():
     drive = Drive()
     text = drive.text()

@@ -85,6 +85,7 @@ def test_more_runs_compile_nothing_and_the_seed_fixes_the_result(graph, caplog):
     assert not first.ranks.equals(other.ranks)
 
 
+@pytest.mark.slow
 def test_a_log_potential_is_refused_by_name_but_works_through_a_simulator():
     def simulate(seed):
         rng, graph = np.random.default_rng(seed), FactorGraph()

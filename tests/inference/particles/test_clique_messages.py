@@ -59,6 +59,7 @@ def test_the_distance_from_the_exact_marginals_falls(edges, make):
     assert many < min(0.06, few / 2)
 
 
+@pytest.mark.slow
 def test_the_papers_counting_is_too_sure_and_says_so():
     graph, _, sds = gaussian([(0, 1), (0, 2), (0, 3)])
     twice, once = (infer(graph, NGBPPJT(particles=3000, count_once=flag)) for flag in (False, True))

@@ -43,6 +43,7 @@ def test_a_position_depends_on_no_later_row_and_on_no_cut(whole):
     assert len(whole) == len(WALK.ranges) and rmse(whole) < 0.2
 
 
+@pytest.mark.slow
 def test_a_lag_smooths_and_holds_positions_back_for_that_long(whole):
     tracker = Tracker.live(WALK.anchors, lag=2.0)
     told = tracker.feed(WALK.ranges)
