@@ -18,7 +18,8 @@ from fgraph.numerics.rotations import composed
 from fgraph.numerics.shapes import RowMask, Table
 from fgraph.spaces import pose_space
 
-_LANDMARK_STARTS, _STARTS_FOR_EACH_ENTRY, _STEPS, _MOST_FACTORS = 12, 8, 20, 20
+# Only about one start in ten reaches a given alignment of a path that has ranges alone.
+_LANDMARK_STARTS, _STARTS_FOR_EACH_ENTRY, _STEPS, _MOST_FACTORS = 12, 32, 20, 20
 _FIRST_DAMPING, _FALL, _RISE = 0.1, 5.0, 8.0
 # Every factor is a Student-t here, since the body and its surroundings are both only roughly known.
 _DEGREES = 9.0
@@ -26,7 +27,8 @@ _DEGREES = 9.0
 _SETTLED, _PLAUSIBLE = 0.01, 10.0
 # Frames differ if they are so many sds apart, or so many radians or shares of the scene.
 _FAR, _WIDE = 3.0, 0.3
-_MOST_MODES, _LEAST_IF_ROBUST = 4, 3
+# Three ranges leave a path up to six alignments.
+_MOST_MODES, _LEAST_IF_ROBUST = 6, 3
 
 
 @dataclass(frozen=True)

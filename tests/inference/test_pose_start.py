@@ -180,3 +180,16 @@ def test_two_robots_meet_through_the_landmarks_that_they_see():
     (table,) = starts(graph)
     np.testing.assert_allclose(table[24:, :2], places, atol=1e-3)
     np.testing.assert_allclose(Pose2.difference(table[12:24], second), 0, atol=1e-3)
+
+
+@pytest.mark.long
+def test_two_straight_drives_always_leave_the_mirror_image():
+    for seed in range(12):
+        graph, rng = FactorGraph(), np.random.default_rng(seed)
+        first, origin = driven([2.0, 0.0, 0.0], 5), rng.uniform([-8, 2, -3], [8, 8, 3])
+        second = compose(np.tile(origin, (5, 1)), np.outer([0, 1, 4, 5, 8], [1.0, 0.0, 0.0]))
+        poses = robot(graph, "a", first), robot(graph, "b", second, known=False)
+        ranged(graph, *poses, first, second)
+        found = np.array([table[5] for table in starts(graph)])
+        for wanted in (origin, origin * [1, -1, -1]):
+            assert np.abs(Pose2.difference(found, wanted)).max(axis=1).min() < 0.05, seed
