@@ -7,10 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from fgraph.distributions import Anywhere
 from fgraph.errors import ModelError
 from fgraph.factors import Factors, GraphArrays, Priors
 from fgraph.flat import FlatGraph
 from fgraph.likelihoods import draw
+from fgraph.moments import core_kind
 from fgraph.variables import Conditional
 
 
@@ -23,7 +25,7 @@ def simulated(flat: FlatGraph, seed: int) -> tuple[np.ndarray, FlatGraph]:
     first, *keys = jax.random.split(
         jax.random.key((int(seed) + 2**63) % 2**64 - 2**63), 1 + len(groups)
     )
-    table = np.asarray(draw_variables(flat, first))
+    table = np.array(draw_variables(flat, first))
     if broken := flat.names_of(~np.isfinite(table).all(axis=1)):
         raise ModelError(f"the prior of {broken[0]!r} drew NaN or infinity")
     values = [draw_values(group, table, key) for group, key in zip(groups, keys, strict=True)]
@@ -37,6 +39,8 @@ def simulated(flat: FlatGraph, seed: int) -> tuple[np.ndarray, FlatGraph]:
                 f"cannot simulate {flat.describe(index, rows[0])}: the priors allow values "
                 "that make a parameter of its distribution impossible"
             )
+    for space, rows in flat.spaces.items():  # at most half a turn, as in a posterior
+        table[rows, : space.size] = space.retract(table[rows], np.zeros(space.size))
     return table, other
 
 
@@ -76,6 +80,8 @@ def factor_obstacle(flat: FlatGraph) -> str | None:
 def _prior_obstacle(flat: FlatGraph) -> str | None:
     for group in flat.arrays.priors:
         first = jax.tree.map(lambda leaf: np.asarray(leaf)[0], group)
+        if core_kind(group.family) is Anywhere:
+            return f"{flat.names[int(first.variables)]!r} has no prior to draw from"
         if not _can_draw(draw_prior, first):
             return f"the prior of {flat.names[int(first.variables)]!r} cannot be drawn from"
     return None

@@ -170,8 +170,8 @@ class VariableTable:
             raise ModelError(f"an array of variables needs one shape, not {sorted(shapes)}")
         if len({bool(self.blocks[block].states) for block in used}) > 1:
             raise ModelError("an array of variables cannot mix discrete ones with others")
-        if len({self.blocks[block].space for block in used}) > 1:
-            raise ModelError("an array of variables cannot mix poses or angles with others")
+        if len({self.blocks[block].space for block in used}) > 1 and shapes != {()}:
+            raise ModelError("an array of variables cannot mix poses with others")
         return VariableArray(indices, shapes.pop(), self)
 
     def is_discrete(self, row: int) -> bool:

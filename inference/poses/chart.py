@@ -11,6 +11,7 @@ import jax
 import numpy as np
 import numpyro.distributions as dist
 from numpyro.distributions import constraints
+from scipy.sparse import csgraph
 
 from fgraph.distributions import Anywhere, take_apart, unwrapped
 from fgraph.errors import name_some
@@ -19,9 +20,11 @@ from fgraph.flat import FlatGraph
 from fgraph.inference.backend import Backend, Beliefs
 from fgraph.inference.geometry.layout import starting_beliefs
 from fgraph.inference.linear.factorization import marginal_covs
-from fgraph.inference.linear.least_squares import settled
+from fgraph.inference.linear.least_squares import cost_at, settled
 from fgraph.inference.linear.system import normal_equations
+from fgraph.inference.poses.chordal import adjacency, chordal, rooted
 from fgraph.inference.poses.start import pose_starts
+from fgraph.inference.poses.ties import Ties, angle_ties
 from fgraph.inference.unbounded import mapped_factors
 from fgraph.marginals import Draws
 from fgraph.moments import core_kind, is_circular, is_uniform
@@ -31,7 +34,7 @@ from fgraph.numerics.rotations import turn
 from fgraph.numerics.shapes import RowMask, Table
 from fgraph.spaces import Angle, Pose3
 
-_ANGLES, _SWEEPS, _STEPS = 64, 3, 30
+_CIRCLE, _SWEEPS, _STEPS = np.pi * np.arange(-63, 64, 2) / 64, 3, 30
 # Where there is no prior, one that is drawn from reaches so many of the site's diagonals, and so
 # many of the variable's own sds but no more than so many diagonals.
 _SITES, _SDS, _MOST_SITES = 1.0, 8.0, 100.0
@@ -147,28 +150,45 @@ def _searched(graph: FlatGraph, turning: RowMask) -> Table:
     """Each heading without a start tries the whole circle, with the rest held; then all descend."""
     table, given = graph.derived(starting_beliefs)[0].copy(), ~np.isnan(graph.start)
     sought = headings(graph) & ~given
-    angles = np.linspace(-np.pi, np.pi, _ANGLES, endpoint=False) + np.pi / _ANGLES
     for sweep in range(_SWEEPS * bool(sought.any())):
-        tried = np.where(sought, angles[:, None, None], table)
-        best = angles[np.asarray(_own_logs(graph.arrays, tried, table)).argmax(axis=0), None]
+        tried = np.where(sought, _CIRCLE[:, None, None], table)
+        logs = _own_logs(graph.arrays, tried, np.broadcast_to(table, tried.shape))
+        best = _CIRCLE[np.asarray(logs).argmax(axis=0), None]
         # Neighbours that all moved at once could swap their places for ever.
         moves = sought & (np.arange(len(table)) % 2 == sweep % 2)[:, None] if sweep else sought
         table = np.where(moves, graph.prior_mean + turn(best, graph.prior_mean), table)
     scales = np.isfinite(graph.prior_box).any(axis=(0, 2)) & ~turning
     peak = settled(graph, table, scales, _STEPS)
+    if (ties := angle_ties(graph)) is not None:
+        other = settled(graph, _wound(graph, ties, table, sought[:, 0]), scales, _STEPS)
+        peak = min(peak, other, key=lambda each: cost_at(graph, each))
     low, high = graph.prior_box
     peak = np.where(((low < peak) & (peak < high)) | headings(graph), peak, table)
     return np.where(turning[:, None] & ~given, peak, graph.start)
 
 
+def _wound(graph: FlatGraph, ties: Ties, table: Table, sought: RowMask) -> Table:
+    """By chordal relaxation, since angles that move one at a time cannot wind a loop anew."""
+    links = adjacency(ties.edges, ties.edges.rotation_variance, len(table))
+    part = csgraph.connected_components(links, directed=False)[1]
+    angles = chordal(ties, np.pad(table[:, :1], [(0, 0), (2, 0)]), rooted(part, ~sought))[:, 2]
+    # A set with no known angle turns as one, to where its priors and other factors fit best.
+    is_loose = (np.bincount(part, ~sought) == 0)[part]
+    tried, moves = np.tile(table, (len(_CIRCLE), 1, 1)), sought & ties.poses
+    turned, aim = (angles + _CIRCLE[:, None] * is_loose)[:, moves], graph.prior_mean[moves, 0]
+    tried[:, moves, 0] = aim + turn(turned, aim)
+    logs = [np.bincount(part, each) for each in np.asarray(_own_logs(graph.arrays, tried, tried))]
+    return tried[np.argmax(logs, axis=0)[part], np.arange(len(table))]
+
+
 @quick_jit
 def _own_logs(arrays: GraphArrays, tables: jax.Array, held: jax.Array) -> jax.Array:
-    def of_table(table: jax.Array) -> jax.Array:
+    def of_table(table: jax.Array, rest: jax.Array) -> jax.Array:
         priors = arrays.log_priors(table)
         priors = jax.numpy.where(priors > -np.inf, priors, 0.0)
-        return jax.numpy.nan_to_num(priors + arrays.log_factors_by_row(table, held), nan=-np.inf)
+        return jax.numpy.nan_to_num(priors + arrays.log_factors_by_row(table, rest), nan=-np.inf)
 
-    return jax.vmap(of_table)(tables)
+    return jax.vmap(of_table)(tables, held)
 
 
 def _prior(graph: FlatGraph, group: Priors, backend: Backend) -> Priors:

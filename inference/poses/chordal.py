@@ -35,6 +35,13 @@ def adjacency(edges: Edges, lengths: np.ndarray, rows: int) -> sparse.csr_array:
     return sparse.csr_array((lengths[kept], at), (rows, rows))
 
 
+def rooted(part: np.ndarray, known: RowMask) -> RowMask:
+    """The known rows, and the first of each part that has none."""
+    held = known.copy()
+    held[np.unique(part, return_index=True)[1]] |= np.bincount(part, known) == 0
+    return held
+
+
 def chordal(ties: Ties, values: Poses, held: RowMask) -> Poses:
     """All poses, given the `values` of those `held`: at least one in each connected part."""
     edges, dim, rows = ties.edges, ties.space.dim, len(held)

@@ -15,7 +15,7 @@ from scipy.sparse import csgraph
 from fgraph.flat import FlatGraph
 from fgraph.inference.linear.least_squares import nearest_turns, peak_from
 from fgraph.inference.linear.system import normal_equations
-from fgraph.inference.poses.chordal import adjacency, chordal
+from fgraph.inference.poses.chordal import adjacency, chordal, rooted
 from fgraph.inference.poses.frames import Bodies, Modes, modes_of
 from fgraph.inference.poses.ties import Edges, Ties, carried, relative
 from fgraph.numerics.gaussians import variances
@@ -76,7 +76,7 @@ class Growth:
         self._whole = whole = csgraph.connected_components(
             adjacency(edges, edges.rotation_variance, rows), False
         )[1]
-        self._local = chordal(ties, table[:, : space.size] * known[:, None], _rooted(whole, known))
+        self._local = chordal(ties, table[:, : space.size] * known[:, None], rooted(whole, known))
         if self._others and len(edges.first):
             usual = np.median(edges.rotation_variance)
             is_gap = edges.rotation_variance > max(_DRIFT, _GAP * np.sqrt(usual)) ** 2
@@ -84,7 +84,7 @@ class Growth:
             edges = Edges(*(each[~is_gap] for each in edges))
         self._turning = adjacency(edges, edges.rotation_variance, rows)
         self._part = part = csgraph.connected_components(self._turning, directed=False)[1]
-        held = _rooted(part, known)
+        held = rooted(part, known)
 
         def total(variance: np.ndarray) -> np.ndarray:
             """For each row, the most that adds up along its robot's odometry."""
@@ -261,10 +261,3 @@ class Growth:
         plain = [x for x in found if x.sightings and len(x.modes.frames) == 1]
         last = [x for x in found if not is_awaited[self._part[x.centre]]]
         return plain or last or [max(found, key=certainty)]
-
-
-def _rooted(part: np.ndarray, known: RowMask) -> RowMask:
-    """The known rows, and the first of each part that has none."""
-    held = known.copy()
-    held[np.unique(part, return_index=True)[1]] |= np.bincount(part, known) == 0
-    return held

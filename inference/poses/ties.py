@@ -23,7 +23,7 @@ from fgraph.numerics.padding import padded
 from fgraph.numerics.precision import in_float64
 from fgraph.numerics.rotations import composed, rotated
 from fgraph.numerics.shapes import RowMask
-from fgraph.spaces import Pose2, Pose3, Space, pose_space
+from fgraph.spaces import Angle, Pose2, Pose3, Space, pose_space
 
 # Factors are evaluated so many at a time, so that one compilation serves every graph.
 _AT_ONCE = 2048
@@ -68,7 +68,11 @@ class Ties:
 def pose_ties(graph: FlatGraph) -> Ties | None:
     """None unless some pose is unknown or sees a landmark. Use `graph.derived(pose_ties)`."""
     declared, groups = graph.spaces, graph.arrays.factors
-    found = {i: _edges(graph, i) for i, x in enumerate(groups) if _may_be_relative(x.kind)}
+    found = {
+        i: _edges(graph, i, pose_space(x.kind.sizes[0]))
+        for i, x in enumerate(groups)
+        if _may_be_relative(x.kind)
+    }
     sizes = [each.value.shape[1] for each in found.values() if each]
     sizes += [each.size for each in (Pose3, Pose2) if each in declared]
     if not sizes:
@@ -92,6 +96,22 @@ def pose_ties(graph: FlatGraph) -> Ties | None:
     return (
         Ties(space, poses, points, posed, edges, tuple(own)) if (posed & graph.free).any() else None
     )
+
+
+@in_float64
+def angle_ties(graph: FlatGraph) -> Ties | None:
+    """The factors that fix one `Angle` against another, as ties of poses that turn on the spot."""
+    fitting, found = graph.spaces.get(Angle, False) | ~graph.free, {}
+    for index, kind in enumerate(group.kind for group in graph.arrays.factors):
+        is_pair = kind.noise is not None and kind.shapes[:2] == ((), ()) and not kind.value_shape
+        if Angle in graph.spaces and is_pair and fitting[np.array(graph.ends(index)[:2])].all():
+            found[index] = _edges(graph, index, Angle)
+    if not (own := {i: each for i, each in found.items() if each}):
+        return None
+    edges = Edges(*map(np.concatenate, zip(*own.values(), strict=True)))
+    edges = edges._replace(value=np.pad(edges.value, [(0, 0), (Pose2.dim, 0)]))
+    tied = np.isin(np.arange(len(fitting)), edges[:2])
+    return Ties(Pose2, tied, np.zeros_like(tied), tied, edges, tuple(own))
 
 
 def posed_rows(graph: FlatGraph) -> RowMask:
@@ -154,9 +174,9 @@ def _may_be_relative(kind: FactorKind) -> bool:
     return kind.shapes[0] == kind.shapes[1] == kind.value_shape in (Pose2.shape, Pose3.shape)
 
 
-def _edges(graph: FlatGraph, index: int) -> Edges | None:
+def _edges(graph: FlatGraph, index: int, space: Space) -> Edges | None:
     kind, ends = graph.arrays.factors[index].kind, graph.ends(index)
-    space, count = pose_space(kind.sizes[0]), len(ends[0])
+    count = len(ends[0])
     size, chosen = space.size, Chosen(graph, index, np.arange(count))
     vectors = [graph.prior_mean[end] * (slot > 1) for slot, end in enumerate(ends)]
     first, second = (each[:, :size] for each in vectors[:2])
@@ -171,8 +191,9 @@ def _edges(graph: FlatGraph, index: int) -> Edges | None:
         second[:] = space.retract(second - np.matvec(inverse, residuals), np.zeros(size))
     value, variance = second.copy(), variances(inverse @ inverse.mT)
     first[:] = np.random.default_rng(0).uniform(-1.8, 1.8, first.shape)
-    second[:] = carried(first, value)
+    second[:] = carried(first, value) if space.dim else composed(first, value)
     if np.abs(chosen.fits(vectors)[0]).max() > _EXACT:
         return None
-    spreads = space.position(variance).mean(axis=1), space.rotation(variance).mean(axis=1)
+    # An angle has no position, so any variance serves for that.
+    spreads = variance[:, : space.dim or 1].mean(axis=1), space.rotation(variance).mean(axis=1)
     return Edges(ends[0], ends[1], value, *spreads, np.full(count, kind.is_heavy_tailed))

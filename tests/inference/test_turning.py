@@ -5,7 +5,7 @@ import numpyro.distributions as dist
 import pytest
 from scipy import stats
 
-from fgraph import Angle, FactorGraph, Pose2, Pose3, UnsupportedError
+from fgraph import Angle, FactorGraph, Measurement, ModelError, Pose2, Pose3, UnsupportedError
 from fgraph.inference import infer, methods
 from fgraph.models import distance, heading, relative_pose
 from fgraph.models.poses import compose
@@ -115,3 +115,31 @@ def test_a_pose_with_two_ranges_keeps_its_mirror_image(method):
     assert posterior.cov("x")[2, 2] == pytest.approx(0.05**2, rel=0.25)
     if method == "auto":
         assert sorted(round(mode.mean[1]) for mode in posterior.modes("x")) == [-4, 4]
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("is_known", [False, True])
+def test_a_ring_of_angles_winds_as_it_was_measured(is_known):
+    graph, count = FactorGraph(), 100
+    names, truth = [f"t{i}" for i in range(count)], 2.0 + 2 * np.pi * np.arange(count) / count
+    if is_known:
+        graph.constant(names[0], 2.0)
+    graph.variables(names[is_known:], space=Angle)
+    graph.observe(heading, "t50", value=truth[50], noise=dist.Normal(0.0, 0.1))
+    # Unwound, each step would be off by less than its sd.
+    step = Measurement(lambda a, b: b - a, residual=heading.residual)
+    ends, value = (graph[names], graph[names[1:] + names[:1]]), np.full(count, 2 * np.pi / count)
+    graph.observe(step, *ends, value=value, noise=dist.Normal(0.0, 0.07))
+    posterior = infer(graph, "laplace")
+    assert np.abs(heading.residual(posterior.mean(names[1:]), truth[1:])).max() < 0.01
+    assert posterior.diagnostics.trusted
+
+
+@pytest.mark.long
+def test_simulate_needs_a_prior_and_wraps_the_truth():
+    graph = FactorGraph()
+    graph.variable("t", dist.Normal(4.0, 0.01), space=Angle)
+    assert graph.simulate()[1]["t"] == pytest.approx(4 - 2 * np.pi, abs=0.1)
+    graph.variable("x", space=Pose2)
+    with pytest.raises(ModelError, match="'x' has no prior"):
+        graph.simulate()
