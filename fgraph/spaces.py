@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from fgraph.numerics.rotations import composed, namespace
+from fgraph.numerics.rotations import composed, namespace, rotated
 
 
 @dataclass(frozen=True, repr=False)
@@ -76,3 +76,19 @@ def pose_space(size: int) -> Space:
     if size not in (Pose2.size, Pose3.size):
         raise ValueError(f"a pose has 3 entries in the plane and 6 in space, not {size}")
     return Pose2 if size == Pose2.size else Pose3
+
+
+def compose(a: Any, b: Any) -> Any:
+    """The pose that is `b` in the axes of `a`."""
+    space = pose_space(a.shape[-1])
+    position = space.position(a) + rotated(space.rotation(a), space.position(b))
+    parts = [position, composed(space.rotation(a), space.rotation(b))]
+    return namespace(a, b).concatenate(parts, axis=-1)
+
+
+def between(a: Any, b: Any) -> Any:
+    """The pose `b` in the axes of `a`, which `compose` undoes."""
+    space = pose_space(a.shape[-1])
+    step = space.difference(b, a)
+    parts = [rotated(-space.rotation(a), space.position(step)), space.rotation(step)]
+    return namespace(a, b).concatenate(parts, axis=-1)

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from fgraph.models.measurements import bearing, offering
-from fgraph.numerics.rotations import composed, namespace, rotated, turn
-from fgraph.spaces import pose_space
+from fgraph.numerics.rotations import namespace, rotated, turn
+from fgraph.spaces import between, pose_space
 
 
 def twist(pose: Any) -> Any:
@@ -45,9 +45,7 @@ def seen_from(pose: Any, point: Any) -> jax.Array:
 @offering(residual=_step)
 def relative_pose(a: Any, b: Any) -> jax.Array:
     """The pose `b` in the axes of `a`. Its position's noise is in those axes too."""
-    space = pose_space(a.shape[-1])
-    parts = [seen_from(a, space.position(b)), composed(-space.rotation(a), space.rotation(b))]
-    return namespace(a, b).concatenate(parts, axis=-1)
+    return between(a, b)
 
 
 @offering(residual=turn, positions=(1,))
@@ -68,13 +66,6 @@ def mounted(pose: Any, lever_arm: Any) -> Any:
     """Where a point is that a pose carries at `lever_arm`, in its own axes."""
     space = pose_space(pose.shape[-1])
     return space.position(pose) + rotated(space.rotation(pose), lever_arm)
-
-
-def compose(a: Any, b: Any) -> Any:
-    """The pose that is `b` in the axes of `a`."""
-    space = pose_space(a.shape[-1])
-    parts = [mounted(a, space.position(b)), composed(space.rotation(a), space.rotation(b))]
-    return namespace(a, b).concatenate(parts, axis=-1)
 
 
 def unicycle(speed: Any, turn_rate: Any, duration: Any) -> Any:

@@ -12,11 +12,11 @@ from jaxtyping import Float, Int
 from scipy import sparse
 
 from fgraph.flat import FlatGraph
-from fgraph.inference.poses.ties import Chosen, Ties, carried
+from fgraph.inference.poses.ties import Chosen, Ties
 from fgraph.numerics.gaussians import variances
 from fgraph.numerics.rotations import composed
 from fgraph.numerics.shapes import RowMask, Table
-from fgraph.spaces import pose_space
+from fgraph.spaces import compose, pose_space
 
 # Only about one start in ten reaches a given alignment of a path that has ranges alone.
 _LANDMARK_STARTS, _STARTS_FOR_EACH_ENTRY, _STEPS, _MOST_FACTORS = 12, 32, 20, 20
@@ -195,7 +195,7 @@ class _Fit:
         motion[body >= 0, :, :dim, :dim] = np.eye(dim)
         if poses.any():
             own = frames[body[poses]]
-            values[poses, :, :size] = at = carried(own, self._bodies.local[rows[poses], None])
+            values[poses, :, :size] = at = compose(own, self._bodies.local[rows[poses], None])
             motion[poses, :, :size, dim:] = _turning(at[..., :dim] - own[..., :dim], at[..., dim:])
         return values, motion
 

@@ -17,9 +17,10 @@ from fgraph.inference.linear.least_squares import nearest_turns, peak_from
 from fgraph.inference.linear.system import normal_equations
 from fgraph.inference.poses.chordal import adjacency, chordal, rooted
 from fgraph.inference.poses.frames import Bodies, Modes, modes_of
-from fgraph.inference.poses.ties import Edges, Ties, carried, relative
+from fgraph.inference.poses.ties import Edges, Ties
 from fgraph.numerics.gaussians import variances
 from fgraph.numerics.shapes import RowMask, Table
+from fgraph.spaces import between, compose
 
 # A stretch of odometry ends where its heading has this sd, unless that makes too many.
 _DRIFT, _MOST_STRETCHES = 0.25, 30
@@ -145,8 +146,8 @@ class Growth:
             return self.grown(other)
         space, rows = self._ties.space, fork.rows & self._ties.poses
         if rows.any():
-            steps = relative(self._local[fork.centre], self._local[rows])
-            other.table[rows, : space.size] = carried(fork.frame, steps)
+            steps = between(self._local[fork.centre], self._local[rows])
+            other.table[rows, : space.size] = compose(fork.frame, steps)
         graph = self.among(best.placed)
         graph.unknown = graph.unknown & fork.rows[:, None]
         table = nearest_turns(other.table, graph.prior_mean, space, rows)
@@ -197,8 +198,8 @@ class Growth:
         depth, _, source = csgraph.dijkstra(self._turning, False, origins, True, min_only=True)
         ahead = np.isfinite(depth) & ~now.placed
         rows = np.flatnonzero(ahead & (depth <= depth[ahead].min(initial=np.inf) + self._stretch))
-        steps = relative(self._local[source[rows]], self._local[rows])
-        now.table[rows, :size] = carried(now.table[source[rows], :size], steps)
+        steps = between(self._local[source[rows]], self._local[rows])
+        now.table[rows, :size] = compose(now.table[source[rows], :size], steps)
         now.placed[rows] = True
         return len(rows) > 0
 
@@ -225,7 +226,7 @@ class Growth:
             order = np.lexsort([np.abs(rows - middle[body]), sightings[rows] == 0, prior, body])
             centres = rows[order[np.unique(body[order], return_index=True)[1]]]
             of, local = np.full(len(part), -1), np.zeros_like(self._local)
-            of[rows], local[rows] = body, relative(self._local[centres[body]], self._local[rows])
+            of[rows], local[rows] = body, between(self._local[centres[body]], self._local[rows])
             modes = modes_of(graph, ties, Bodies(of, local, self._slack, float(scale)), *now)
             for row, own in zip(centres.tolist(), modes, strict=True):
                 searched[part[row]] = _Searched(row, own, counts[part[row]])

@@ -21,9 +21,9 @@ from fgraph.numerics.compiling import quick_jit
 from fgraph.numerics.gaussians import variances
 from fgraph.numerics.padding import padded
 from fgraph.numerics.precision import in_float64
-from fgraph.numerics.rotations import composed, rotated
+from fgraph.numerics.rotations import composed
 from fgraph.numerics.shapes import RowMask
-from fgraph.spaces import Angle, Pose2, Pose3, Space, pose_space
+from fgraph.spaces import Angle, Pose2, Pose3, Space, compose, pose_space
 
 # Factors are evaluated so many at a time, so that one compilation serves every graph.
 _AT_ONCE = 2048
@@ -120,21 +120,6 @@ def posed_rows(graph: FlatGraph) -> RowMask:
     return np.zeros_like(graph.free) if ties is None else ties.posed
 
 
-def carried(frame: np.ndarray, local: np.ndarray) -> np.ndarray:
-    """The poses that are `local` in the axes of `frame`."""
-    dim = pose_space(frame.shape[-1]).dim
-    position = frame[..., :dim] + rotated(frame[..., dim:], local[..., :dim])
-    return np.concatenate([position, composed(frame[..., dim:], local[..., dim:])], axis=-1)
-
-
-def relative(frame: np.ndarray, pose: np.ndarray) -> np.ndarray:
-    """The inverse of `carried`."""
-    space = pose_space(frame.shape[-1])
-    step = space.difference(pose, frame)
-    step[..., : space.dim] = rotated(-space.rotation(frame), space.position(step))
-    return step
-
-
 class Chosen:
     """Some factors of a group, to evaluate at many values. They may repeat."""
 
@@ -191,7 +176,7 @@ def _edges(graph: FlatGraph, index: int, space: Space) -> Edges | None:
         second[:] = space.retract(second - np.matvec(inverse, residuals), np.zeros(size))
     value, variance = second.copy(), variances(inverse @ inverse.mT)
     first[:] = np.random.default_rng(0).uniform(-1.8, 1.8, first.shape)
-    second[:] = carried(first, value) if space.dim else composed(first, value)
+    second[:] = compose(first, value) if space.dim else composed(first, value)
     if np.abs(chosen.fits(vectors)[0]).max() > _EXACT:
         return None
     # An angle has no position, so any variance serves for that.

@@ -11,7 +11,8 @@ from scipy.spatial.transform import Rotation
 
 from fgraph import Angle, Diagnostics, Draws, FactorGraph, ModelError, Pose2, Pose3, Posterior
 from fgraph.models import bearing, distance, mounted, relative_pose, unicycle
-from fgraph.models.poses import compose, twist
+from fgraph.models.poses import twist
+from fgraph.spaces import compose
 
 POSES = arrays(float, 6, elements=st.floats(-4, 4))
 

@@ -10,8 +10,8 @@ from fgraph.inference import infer
 from fgraph.inference.poses import ties
 from fgraph.inference.poses.start import pose_starts
 from fgraph.models import distance, mounted, relative_bearing, relative_pose, seen_from
-from fgraph.models.poses import compose
 from fgraph.numerics.rotations import turn
+from fgraph.spaces import compose
 
 
 def driven(step, count, origin=None):

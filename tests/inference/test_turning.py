@@ -8,7 +8,7 @@ from scipy import stats
 from fgraph import Angle, FactorGraph, Measurement, ModelError, Pose2, Pose3, UnsupportedError
 from fgraph.inference import infer, methods
 from fgraph.models import distance, heading, relative_pose
-from fgraph.models.poses import compose
+from fgraph.spaces import compose
 
 IN_SPACE = ("auto", "mcmc", "laplace", "gbp", "plbp", "spbp")
 

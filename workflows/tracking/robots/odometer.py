@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from fgraph.models.poses import compose, unicycle
+from fgraph.models.poses import unicycle
+from fgraph.spaces import compose
 from fgraph.workflows.tracking.robots.events import Drive
 
 # In seconds: rates are averaged over twice this, since a row's own noise tells no delay.
