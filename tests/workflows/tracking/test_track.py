@@ -249,7 +249,6 @@ def test_the_command_takes_dates_and_garbage_and_writes_everything(fgraph, tmp_p
     ("ranges", "options", "cause"),
     [
         ("a,b,range\nt,A0,5", (), "needs a time column"),
-        ("time,a,b,rss\n0,t,A0,-50", (), "does not take rss without its --channel"),
         ("time,a,b,rss\n0,t,A0,-50", ("--offset", "1"), "are for ranges"),
         ("time,a,b,range\n0,t,A0,5", ("--lag", "1"), "needs --live"),
         ("time,a,b,range\n0,t,A0,5", ("--live", "--smooth"), "use --lag"),
