@@ -35,6 +35,7 @@ from fgraph.numerics import small
 from fgraph.numerics.compiling import quick_jit
 from fgraph.numerics.gaussians import mahalanobis, variances
 from fgraph.numerics.padding import padded
+from fgraph.numerics.rotations import turn
 from fgraph.numerics.shapes import RowMask
 
 # The number of starts, for up to so many pairs of a factor and one of its variables.
@@ -118,7 +119,7 @@ def _with_places(
         moves = np.nan_to_num(places - origin) * graph.unknown[rows, None]
         far &= mahalanobis(moves, beliefs.covs[rows]) > _FAR
         # An angle that a wrapping residual sees is the same after whole turns.
-        turned = (moves + np.pi) % (2 * np.pi) - np.pi
+        turned = turn(moves, 0.0)
         far &= ~_turning(graph)[rows, None] | (mahalanobis(turned, beliefs.covs[rows]) > _FAR)
     odds = np.subtract(log_masses, log_masses[:, :1], out=np.full(far.shape, -np.inf), where=far)
     second = odds.max(axis=1) > np.log(LEAST_WEIGHT)

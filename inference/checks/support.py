@@ -14,6 +14,7 @@ from fgraph.modes import have_modes
 from fgraph.moments import is_gaussian, is_stepped, is_uniform
 from fgraph.numerics.compiling import quick_jit
 from fgraph.numerics.gaussians import mahalanobis, nonsingular, variances
+from fgraph.numerics.rotations import turn
 from fgraph.numerics.shapes import RowMask
 
 # A limit further than this many sds away cuts off less than a thousandth.
@@ -35,7 +36,7 @@ def confined(graph: FlatGraph, beliefs: Beliefs, rng: np.random.Generator) -> Be
     if not gaussian.any() or not (walls or np.isfinite(low).any() or np.isfinite(high).any()):
         return beliefs
     angles, sd = graph.angles[:, None], np.sqrt(variances(beliefs.covs))
-    means = np.where(angles, (beliefs.means + np.pi) % (2 * np.pi) - np.pi, beliefs.means)
+    means = np.where(angles, turn(beliefs.means, 0.0), beliefs.means)
     low, high = np.where(angles, -np.inf, low), np.where(angles, np.inf, high)
     leaks = ((means - low < _REACH * sd) | (high - means < _REACH * sd)).any(axis=1)
     walled = np.zeros_like(leaks)

@@ -84,10 +84,15 @@ def wrapping_rows(graph: FlatGraph) -> RowMask:
     return found & graph.free
 
 
+def rows_with_space(graph: FlatGraph) -> RowMask:
+    """The angles and poses, constants too."""
+    return np.logical_or.reduce([np.zeros_like(graph.free), *graph.spaces.values()])
+
+
 def triangulated_points(graph: FlatGraph) -> RowMask:
     """The poses, angles and points that angles measure, if they have a start."""
     points = wrapping_rows(graph) & (graph.unknown.sum(axis=1) > 1)
-    return np.any([points, *graph.spaces.values()], axis=0) & ~np.isnan(graph.start[:, 0])
+    return (points | rows_with_space(graph)) & ~np.isnan(graph.start[:, 0])
 
 
 def hosts(graph: FlatGraph) -> Int[np.ndarray, " rows"]:

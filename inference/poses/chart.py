@@ -19,6 +19,7 @@ from fgraph.factors import GraphArrays, Priors
 from fgraph.flat import FlatGraph
 from fgraph.inference.backend import Backend, Beliefs
 from fgraph.inference.geometry.layout import starting_beliefs
+from fgraph.inference.geometry.nodes import rows_with_space
 from fgraph.inference.linear.factorization import marginal_covs
 from fgraph.inference.linear.least_squares import cost_at, settled
 from fgraph.inference.linear.system import normal_equations
@@ -97,7 +98,7 @@ def rotation_refusal(graph: FlatGraph, backend: Backend) -> str | None:
 
 
 def turning_rows(graph: FlatGraph) -> RowMask:
-    return np.logical_or.reduce([np.zeros_like(graph.free), *graph.spaces.values()]) & graph.free
+    return rows_with_space(graph) & graph.free
 
 
 def headings(graph: FlatGraph) -> np.ndarray:

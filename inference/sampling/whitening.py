@@ -9,7 +9,7 @@ from scipy import linalg, sparse
 
 from fgraph.flat import FlatGraph
 from fgraph.inference.geometry.layout import starting_beliefs
-from fgraph.inference.geometry.nodes import vague_nodes
+from fgraph.inference.geometry.nodes import rows_with_space, vague_nodes
 from fgraph.inference.geometry.rigidity import unconstrained_rows
 from fgraph.inference.linear.factorization import marginal_covs
 from fgraph.inference.linear.system import normal_equations, whitened_jacobian
@@ -96,7 +96,7 @@ def whitening(graph: FlatGraph) -> Whitening | None:
         return None
     linear = [i for i, x in enumerate(groups) if x.kind.linear and x.kind.noise_program is None]
     # Poses that measure each other bend slowly enough.
-    poses = np.any([np.zeros_like(graph.free), *graph.spaces.values()], axis=0)
+    poses = rows_with_space(graph)
     measured = (i for i, x in enumerate(groups) if x.kind.noise and not x.kind.noise_program)
     linear += [i for i in measured if i not in linear and poses[graph.ends(i)[0]].all()]
     ties = any((graph.free[np.array(graph.ends(i))].sum(axis=0) > 1).any() for i in linear)

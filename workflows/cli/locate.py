@@ -9,6 +9,7 @@ from fgraph.workflows.cli.options import (
     Dim,
     FrameNodes,
     Inputs,
+    MapPlot,
     Method,
     Model,
     NoCache,
@@ -35,9 +36,7 @@ def locate(
         option("Output", "Write the positions: .csv, .geojson or .json.", metavar="FILE"),
     ] = None,
     report: Report = None,
-    plot: Annotated[
-        Path | None, option("Output", "Draw the map: .png, .svg or .pdf.", metavar="FILE")
-    ] = None,
+    plot: MapPlot = None,
     as_json: AsJson = False,
     method: Method = "auto",
     settings: Settings = None,

@@ -52,6 +52,9 @@ FrameNodes = Annotated[
     option("Model", "Without anchors: the origin, a node on +x, one at y > 0.", metavar="A,B,C"),
 ]
 Dim = Annotated[int | None, option("Model", "Without anchors: 2 (default) or 3.", metavar="N")]
+MapPlot = Annotated[
+    Path | None, option("Output", "Draw the map: .png, .svg or .pdf.", metavar="FILE")
+]
 AsJson = Annotated[bool, option("Output", "Print the result as JSON, for scripts.", "--json")]
 
 

@@ -8,6 +8,7 @@ import typer
 from fgraph.workflows.cli.cache import compile_cache
 from fgraph.workflows.cli.options import (
     AsJson,
+    MapPlot,
     Method,
     NoCache,
     Report,
@@ -33,9 +34,7 @@ def solve(
         Path | None, option("Output", "Write the poses: .csv, .g2o or .json.", metavar="FILE")
     ] = None,
     report: Report = None,
-    plot: Annotated[
-        Path | None, option("Output", "Draw the map: .png, .svg or .pdf.", metavar="FILE")
-    ] = None,
+    plot: MapPlot = None,
     as_json: AsJson = False,
     method: Method = "auto",
     settings: Settings = None,
