@@ -20,6 +20,7 @@ from fgraph.censoring import Censored, Limits
 from fgraph.distributions import Family, log_density, unwrapped
 from fgraph.likelihoods import log_likelihood
 from fgraph.moments import is_heavy_tailed
+from fgraph.numerics.compiling import rough_jit
 from fgraph.numerics.padding import active_rows, padded
 from fgraph.tracing import Program
 from fgraph.variables import Shape
@@ -282,7 +283,7 @@ class GraphArrays:
         return prior + jnp.where(prior > -jnp.inf, factors, 0.0)
 
 
-@jax.jit
+@rough_jit
 def gives_nan(arrays: GraphArrays, table: jax.Array) -> list[jax.Array]:
     broken = []
     for group in arrays.factors:

@@ -24,6 +24,7 @@ from fgraph.moments import (
     is_circular,
     is_gaussian,
 )
+from fgraph.numerics.compiling import rough_jit
 from fgraph.numerics.gaussians import variances
 from fgraph.numerics.padding import active_rows, bucket, padded
 from fgraph.numerics.precision import in_float64
@@ -344,7 +345,7 @@ def _on_device(arrays: Any) -> Any:
     return jax.tree.unflatten(structure, _handed_over(leaves))
 
 
-@jax.jit
+@rough_jit
 def _handed_over(arrays: list[Any]) -> list[jax.Array]:
     """For many small arrays, several times as quick as `jax.device_put`."""
     return arrays

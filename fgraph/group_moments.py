@@ -9,6 +9,7 @@ import numpy as np
 
 from fgraph.factors import Factors, Priors
 from fgraph.moments import Moments, closed_form_moments, limits, quantile_moments
+from fgraph.numerics.compiling import rough_jit
 from fgraph.numerics.shapes import Table
 
 
@@ -35,17 +36,17 @@ def _with_fallback(moments_by: Callable[..., Moments], *arguments: Any) -> Momen
     return jax.tree.map(lambda a, b: np.where(fine, a.T, b.T).T, moments, rough)
 
 
-@partial(jax.jit, static_argnums=0)
+@partial(rough_jit, static_argnums=0)
 def _group_moments(rule: Callable[..., Moments], group: Priors) -> Moments:
     return jax.vmap(lambda row: rule(row.distribution(), row.shape))(group)
 
 
-@jax.jit
+@rough_jit
 def group_limits(group: Priors) -> tuple[jax.Array, jax.Array]:
     return jax.vmap(lambda row: limits(row.distribution(), row.shape))(group)
 
 
-@partial(jax.jit, static_argnums=0)
+@partial(rough_jit, static_argnums=0)
 def _noise_moments(rule: Callable[..., Moments], group: Factors, table: jax.Array) -> Moments:
     def of_row(row: Factors, vectors: list[jax.Array]) -> Moments:
         return rule(row.noise(vectors), row.kind.value_shape)

@@ -15,6 +15,7 @@ from fgraph.distributions import unwrapped
 from fgraph.errors import ModelError
 from fgraph.factors import FactorKind, Factors, Priors
 from fgraph.moments import core_kind
+from fgraph.numerics.compiling import rough_jit
 from fgraph.numerics.padding import active_rows, bucket
 from fgraph.tracing import Program, merge
 from fgraph.variables import Block
@@ -75,7 +76,7 @@ def with_limits(group: Factors, table: np.ndarray) -> Factors:
     return dataclasses.replace(group, noise_data=tuple(limits_of(lower, upper, left, right)))
 
 
-@jax.jit
+@rough_jit
 def _sides(group: Factors, table: jax.Array, values: jax.Array) -> list[jax.Array]:
     def of_row(row: Factors, vectors: list[jax.Array], value: jax.Array) -> list[jax.Array]:
         return [jnp.full(value.shape, x, bool) for x in sides(unwrapped(row.likelihood(vectors)))]

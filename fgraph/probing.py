@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from fgraph.factors import FactorKind, Factors
+from fgraph.numerics.compiling import quick_jit
 from fgraph.numerics.padding import bucket
 
 _LEAST_TRIALS = 512
@@ -68,7 +69,7 @@ def _tried(
     return abilities
 
 
-@jax.jit
+@quick_jit
 def _holds(group: Factors, here: list[jax.Array], there: list[jax.Array]) -> jax.Array:
     kind = group.kind
     predict, ramp = jax.vmap(Factors.predict), np.sqrt(1 + np.arange(here[0].shape[1]))

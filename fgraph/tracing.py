@@ -30,6 +30,12 @@ class Trace:
     output_shapes: tuple[tuple[int, ...], ...]
     numbers: tuple[np.ndarray, ...] = field(compare=False)
 
+    def fingerprint(self) -> str:
+        """Equal in every process for equal traces, unless they hold objects such as callbacks."""
+        if " at 0x" in (text := repr((self.structure.parts, self.output_shapes))):
+            raise UnpicklableError("the trace holds an object of this process")
+        return text
+
 
 @dataclass(frozen=True)
 class Program:
@@ -109,14 +115,14 @@ class _Structure:
 
     def __init__(self, jaxpr: Any, function: Any, arguments: Sequence[Any]) -> None:
         self.jaxpr, self._function, self._arguments = jaxpr, function, arguments
-        self._parts = _structure(jaxpr)
-        self._hash = hash(self._parts)
+        self.parts = _structure(jaxpr)
+        self._hash = hash(self.parts)
 
     def __hash__(self) -> int:
         return self._hash
 
     def __eq__(self, other: object) -> bool:
-        return self is other or (isinstance(other, _Structure) and self._parts == other._parts)
+        return self is other or (isinstance(other, _Structure) and self.parts == other.parts)
 
     def __deepcopy__(self, memo: object) -> "_Structure":
         return self

@@ -21,6 +21,7 @@ from fgraph.inference.geometry.layout import starting_beliefs
 from fgraph.inference.geometry.links import link_graph
 from fgraph.inference.linear.least_squares import settled
 from fgraph.moments import is_stepped, is_uniform
+from fgraph.numerics.compiling import quick_jit
 from fgraph.numerics.gaussians import square_root
 from fgraph.numerics.shapes import RowMask, Table
 from fgraph.tracing import Program
@@ -152,7 +153,7 @@ def rows_to_map(graph: FlatGraph) -> RowMask:
     return mapped
 
 
-@jax.jit
+@quick_jit
 def _bounded(free: Any, low: Any, high: Any) -> jax.Array:
     has_low, has_high = jnp.isfinite(low), jnp.isfinite(high)
     low, high = jnp.where(has_low, low, 0.0), jnp.where(has_high, high, 0.0)
@@ -161,14 +162,14 @@ def _bounded(free: Any, low: Any, high: Any) -> jax.Array:
     return jnp.select([has_low & has_high, has_low, has_high], choices, free)
 
 
-@jax.jit
+@quick_jit
 def _unbounded(value: Any, low: Any, high: Any) -> jax.Array:
     has_low, has_high = jnp.isfinite(low), jnp.isfinite(high)
     above, below = (jnp.log(jnp.maximum(each, _TINY)) for each in (value - low, high - value))
     return jnp.select([has_low & has_high, has_low, has_high], [above - below, above, below], value)
 
 
-@jax.jit
+@quick_jit
 def _moments(group: Priors, low: jax.Array, high: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The mean and sd of each prior's fixed draws, in the new coordinates."""
 

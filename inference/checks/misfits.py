@@ -16,7 +16,7 @@ from fgraph.distributions import log_density
 from fgraph.factors import Factors, Slots
 from fgraph.moments import Moments, is_gaussian
 from fgraph.numerics import small
-from fgraph.numerics.compiling import quick_jit
+from fgraph.numerics.compiling import quick_jit, rough_jit
 
 # Of a residual, the shares that the beliefs may explain in place of the noise.
 _SHARES = np.append(0.0, 0.7 ** np.arange(24))
@@ -25,7 +25,7 @@ _PROBE_SCALES, _PROBES_EACH = 2.0 ** np.arange(-4, 17), 48
 _PROBED_FACTORS = 32
 
 
-@quick_jit
+@rough_jit
 def deviances(group: Factors, noise: Moments, tables: jax.Array) -> Float[Array, "states factors"]:
     def of_row(factor: Factors, noise: Moments, vectors: Slots) -> jax.Array:
         return _deviance(factor, noise, vectors, factor.residual(vectors))
@@ -103,7 +103,7 @@ def _deviance(factor: Factors, noise: Moments, vectors: Slots, residual: jax.Arr
     return 2 * (jnp.where(typical > -jnp.inf, typical, 0.0) - found)
 
 
-@quick_jit
+@rough_jit
 def _probed(group: Factors, noise: Moments, table: jax.Array, scores: jax.Array) -> jax.Array:
     def of_row(factor: Factors, noise: Moments, vectors: Slots) -> jax.Array:
         residuals = noise.mean + scores @ small.cholesky(noise.cov).T

@@ -20,7 +20,7 @@ from fgraph.inference.checks.misfits import probes
 from fgraph.inference.checks.surprises import least_surprises
 from fgraph.inference.hierarchy import Dependents, dependents
 from fgraph.moments import is_gaussian, is_uniform
-from fgraph.numerics.compiling import quick_jit
+from fgraph.numerics.compiling import rough_jit
 from fgraph.numerics.gaussians import variances
 from fgraph.numerics.padding import padded
 from fgraph.numerics.shapes import RowMask
@@ -81,7 +81,7 @@ def _in_tail(
     return found
 
 
-@quick_jit
+@rough_jit
 def _levels(
     group: Priors, states: Float[Array, "priors states width"], spreads: jax.Array
 ) -> tuple[Float[Array, "priors events"], Bool[Array, "priors events"]]:
@@ -98,7 +98,7 @@ def _levels(
     return jax.vmap(of_row)(group, states, spreads)
 
 
-@quick_jit
+@rough_jit
 def _tails(group: Priors, levels: jax.Array) -> Float[Array, "priors events"]:
     """The prior's mass where its log density is below `levels`, by importance sampling.
 

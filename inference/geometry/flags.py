@@ -21,6 +21,7 @@ from fgraph.inference.geometry.rigidity import unconstrained_rows
 from fgraph.inference.poses.ties import posed_rows
 from fgraph.modes import LEAST_WEIGHT
 from fgraph.moments import is_gaussian
+from fgraph.numerics.compiling import quick_jit
 from fgraph.numerics.gaussians import mahalanobis
 
 # In nats: how much worse a place may fit and still be a mode, and the ridge between two modes.
@@ -155,7 +156,7 @@ def _other_costs(
     return np.asarray(costs_by_label(others, means, moved, label))[: labels[-1] + 1]
 
 
-@jax.jit
+@quick_jit
 def costs_by_label(
     groups: list[Factors], means: jax.Array, moved: jax.Array, label: jax.Array
 ) -> jax.Array:

@@ -20,6 +20,7 @@ from fgraph.inference.geometry.nodes import Nodes, scattered, vague_nodes
 from fgraph.inference.linear.least_squares import descent_from, settled
 from fgraph.moments import Moments
 from fgraph.numerics import small
+from fgraph.numerics.compiling import quick_jit
 from fgraph.numerics.gaussians import variances
 from fgraph.numerics.shapes import RowMask, Table
 
@@ -98,7 +99,7 @@ def _strained(graph: FlatGraph, table: Table) -> RowMask:
     return graph.free & ~(special.chdtrc(np.maximum(degrees, 1), misfit) > _FALSE_ALARMS)
 
 
-@jax.jit
+@quick_jit
 def _squares(group: Factors, noise: Moments, table: jax.Array) -> jax.Array:
     def of_row(factor: Factors, noise: Moments, vectors: Slots) -> jax.Array:
         residual = factor.residual(vectors) - noise.mean

@@ -16,6 +16,7 @@ from fgraph.flat import FlatGraph
 from fgraph.inference.geometry.switched import is_switched_link, switched_distances
 from fgraph.inference.ordering import stable_order
 from fgraph.moments import Moments, is_stepped, is_uniform
+from fgraph.numerics.compiling import rough_jit
 from fgraph.numerics.shapes import RowMask
 
 # A prior this narrow, as a share of a typical link, holds a point as an anchor does.
@@ -171,7 +172,7 @@ def link_graph_at(
     return LinkGraph(first, second, distance, sd, groups, points, mean, variance, low, high, spread)
 
 
-@jax.jit
+@rough_jit
 def _implied(group: Factors, noise: Moments, table: jax.Array) -> tuple[jax.Array, jax.Array]:
     def of_row(row: Factors, noise: Moments, vectors: Slots) -> tuple[jax.Array, jax.Array]:
         value, sd = row.value[0] - noise.mean[0], jnp.sqrt(noise.cov[0, 0])

@@ -15,6 +15,7 @@ from fgraph.factors import FactorKind, Factors
 from fgraph.flat import FlatGraph
 from fgraph.inference.geometry.links import link_graph
 from fgraph.inference.poses.ties import posed_rows
+from fgraph.numerics.compiling import rough_jit
 from fgraph.numerics.gaussians import variances
 from fgraph.numerics.shapes import RowMask, Table
 
@@ -155,7 +156,7 @@ def vague_nodes(graph: FlatGraph) -> Nodes | None:
     return None
 
 
-@jax.jit
+@rough_jit
 @partial(jax.vmap, in_axes=(0, 0, 0, None))
 def _changes(factor: Factors, here: Any, there: Any, length: Any) -> tuple[jax.Array, jax.Array]:
     """Of the prediction from here to there; for a link of a `length`, also as it stretches."""

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from fgraph.factors import FactorKind, Factors, Slots
+from fgraph.numerics.compiling import rough_jit
 
 _MOST_TERMS = 16
 # A search for the peak begins with distances from 1e-9 to 1e9, and narrows eightfold each time.
@@ -19,7 +20,7 @@ def is_switched_link(kind: FactorKind) -> bool:
     return kind.isotropic and bool(kind.states) and math.prod(kind.states) <= _MOST_TERMS
 
 
-@jax.jit
+@rough_jit
 def switched_distances(group: Factors, table: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The mean and sd of the mixture with a Gaussian at each term's peak; NaN without any peak."""
 

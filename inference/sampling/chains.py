@@ -1,8 +1,8 @@
 """Running the kernel round by round, and collecting its draws."""
 
 import math
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -15,13 +15,21 @@ from fgraph.inference.geometry.nodes import triangulated_points
 from fgraph.inference.memory import require_memory
 from fgraph.inference.sampling.blocks import batches
 from fgraph.inference.sampling.jumps import uniforms_shape
-from fgraph.inference.sampling.kernel import ROUND, Ensemble, Kernel, RandomDraws, run_round
+from fgraph.inference.sampling.kernel import (
+    ROUND,
+    Ensemble,
+    Kernel,
+    RandomDraws,
+    run_round,
+    run_small_round,
+)
 from fgraph.inference.sampling.starts import first_beta, first_ensemble, least_mass
 from fgraph.inference.sampling.target import target
 
 # Temperatures lie closer, and help less, the more unknowns there are.
 _MOST_TEMPERED, _MOST_TEMPERED_WITHOUT_LINKS = 48, 400
 _TEMPERATURES = 8
+_MOST_IN_SMALL_ROUND = 64
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -60,8 +68,9 @@ class Run(NamedTuple):
     rounds: tuple[tuple[np.ndarray, dict[str, np.ndarray]], ...] = ()
 
     def advanced(self) -> "Run":
-        kernel = replace(self.kernel, random=self.random_draws())
-        return self.after(*run_round(kernel, self.ensemble))
+        factors = sum(len(group.active) for group in self.kernel.target.arrays.factors)
+        run = run_round if factors > _MOST_IN_SMALL_ROUND else run_small_round
+        return self.after(*run(self.kernel, self.ensemble, self.random_draws()))
 
     def random_draws(self, moving: int | None = None) -> RandomDraws:
         """Given the count of `moving` rows, none for the others, nor for the block of padding."""
@@ -71,13 +80,9 @@ class Run(NamedTuple):
         uniform = (self.rng.random((ROUND, *shape, replicas)) for shape in ((), (), jumps, ()))
         return RandomDraws(self.rng.standard_normal((ROUND, rows, width, replicas)), *uniform)
 
-    def after(self, ensemble: Ensemble, draws: jax.Array, stats: dict[str, jax.Array]) -> "Run":
+    def after(self, ensemble: Ensemble, drawn: Any) -> "Run":
         kept = int(ensemble.iteration) > self.plan.warmup
-        rounds = (
-            *self.rounds * kept,
-            (np.asarray(draws), {name: np.asarray(each) for name, each in stats.items()}),
-        )
-        return self._replace(ensemble=ensemble, rounds=rounds)
+        return self._replace(ensemble=ensemble, rounds=(*self.rounds * kept, jax.device_get(drawn)))
 
     def collected(self) -> Samples:
         draws, stats = zip(*self.rounds, strict=True)
@@ -106,7 +111,6 @@ def begin(graph: FlatGraph, plan: Plan, key: jax.Array, method: str) -> Run:
     kernel = Kernel(
         graph.derived(target),
         graph.derived(batches),
-        None,
         least_mass(graph),
         np.zeros_like(graph.free) if links is None else links.points,
         first_beta(graph),

@@ -7,16 +7,19 @@ symmetric. A random step, for hard edges and for blocks without neighbours, is s
 A variable with a map as its prior is also drawn anew from it, which reaches every part of the map.
 """
 
-import operator
+from functools import partial
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
 
+from fgraph.factors import add_rows, take_rows
 from fgraph.inference.geometry.resection import plane_normal
 from fgraph.inference.sampling.blocks import BATCHES, HINGES, Batches
 from fgraph.inference.sampling.target import Target, log_factors
 from fgraph.inference.sampling.walls import Walls, key_of
-from fgraph.numerics.small import diagonal, total
+from fgraph.numerics.small import total
 
 # The shares of proposals that step, and that turn about one neighbour. The rest mirror.
 _STEPS, _TURNS = 0.25, 0.15
@@ -41,14 +44,15 @@ def jump(
     """Try the next batches in turn: one for each row of `uniforms`."""
 
     def batch_of(number: jax.Array | int) -> Batches:
-        return jax.tree.map(lambda each: each[(turn * len(uniforms) + number) % BATCHES], batches)
+        place = jax.lax.rem(turn * len(uniforms) + number, BATCHES).astype(jnp.uint32)
+        return jax.tree.map(lambda each: each[place], batches)
 
     def try_batch(number: jax.Array, table: jax.Array) -> jax.Array:
         batch = batch_of(number)
         proposed = _proposal(batch, dim, table, scale, uniforms[number, 1:])
         proposed = jax.lax.optimization_barrier(proposed)  # or each use would work it out anew
         accepted = jnp.log(uniforms[number, 0]) < _gain(target, batch, table, proposed, beta)
-        return jnp.where(accepted[batch.block_of, None], proposed, table)
+        return jnp.where(take_rows(accepted, batch.block_of)[:, None], proposed, table)
 
     table = jax.lax.fori_loop(0, len(uniforms), try_batch, table)
     if target.inner is None or not target.inner.priors:
@@ -75,46 +79,50 @@ def _redrawn(
 def _proposal(
     batch: Batches, dim: int, table: jax.Array, scale: jax.Array, uniform: jax.Array
 ) -> jax.Array:
+    def of_rows(of_blocks: jax.Array) -> jax.Array:
+        return take_rows(of_blocks, batch.block_of)
+
     (kind, size, sharpness), picks, direction = jnp.split(uniform, [3, 3 + HINGES])
     direction = jnp.moveaxis(2 * direction - 1, 0, 1)
     low, high = _STEP_RANGE
-    step = (low * (high / low) ** size)[:, None] * direction
-    stride = batch.stride[batch.block_of, None, None]
-    move = jnp.where((stride > 0) & (scale > 0), stride, scale) * step[batch.block_of]
+    step = (low * jnp.exp(np.log(high / low) * size))[:, None] * direction
+    stride = of_rows(batch.stride)[:, None, None]
+    move = jnp.where((stride > 0) & (scale > 0), stride, scale) * of_rows(step)
     if dim:
-        planes = jax.vmap(jax.vmap(_plane, (-1, None, -1, -1, -1, -1), -1), (0, 0, 1, 0, 0, 0))
         # The last block is padding, and half of the work on a graph of one node.
-        hinges, turns = table[batch.hinges[:-1], :dim], kind[:-1] > 1 - _TURNS
-        chances = picks[:, :-1], sharpness[:-1], direction[:-1, :dim], turns
-        centre, normal = (x[batch.block_of] for x in planes(hinges, batch.weights[:-1], *chances))
-        height = total(jnp.moveaxis((table[:, :dim] - centre) * normal, 1, 0))
-        mirror = jnp.pad(-2 * height[:, None] * normal, [(0, 0), (0, table.shape[1] - dim), (0, 0)])
+        hinges, turns = take_rows(table[:, :dim], batch.hinges[:-1].T), kind[:-1] > 1 - _TURNS
+        picks = jnp.where(turns | (sharpness[:-1] > 0.4), picks[:, :-1] ** 8, picks[:, :-1])
+        plane = _plane(
+            hinges, batch.weights[:-1].T[:, :, None] * picks, direction[:-1, :dim], turns
+        )
+        centre, normal = (take_rows(x, jnp.minimum(batch.block_of, len(x) - 1)) for x in plane)
+        height = ((table[:, :dim] - centre) * normal).sum(axis=1, keepdims=True)
+        mirror = jnp.pad(-2 * height * normal, [(0, 0), (0, table.shape[1] - dim), (0, 0)])
         mirrors = ((kind > _STEPS) | (batch.stride[:, None] > 0)) & (batch.weights[:, :1] > 0)
-        move = jnp.where(mirrors[batch.block_of, None], mirror, move)
+        move = jnp.where(of_rows(mirrors)[:, None], mirror, move)
     return jnp.where((batch.block_of < len(batch.hinges) - 1)[:, None, None], table + move, table)
 
 
 def _plane(
-    points: jax.Array,
-    weights: jax.Array,
-    picks: jax.Array,
-    sharpness: jax.Array,
-    direction: jax.Array,
-    turns: jax.Array,
+    points: Float[Array, "hinges blocks dim replicas"],
+    weights: Float[Array, "hinges blocks replicas"],
+    direction: Float[Array, "blocks dim replicas"],
+    turns: Bool[Array, "blocks replicas"],
 ) -> tuple[jax.Array, jax.Array]:
     """A point and the normal of the best fit to randomly weighted hinges.
 
     Mild weights give the plane nearest to all of them, and sharp ones a plane through a few.
     """
-    weights = weights * jnp.where(turns | (sharpness > 0.4), picks**8, picks)
-    weights = weights / jnp.maximum(total(weights), 1e-300)
+    weights = (weights / jnp.maximum(weights.sum(axis=0), 1e-300))[:, :, None]
     spokes = points - points[0]
-    centre = total(weights[:, None] * spokes)
+    centre = (weights * spokes).sum(axis=0)
     spokes = spokes - centre
-    scatter = total(w * spoke[:, None] * spoke for w, spoke in zip(weights, spokes, strict=True))
+    scatter = ((weights * spokes)[:, :, None] * spokes[:, :, :, None]).sum(axis=0)
     # Where the hinges leave the plane open, or the block turns, `direction` decides.
-    tilt = jnp.where(turns, 1e3, 1e-10) * total(diagonal(scatter)) + 1e-100
-    return points[0] + centre, plane_normal(scatter - tilt * direction[:, None] * direction)
+    size = total(scatter[:, axis, axis] for axis in range(centre.shape[1]))
+    tilt = (jnp.where(turns, 1e3, 1e-10) * size + 1e-100)[:, None, None]
+    tilted = scatter - tilt * direction[:, :, None] * direction[:, None]
+    return points[0] + centre, jax.vmap(jax.vmap(plane_normal, -1, -1))(tilted)
 
 
 def _gain(
@@ -123,19 +131,19 @@ def _gain(
     """What each block's proposal adds to the log density, (blocks, replicas)."""
     both = jnp.concatenate([table, proposed], axis=-1)
     gain = jnp.zeros((len(batch.hinges), len(beta)))
-    betas = jnp.tile(beta, 2)
-
-    def added(gain: jax.Array, owners: jax.Array, terms: jax.Array) -> jax.Array:
-        before, after = jnp.split(terms, 2, axis=-1)
-        return gain.at[owners].add(after - before, mode="promise_in_bounds")
-
-    for prior in target.arrays.priors:
-        cold, hot = target.log_priors(prior, both)
-        gain = added(gain, batch.block_of[prior.variables], cold + betas * hot)
+    betas, changes = jnp.tile(beta, 2), []
+    for prior, places in zip(target.arrays.priors, target.mapped, strict=True):
+        if places is None:  # no block has a mapped variable
+            cold, hot = target.log_priors(prior, take_rows(both[:, : prior.size], prior.variables))
+            changes.append((take_rows(batch.block_of, prior.variables), cold + betas * hot))
     groups = zip(target.arrays.factors, target.noises, strict=True)
     for group, shared, rows, owners in zip(
         groups, target.shared, batch.factors, batch.owners, strict=True
     ):
-        near, noise = jax.tree.map(operator.itemgetter(rows), group)
-        gain = added(gain, owners, betas * log_factors(near, noise, shared, both))
-    return gain
+        near, noise = jax.tree.map(partial(take_rows, rows=rows), group)
+        changes.append((owners, betas * log_factors(near, noise, shared, both)))
+    if not changes:
+        return gain
+    owners, terms = map(jnp.concatenate, zip(*changes, strict=True))
+    before, after = jnp.split(terms, 2, axis=-1)
+    return add_rows(gain, owners, after - before)

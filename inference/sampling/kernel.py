@@ -1,13 +1,12 @@
-"""One iteration of the sampler, as a NumPyro kernel over all chains and temperatures."""
+"""One iteration of the sampler, over all chains and temperatures."""
 
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpyro.infer
 from jaxtyping import Array, Float
-from numpyro.infer.mcmc import MCMCKernel
 
 from fgraph.inference.sampling.blocks import Batches
 from fgraph.inference.sampling.jumps import jump
@@ -53,19 +52,17 @@ class RandomDraws(NamedTuple):
 
 
 class Ensemble(NamedTuple):
-    """`table` is (rows, width, temperatures * chains). `draw` is the cold chains' part."""
+    """`table` is (rows, width, temperatures * chains), with the cold chains first."""
 
     table: jax.Array
     tuning: Tuning
     iteration: jax.Array
-    draw: jax.Array
-    stats: dict[str, jax.Array]
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Kernel(MCMCKernel):
-    """A trajectory, then jumps of blocks, then swaps between neighbouring temperatures.
+class Kernel:
+    """Jumps of blocks, then a trajectory, then swaps between neighbouring temperatures.
 
     Attributes:
         least_mass: (rows, width); infinite for the entries that do not move.
@@ -78,7 +75,6 @@ class Kernel(MCMCKernel):
 
     target: Target
     batches: Batches
-    random: Any
     least_mass: Any
     points: Any
     first_beta: Any
@@ -89,15 +85,10 @@ class Kernel(MCMCKernel):
     nuts: bool = field(metadata={"static": True})
     dim: int = field(metadata={"static": True})
 
-    sample_field = "draw"
-    default_fields = ("draw", "stats")
-
-    def init(self, key: Any, warmup: int, init_params: Ensemble, *_: Any, **__: Any) -> Ensemble:
-        return init_params
-
-    def sample(self, state: Ensemble, *_: Any) -> Ensemble:
-        random = jax.tree.map(lambda each: each[state.iteration % ROUND], self.random)
-        tuning, number, chains = state.tuning, state.iteration, state.draw.shape[-1]
+    def sample(self, state: Ensemble, random: RandomDraws) -> tuple[Ensemble, Any]:
+        """The next state, then the cold chains' draw and its figures."""
+        table, tuning, number = state
+        chains = table.shape[-1] // len(tuning.log_step)
         cooled = jnp.minimum(number / jnp.maximum(_COOLING * self.warmup, 1), 1.0)
         ladder = self.first_beta ** (1 - cooled) * jnp.exp(
             -jnp.cumsum(jnp.pad(tuning.gaps, (1, 0)))
@@ -108,12 +99,11 @@ class Kernel(MCMCKernel):
         adjusted = number < self.unadjusted_from
         step = jnp.where(adjusted, jnp.exp(tuning.log_step), _UNADJUSTED_STEP)
         stride = jnp.repeat(step, chains) * (1 - 0.6 * random.stride) * scale
-        free, momentum = self.target.unconstrained(state.table), random.momentum * (scale > 0)
+        table = jump(self.target, self.batches, self.dim, table, beta, scale, number, random.jumps)
+        free, momentum = self.target.unconstrained(table), random.momentum * (scale > 0)
         launch = Launch(free, beta, stride, momentum, jnp.where(adjusted, random.trajectory, -1.0))
         path = self._trajectory(launch, chains)
-        table = jnp.where(scale > 0, self.target.constrained(path.free)[0], state.table)
-        table = jump(self.target, self.batches, self.dim, table, beta, scale, number, random.jumps)
-        cold, hot = self.target.log_density(table)
+        table, cold, hot = jnp.where(scale > 0, path.end.table, table), path.end.cold, path.end.hot
         order, swap_rate = _swapped(hot.reshape(-1, chains), ladder, number, random.swaps)
 
         tuned = self._tuned(tuning, path, swap_rate, number)
@@ -127,7 +117,7 @@ class Kernel(MCMCKernel):
         }
         table = table[:, :, order]
         stats = {name: each[:chains] for name, each in stats.items()}
-        return Ensemble(table, tuning, number + 1, table[:, :, :chains], stats)
+        return Ensemble(table, tuning, number + 1), (table[:, :, :chains], stats)
 
     def _trajectory(self, launch: Launch, chains: int) -> Trajectory:
         if not self.nuts:
@@ -174,9 +164,11 @@ def _swapped(
     return jnp.arange(hot.size) + hot.shape[1] * shift.ravel(), jnp.nan_to_num(rate).mean(axis=1)
 
 
-@quick_jit
-def run_round(kernel: Kernel, state: Ensemble) -> tuple[Ensemble, jax.Array, dict[str, jax.Array]]:
+def one_round(kernel: Kernel, state: Ensemble, random: RandomDraws) -> tuple[Ensemble, Any]:
     """`ROUND` iterations: the last state, draws (ROUND, rows, width, chains), and their figures."""
-    mcmc = numpyro.infer.MCMC(kernel, num_warmup=0, num_samples=ROUND, progress_bar=False)
-    mcmc.run(jax.random.key(0), init_params=state)
-    return mcmc.last_state, mcmc.get_samples(), mcmc.get_extra_fields()["stats"]
+    return jax.lax.scan(partial(Kernel.sample, kernel), state, random)
+
+
+run_round = quick_jit(one_round)
+# Unrolling the loops over the replicas doubles the time to compile, and pays only on many factors.
+run_small_round = quick_jit(one_round, level=1)

@@ -5,7 +5,6 @@ A lane has its own random numbers, scales and temperatures, and never reads anot
 
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -14,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from fgraph.inference.sampling.chains import Run
-from fgraph.inference.sampling.kernel import ROUND, Ensemble, Kernel, RandomDraws
+from fgraph.inference.sampling.kernel import Ensemble, Kernel, RandomDraws, one_round
 from fgraph.numerics.compiling import quick_jit
 
 # Always this many, so that one compiled round serves any number of graphs.
@@ -77,10 +76,4 @@ def _round(kernel: Kernel, ensemble: Ensemble, random: RandomDraws) -> Any:
     places = jnp.isfinite(kernel.least_mass).any(axis=1).cumsum() - 1
     jumps = jnp.pad(random.jumps, [(0, 0)] * 3 + [(0, 1), (0, 0)], constant_values=0.5)
     random = random._replace(momentum=random.momentum[:, places], jumps=jumps)
-
-    def step(state: Ensemble, _: None) -> Any:
-        state = replace(kernel, random=random).sample(state)
-        return state, (state.draw, state.stats)
-
-    last, kept = jax.lax.scan(step, ensemble, length=ROUND)
-    return last, *kept
+    return one_round(kernel, ensemble, random)

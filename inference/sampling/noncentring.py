@@ -17,6 +17,7 @@ from fgraph.inference.geometry.layout import starting_beliefs
 from fgraph.inference.hierarchy import Dependents, curved_rows, dependents
 from fgraph.inference.linear.least_squares import damped_step, descent_from
 from fgraph.inference.linear.system import normal_equations
+from fgraph.numerics.compiling import rough_jit
 from fgraph.numerics.shapes import Table
 
 # Each level compiles code of its own, so the rest of a long chain stays centred.
@@ -89,7 +90,7 @@ def levels(graph: FlatGraph) -> list[Level]:
     return jax.device_put(found)
 
 
-@jax.jit
+@rough_jit
 def _unit(level: Level, start: jax.Array) -> jax.Array:
     return level.frame(start)[1]
 

@@ -9,7 +9,7 @@ from fgraph.inference.geometry.links import link_graph
 from fgraph.inference.geometry.nodes import triangulated_points, vague_nodes
 from fgraph.inference.linear.system import normal_equations
 from fgraph.inference.sampling.kernel import Ensemble, Tuning
-from fgraph.inference.sampling.target import Target, mapped_rows, target
+from fgraph.inference.sampling.target import mapped_rows, nudged, target
 from fgraph.inference.sampling.walls import freed
 from fgraph.inference.sampling.whitening import following_rows
 
@@ -18,13 +18,6 @@ _MELTED = 0.06
 _GENERAL_FIRST_BETA, _TRIANGULATED_FIRST_BETA = 1e-3, 0.5
 # Where no prior variance applies: in the coordinates of a constraint, and in whitened ones.
 _LEAST_MAPPED_MASS, _LEAST_WHITENED_MASS = 0.1, 1e-4
-_STATS = {
-    "lp": float,
-    "acceptance_rate": float,
-    "diverging": bool,
-    "n_steps": np.int32,
-    "energy": float,
-}
 
 
 def first_beta(graph: FlatGraph) -> float:
@@ -81,13 +74,11 @@ def first_ensemble(
             centre, spread = np.asarray(white.origin)[:, :, 0], np.zeros_like(spread)
         mass[whitened], spread[whitened] = first_beta(graph), 2.0
     scatter = spread[:, :, None] * rng.normal(size=(*centre.shape, chains * temperatures))
-    table = freed(graph, np.asarray(_scattered(graph.derived(target), centre, scatter)), rng)
+    table = freed(graph, np.asarray(nudged(graph.derived(target), centre, scatter)[1]), rng)
 
     gaps = np.full(temperatures - 1, min(2.5 / np.sqrt(graph.unknown.sum()), 1.5))
     tuning = np.dstack([mass] * temperatures), np.full(temperatures, -1.5), gaps
-    stats = {name: np.zeros(chains, kind) for name, kind in _STATS.items()}
-    first, *rest = jax.device_put((table, np.int64(0), table[:, :, :chains], stats))
-    return Ensemble(first, Tuning(*jax.device_put(tuning)), *rest)
+    return jax.device_put(Ensemble(table, Tuning(*tuning), np.int64(0)))
 
 
 def _whitened(graph: FlatGraph) -> np.ndarray:
@@ -101,9 +92,3 @@ def _beside_links(graph: FlatGraph, groups: tuple[int, ...]) -> np.ndarray:
         for end in graph.ends(group)[2:]:
             found[end] = True
     return found
-
-
-@jax.jit
-def _scattered(target: Target, centre: jax.Array, scatter: jax.Array) -> jax.Array:
-    free = jax.numpy.nan_to_num(target.unconstrained(centre[:, :, None]), posinf=0.0, neginf=0.0)
-    return target.constrained(free + scatter)[0]

@@ -5,10 +5,10 @@ and does the arithmetic on whole vectors. A replica at inverse temperature `beta
 density `cold + beta * hot`.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from itertools import compress
-from typing import Any
+from itertools import repeat
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,11 +20,24 @@ from fgraph.factors import Factors, GraphArrays, Priors, shaped, take_rows
 from fgraph.flat import FlatGraph
 from fgraph.inference.geometry.layout import starting_beliefs
 from fgraph.inference.geometry.links import link_graph
+from fgraph.inference.sampling.gathering import Runs, gathered, rearranged, runs_of
 from fgraph.inference.sampling.noncentring import Level, centred, levels, noncentred
 from fgraph.inference.sampling.walls import IMPOSSIBLE, Walls, walls_of
 from fgraph.inference.sampling.whitening import Whitening, following, following_rows, whitening
 from fgraph.moments import Moments, is_mixture, is_stepped, is_uniform
 from fgraph.numerics import small
+from fgraph.numerics.compiling import rough_jit
+
+_NUDGE = 1e-4
+
+
+class Point(NamedTuple):
+    """`potential` is minus the log density in the trajectories' space, less the `heights`."""
+
+    table: jax.Array
+    cold: jax.Array
+    hot: jax.Array
+    potential: jax.Array
 
 
 @jax.tree_util.register_dataclass
@@ -36,7 +49,9 @@ class Target:
     walls: the lowest and highest values (rows, width) at which a trajectory bounces, if any.
     whitening: the trajectories' coordinates, if they are not the variables' own.
     shared: for each slot of each group of factors, whether one variable is in it throughout.
-    mapped: for each group of priors, whether trajectories run in its unconstrained space.
+    mapped: for each group of priors whose trajectories run in its unconstrained space, each row's
+        place in the group, or -1. None for the other groups.
+    runs: for the gradient of what the priors and the factors read.
     inner: the walls within the limits, at which a variable turns back.
     levels: the variables whose coordinates follow their priors' unknown means and spreads.
     """
@@ -48,23 +63,25 @@ class Target:
     walls: tuple[jax.Array, jax.Array] | None
     whitening: Whitening | None
     shared: tuple[tuple[bool, ...], ...] = field(metadata={"static": True})
-    mapped: tuple[bool, ...] = field(metadata={"static": True})
+    mapped: list[jax.Array | None]
+    runs: dict[int, Runs]
     inner: Walls | None
     levels: list[Level]
 
     def log_density(self, table: jax.Array) -> tuple[jax.Array, jax.Array]:
         """`cold` and `hot`, (replicas,) each."""
         cold = hot = jnp.zeros(table.shape[-1])
+        rows, sizes, _ = zip(*_reads(self.arrays, self.shared), strict=True)
+        values = iter(gathered(sizes, table, list(rows), self.runs))
         for group in self.arrays.priors:
-            own, tempered = self.log_priors(group, table)
+            own, tempered = self.log_priors(group, next(values))
             cold, hot = cold + own.sum(axis=0), hot + tempered.sum(axis=0)
         for each in zip(self.arrays.factors, self.noises, self.shared, strict=True):
-            hot += log_factors(*each, table).sum(axis=0)
+            hot += _log_factors(*each, [next(values) for _ in each[2]]).sum(axis=0)
         return cold, hot
 
-    def log_priors(self, group: Priors, table: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def log_priors(self, group: Priors, values: jax.Array) -> tuple[jax.Array, jax.Array]:
         """Each prior's cold and hot part. A mixture melts into its Gaussian; others stay cold."""
-        values = take_rows(table[:, : group.size], group.variables)
         exact = cold = _each(Priors.log_density)(group, values)
         if is_mixture(group.family):
             entries = group.variables, slice(group.size), None
@@ -80,25 +97,35 @@ class Target:
             table = _bounced(free, *(each[:, :, None] for each in self.walls))
         if self.whitening is not None:
             table = free = self.whitening.table(table)
-        for group in compress(self.arrays.priors, self.mapped):
-            values, terms = _each(_forward)(group, free[group.variables])
-            table = _written(table, group, values)
+        for group, rows, places in self._mapped_groups():
+            values, terms = _each(_forward)(group, rearranged(free, rows, places))
+            table = _written(table, values, rows, places)
             log_jacobian += jnp.where(group.active[:, None], terms, 0.0).sum(axis=0)
         table, stretch = centred(self.levels, table)
         return table, log_jacobian + stretch
 
     def unconstrained(self, table: jax.Array) -> jax.Array:
         table = noncentred(self.levels, table)
-        for group in compress(self.arrays.priors, self.mapped):
-            table = _written(table, group, _each(_backward)(group, table[group.variables]))
+        for group, rows, places in self._mapped_groups():
+            values = _each(_backward)(group, take_rows(table, group.variables))
+            table = _written(table, values, rows, places)
         return table if self.whitening is None else self.whitening.free(table)
 
-    def potential(self, free: jax.Array, beta: jax.Array) -> jax.Array:
-        """Minus the log density (replicas,) in the trajectories' space, less the `heights`."""
+    def _mapped_groups(self) -> Iterator[tuple[Priors, jax.Array, jax.Array]]:
+        for group, places in zip(self.arrays.priors, self.mapped, strict=True):
+            if places is not None:
+                yield group, jnp.where(group.active, group.variables, -1), places
+
+    def at(self, free: jax.Array, beta: jax.Array) -> "Point":
         table, log_jacobian = self.constrained(free)
         cold, hot = self.log_density(table)
-        whole = -(cold + log_jacobian + beta * hot)
-        return whole if self.inner is None else whole + self.heights(free, beta).sum(axis=0)
+        potential = -(cold + log_jacobian + beta * hot)
+        if self.inner is not None:
+            potential += self.inner.heights(self.arrays, table, beta).sum(axis=0)
+        return Point(table, cold, hot, potential)
+
+    def potential(self, free: jax.Array, beta: jax.Array) -> jax.Array:
+        return self.at(free, beta).potential
 
     def heights(self, free: jax.Array, beta: jax.Array) -> jax.Array:
         assert self.inner is not None
@@ -122,33 +149,58 @@ def target(graph: FlatGraph) -> Target:
     walls = (low, high) if np.isfinite([low, high]).any() else None
     edged = graph.hard_edges
     noises = [each if edge else None for each, edge in zip(graph.noise_moments, edged, strict=True)]
-    mapped = tuple(bool(is_mapped[np.asarray(each.variables)[0]]) for each in graph.arrays.priors)
+    arrays = jax.device_get(graph.arrays)
+    mapped = [_places(x, len(low)) if is_mapped[x.variables[0]] else None for x in arrays.priors]
     variance = np.einsum("nii->ni", graph.prior_cov)
     ends = map(graph.ends, range(len(graph.arrays.factors)))
     shared = tuple(
         tuple(slot > 1 and len(end) > 1 and not np.ptp(end) for slot, end in enumerate(each))
         for each in ends
     )
-    mean, variance, walls = jax.device_put((graph.prior_mean, variance, walls))
-    fields = graph.arrays, noises, mean, variance, walls, None, shared, mapped
+    rows, sizes, active = zip(*_reads(arrays, shared), strict=True)
+    runs = runs_of(list(map(np.where, active, rows, repeat(-1))), sizes, graph.free)
+    numbers, ties = jax.device_put(((graph.prior_mean, variance, walls), (mapped, runs)))
+    fields = graph.arrays, noises, *numbers, None, shared, *ties
     inner, carried = graph.derived(walls_of), graph.derived(following_rows).copy()
     for level in graph.derived(levels):
         carried[np.asarray(level.group.rows)] = True
     plain = Target(*fields, inner and inner.without(graph, carried), graph.derived(levels))
     if not graph.derived(following_rows).any():
-        white = None if any(mapped) else graph.derived(whitening)
+        white = None if is_mapped.any() else graph.derived(whitening)
         # Whitening mixes the rows, so none can turn back at a wall alone.
         return plain if white is None else replace(plain, whitening=white, inner=None)
-    origin, jacobian = map(np.asarray, _about(plain, graph.derived(starting_beliefs)[0]))
-    return replace(plain, whitening=following(graph, origin, jacobian, is_mapped))
+    start = graph.derived(starting_beliefs)[0]
+    origin, ends = jax.device_get(
+        nudged(plain, start, np.zeros_like(start)[:, :, None] + [0, _NUDGE])
+    )
+    jacobian = np.diff(ends)[:, :, 0] / _NUDGE
+    return replace(plain, whitening=following(graph, origin[:, :, 0], jacobian, is_mapped))
 
 
-@jax.jit
-def _about(plain: Target, table: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """A table in the unconstrained space, and how fast each entry changes with its own there."""
-    free = jnp.nan_to_num(plain.unconstrained(table[:, :, None]), posinf=0.0, neginf=0.0)
-    jacobian = jax.jvp(lambda at: plain.constrained(at)[0], [free], [jnp.ones_like(free)])[1]
-    return free[:, :, 0], jacobian[:, :, 0]
+@rough_jit
+def nudged(target: Target, table: jax.Array, steps: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """A table in the trajectories' space, and the tables that lie these steps from it there."""
+    free = jnp.nan_to_num(target.unconstrained(table[:, :, None]), posinf=0.0, neginf=0.0)
+    return free, target.constrained(free + steps)[0]
+
+
+def _places(group: Priors, rows: int) -> np.ndarray:
+    places = np.full(rows, -1, np.int32)
+    places[group.variables[group.active]] = np.flatnonzero(group.active)
+    return places
+
+
+def _reads(arrays: GraphArrays, shared: Sequence[Sequence[bool]]) -> Iterator[tuple[Any, int, Any]]:
+    """For each group of priors, then each slot: the rows that it reads, their size, which count."""
+    for prior in arrays.priors:
+        yield prior.variables, prior.size, prior.active
+    for group, own in zip(arrays.factors, shared, strict=True):
+        yield from _slot_reads(group, own)
+
+
+def _slot_reads(group: Factors, shared: Sequence[bool]) -> Iterator[tuple[Any, int, Any]]:
+    for end, size, is_shared in zip(group.ends, group.kind.sizes, shared, strict=True):
+        yield (end[:1], size, True) if is_shared else (end, size, group.active)
 
 
 def mapped_rows(graph: FlatGraph) -> np.ndarray:
@@ -170,7 +222,13 @@ def log_factors(
     group: Factors, noise: Moments | None, shared: Sequence[bool], table: jax.Array
 ) -> jax.Array:
     """Each factor's log density (factors, replicas), kept finite."""
+    vectors = [take_rows(table[:, :size], rows) for rows, size, _ in _slot_reads(group, shared)]
+    return _log_factors(group, noise, shared, vectors)
 
+
+def _log_factors(
+    group: Factors, noise: Moments | None, shared: Sequence[bool], vectors: list[jax.Array]
+) -> jax.Array:
     def of_row(both: tuple[Factors, Moments | None], vectors: list[jax.Array]) -> jax.Array:
         (row, noise), outside = both, jnp.asarray(-IMPOSSIBLE)
         if kind.isotropic:
@@ -180,41 +238,39 @@ def log_factors(
             error = row.residual(vectors) - noise.mean
             outside -= jnp.nan_to_num(small.dot(error, small.solve(noise.cov, error)))
         exact = row.log_density(vectors)
+        if noise is None and not kind.is_potential:
+            return jnp.where(row.active, _floored(exact), 0.0)
         return jnp.where(row.active, jnp.where(exact > -jnp.inf, exact, outside), 0.0)
 
     kind = group.kind
     vectors = [
-        table[end[0], :size] if is_shared else take_rows(table[:, :size], end)
-        for end, size, is_shared in zip(group.ends, kind.sizes, shared, strict=True)
+        each[0] if is_shared else each for each, is_shared in zip(vectors, shared, strict=True)
     ]
     if kind.isotropic:
-        vectors[:2] = [_lengths(table[:, : kind.sizes[0]], *group.ends[:2])] * 2
+        vectors[:2] = [_lengths(vectors[0] - vectors[1])] * 2
     rows = [None if each else 0 for each in shared]
     return jax.vmap(jax.vmap(of_row, (None, -1), -1), (0, rows))((group, noise), vectors)
 
 
+@jax.custom_jvp
+def _floored(exact: jax.Array) -> jax.Array:
+    """Its gradient does not ask for the value, whose logarithms cost more than all the rest."""
+    return jnp.where(exact > -jnp.inf, exact, -IMPOSSIBLE)
+
+
+_floored.defjvps(lambda step, *_: step)
+
+
 @jax.custom_vjp
-def _lengths(table: jax.Array, first: jax.Array, second: jax.Array) -> jax.Array:
-    """Pairs' distances (pairs, replicas). The gradient written out is four times as fast."""
-    return _lengths_forward(table, first, second)[0]
+def _lengths(gaps: jax.Array) -> jax.Array:
+    """Of gaps (pairs, axes, replicas). The gradient written out is several times as fast."""
+    return jnp.sqrt(small.total(gaps[:, axis] ** 2 for axis in range(gaps.shape[1])) + 1e-200)
 
 
-def _lengths_forward(
-    table: jax.Array, first: jax.Array, second: jax.Array
-) -> tuple[jax.Array, Any]:
-    gaps = take_rows(table, first) - take_rows(table, second)
-    lengths = jnp.sqrt(small.total(gaps[:, axis] ** 2 for axis in range(gaps.shape[1])) + 1e-200)
-    return lengths, (table, first, second, gaps, lengths)
-
-
-def _lengths_backward(kept: Any, cotangent: jax.Array) -> tuple[jax.Array, None, None]:
-    table, first, second, gaps, lengths = kept
-    force, zero = (cotangent / lengths)[:, None] * gaps, jnp.zeros_like(table)
-    pushed, pulled = (zero.at[end].add(force, mode="promise_in_bounds") for end in (first, second))
-    return pushed - pulled, None, None
-
-
-_lengths.defvjp(_lengths_forward, _lengths_backward)
+_lengths.defvjp(
+    lambda gaps: (lengths := _lengths.fun(gaps), (gaps, lengths)),
+    lambda kept, cotangent: ((cotangent / kept[1])[:, None] * kept[0],),
+)
 
 
 def _each(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -247,5 +303,5 @@ def _padded(value: jax.Array, width: int) -> jax.Array:
     return jnp.pad(value.ravel(), (0, width - value.size))
 
 
-def _written(table: jax.Array, group: Priors, values: jax.Array) -> jax.Array:
-    return table.at[jnp.where(group.active, group.variables, len(table))].set(values, mode="drop")
+def _written(table: jax.Array, values: jax.Array, rows: jax.Array, places: jax.Array) -> jax.Array:
+    return jnp.where(places[:, None, None] < 0, table, rearranged(values, places, rows))

@@ -11,7 +11,7 @@ from numpyro.infer.hmc_util import (
     euclidean_kinetic_energy,
 )
 
-from fgraph.inference.sampling.target import Target
+from fgraph.inference.sampling.target import Point, Target
 from fgraph.inference.sampling.walls import key_of
 
 _DIVERGENT = 1000.0
@@ -33,7 +33,7 @@ class Launch(NamedTuple):
 class Trajectory(NamedTuple):
     """Where each replica ended, the potential's gradient, and figures (replicas,) on the way."""
 
-    free: jax.Array
+    end: Point
     gradient: jax.Array
     acceptance: jax.Array
     diverging: jax.Array
@@ -61,13 +61,13 @@ def fixed_length(target: Target, launch: Launch, steps: jax.Array | int) -> Traj
 
     end, last, gradient = jax.lax.fori_loop(0, steps + 1, leap, (free, momentum, free))
     both = jnp.concatenate([free, end], axis=-1), jnp.concatenate([momentum, last], axis=-1)
-    energies = target.potential(both[0], jnp.tile(beta, 2)) + (both[1] ** 2).sum(axis=(0, 1)) / 2
-    before, after = jnp.split(energies, 2)
+    points = target.at(both[0], jnp.tile(beta, 2))
+    before, after = jnp.split(points.potential + (both[1] ** 2).sum(axis=(0, 1)) / 2, 2)
     error = jnp.nan_to_num(after - before, nan=jnp.inf)
     acceptance = jnp.exp(-jnp.maximum(error, 0.0))
     accepted = (uniform < acceptance) & (error < _BROKEN)
     return Trajectory(
-        jnp.where(accepted, end, free),
+        Point(*(jnp.where(accepted, *jnp.split(each, 2, axis=-1)[::-1]) for each in points)),
         gradient,
         acceptance,
         error - beta * target.wall_costs(both[0]) > _DIVERGENT,
@@ -79,7 +79,7 @@ def fixed_length(target: Target, launch: Launch, steps: jax.Array | int) -> Traj
 def no_u_turn(target: Target, launch: Launch, depth: jax.Array) -> Trajectory:
     """One tree of NumPyro's NUTS for each replica, of at most `depth` doublings."""
 
-    def grow(task: list[jax.Array]) -> Trajectory:
+    def grow(task: list[jax.Array]) -> tuple[jax.Array, ...]:
         start, beta, stride, momentum, uniform = task
 
         def place(steps: jax.Array) -> jax.Array:
@@ -123,12 +123,12 @@ def no_u_turn(target: Target, launch: Launch, depth: jax.Array) -> Trajectory:
             errors = energies[2:] - energies[:2] - beta * target.wall_costs(ends)
             diverging &= ~(errors <= _DIVERGENT).all()
         figures = acceptance, diverging, tree.num_proposals, tree.z_proposal_energy
-        return Trajectory(place(tree.z_proposal), gradient, *figures)
+        return place(tree.z_proposal), gradient, *figures
 
     tasks = [jnp.moveaxis(each, -1, 0) for each in launch]
     # In turn: under `vmap`, every replica would wait for the deepest tree.
-    grown = jax.lax.map(grow, tasks)
-    return jax.tree.map(lambda each: jnp.moveaxis(each, 0, -1), grown)
+    ends, *rest = (jnp.moveaxis(each, 0, -1) for each in jax.lax.map(grow, tasks))
+    return Trajectory(target.at(ends, launch.beta), *rest)
 
 
 def _barrier(

@@ -15,6 +15,7 @@ from jaxtyping import Array, Float
 from fgraph.factors import Factors, GraphArrays, Priors
 from fgraph.flat import FlatGraph
 from fgraph.moments import is_stepped
+from fgraph.numerics.compiling import rough_jit
 from fgraph.numerics.gaussians import variances
 from fgraph.numerics.shapes import RowMask
 
@@ -119,12 +120,12 @@ def key_of(uniform: jax.Array) -> jax.Array:
     return jax.random.key((uniform * 2.0**53).astype(jnp.int64))
 
 
-@jax.jit
+@rough_jit
 def _is_walled(walls: Walls, arrays: GraphArrays, table: States) -> jax.Array:
     return walls.heights(arrays, table, 1.0)[:, None] < -IMPOSSIBLE / 2
 
 
-@jax.jit
+@rough_jit
 def _tried(group: Factors, rows: jax.Array, vectors: jax.Array) -> tuple[jax.Array, jax.Array]:
     expand = jax.value_and_grad(lambda vector, row: row.log_density([vector]))
     return jax.vmap(expand)(vectors, jax.tree.map(lambda leaf: leaf[rows], group))

@@ -1,10 +1,11 @@
-"""Keeping JAX's compiled code between runs, since compiling is most of a small run."""
+"""Keeping compiled code between runs, since compiling is most of a small run."""
 
 import os
 import re
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +18,9 @@ def compile_cache(enabled: bool = True) -> Iterator[None]:
     """Cache what is compiled inside the block. A cache that fails costs time and nothing else."""
     import jax
 
+    from fgraph.numerics.compiling import stored_in
+    from fgraph.workflows.cli.programs import kept_program
+
     enabled = enabled and os.environ.get("FGRAPH_NO_CACHE", "0") in ("", "0")
     folder = _folder(jax.config.values["jax_compilation_cache_dir"]) if enabled else None
     settings = {
@@ -28,7 +32,8 @@ def compile_cache(enabled: bool = True) -> Iterator[None]:
     before = {name: jax.config.values[name] for name in settings}
     _configure(settings)
     try:
-        with _mending(folder):
+        programs = stored_in(partial(kept_program, folder)) if folder else nullcontext()
+        with _mending(folder), programs:
             yield
     finally:
         _configure(before)

@@ -12,7 +12,7 @@ from fgraph.flat import FlatGraph
 from fgraph.models.link_noise import judged
 from fgraph.models.measurements import distance
 from fgraph.models.survey import Assembly, Survey
-from fgraph.numerics.compiling import quick_jit
+from fgraph.numerics.compiling import rough_jit
 from fgraph.numerics.precision import in_float64
 from fgraph.posterior import Posterior
 
@@ -101,7 +101,7 @@ def _tables(
     return tables
 
 
-@quick_jit
+@rough_jit
 def _judged(group: Factors, tables: jax.Array, marked: jax.Array, wild: float) -> jax.Array:
     def of_link(link: Factors, vectors: list[jax.Array], marked: Any) -> jax.Array:
         residual = link.residual(vectors)[0]

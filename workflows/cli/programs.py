@@ -1,0 +1,93 @@
+"""Compiled programs in files, named by all that they depend on.
+
+JAX's own cache knows a program by its lowered text, so it traces and lowers it in every run.
+These names follow from the arguments' types and the code's version, which takes no time.
+"""
+
+import hashlib
+import io
+import os
+import pickle
+import platform
+import sys
+import zlib
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+from types import FunctionType
+from typing import Any
+
+import jax
+import numpy as np
+from jax.experimental import serialize_executable
+
+import fgraph
+from fgraph.atomic import atomic_path
+from fgraph.tracing import Trace
+
+# Code whose version is part of every name. A program that calls any other is not kept.
+_LIBRARIES = ("jax", "jaxlib", "numpy", "numpyro", "scipy")
+_KNOWN = {"fgraph", *_LIBRARIES, *sys.stdlib_module_names}
+
+
+def kept_program(
+    folder: Path, name: str, key: Any, build: Callable[[], jax.stages.Compiled]
+) -> jax.stages.Compiled:
+    """From `folder`, or else built and put there. A file that fails costs time and nothing else."""
+    try:
+        path = folder / f"{name.strip('<>')}-{_digest(key)}.program"
+    except Exception:
+        return build()
+    with suppress(Exception):
+        parts = pickle.loads(zlib.decompress(path.read_bytes()))  # zlib checks a sum
+        _load_lapack()
+        return serialize_executable.deserialize_and_load(
+            *parts, execution_devices=jax.devices()[:1]
+        )
+    program = build()
+    with suppress(Exception):
+        content = zlib.compress(pickle.dumps(serialize_executable.serialize(program)), 1)
+        with atomic_path(path) as draft:
+            draft.write_bytes(content)
+    return program
+
+
+class _Describer(pickle.Pickler):
+    """Equal keys give equal bytes. Pickle itself refuses a closure or a lambda."""
+
+    def reducer_override(self, value: Any) -> Any:
+        if isinstance(value, Trace):
+            return str, (value.fingerprint(),)
+        if isinstance(value, type | FunctionType) and value.__module__.split(".")[0] not in _KNOWN:
+            raise pickle.PicklingError(f"{value} may have changed")
+        return NotImplemented
+
+
+def _digest(key: Any) -> str:
+    describer = _Describer(content := io.BytesIO(_setting()))
+    describer.fast = True  # or the bytes would tell which equal parts are one object
+    content.seek(0, io.SEEK_END)
+    describer.dump(key)
+    return hashlib.sha256(content.getvalue()).hexdigest()[:40]
+
+
+@cache
+def _setting() -> bytes:
+    """This code, its libraries, their settings and the processor."""
+    sources = [
+        (path, (stat := Path(path).stat()).st_size, stat.st_mtime_ns)
+        for folder, _, names in os.walk(Path(fgraph.__file__).parent, followlinks=True)
+        for path in (f"{folder}/{name}" for name in names if name.endswith(".py"))
+    ]
+    versions = [__import__(name).__version__ for name in _LIBRARIES]
+    variables = [each for each in os.environ.items() if each[0].startswith(("XLA_", "JAX_"))]
+    features = np._core._multiarray_umath.__cpu_features__  # type: ignore[attr-defined]
+    machine = platform.machine(), features, jax.devices()[0].device_kind
+    return repr((sorted(sources), versions, sys.version, sorted(variables), machine)).encode()
+
+
+@cache
+def _load_lapack() -> None:
+    """JAX links LAPACK when it lowers a call of it. A loaded program would crash without."""
+    jax.jit(jax.lax.linalg.cholesky).lower(np.ones((1, 1), np.float32))
