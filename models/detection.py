@@ -5,8 +5,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from scipy import sparse
-from scipy.spatial import KDTree
 
 from fgraph.models.assumptions import Assumptions
 from fgraph.models.kinds.kind import Draft
@@ -93,7 +93,9 @@ def near_pairs(
     """The pairs that are within the radios' reach in any of the layouts (count, nodes, dim)."""
     assert assumptions.radio_range is not None
     reach = margin * REACH[assumptions.detection] * assumptions.radio_range
-    found = [KDTree(each).query_pairs(reach, output_type="ndarray") for each in layouts]
+    found = [
+        scipy.spatial.KDTree(each).query_pairs(reach, output_type="ndarray") for each in layouts
+    ]
     return _pattern(np.concatenate(found).T, layouts.shape[1])
 
 

@@ -6,7 +6,8 @@ Paths keep far points apart, where fitting the links alone leaves folds.
 import dataclasses
 
 import numpy as np
-from scipy import linalg, sparse, spatial
+import scipy
+from scipy import linalg, sparse
 from scipy.sparse import csgraph
 
 from fgraph.inference.geometry.links import LinkGraph
@@ -150,7 +151,7 @@ def _near_anchors(
 
     Anchors that lie together fall in different classes, and one search serves a whole class.
     """
-    anchors = anchors[spatial.KDTree(mean[anchors], leafsize=1).indices]
+    anchors = anchors[scipy.spatial.KDTree(mean[anchors], leafsize=1).indices]
     searches = [
         csgraph.dijkstra(
             lengths, indices=anchors[first::_NEAR_ANCHORS], min_only=True, return_predecessors=True

@@ -8,10 +8,10 @@ in which those that disagree lose their weight.
 from collections.abc import Callable
 
 import numpy as np
+import scipy
 from jaxtyping import Float
 from scipy import sparse
 from scipy.sparse import csgraph
-from scipy.spatial.transform import Rotation
 
 from fgraph.inference.linear.factorization import solver
 from fgraph.inference.poses.ties import Edges, Ties
@@ -135,4 +135,4 @@ def _nearest_rotations(matrices: np.ndarray) -> np.ndarray:
         return np.arctan2(matrices[:, 1, :1], matrices[:, 0, :1])
     left, _, right = np.linalg.svd(matrices)
     left[:, :, -1] *= np.linalg.det(left @ right)[:, None]
-    return Rotation.from_matrix(left @ right).as_rotvec()
+    return scipy.spatial.transform.Rotation.from_matrix(left @ right).as_rotvec()

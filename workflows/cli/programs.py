@@ -22,8 +22,8 @@ import jax
 import numpy as np
 from jax.experimental import serialize_executable
 
-import fgraph
 from fgraph.atomic import atomic_path
+from fgraph.source import source_digest
 from fgraph.tracing import Trace
 
 # Code whose version is part of every name. A program that calls any other is not kept.
@@ -75,16 +75,11 @@ def _digest(key: Any) -> str:
 @cache
 def _setting() -> bytes:
     """This code, its libraries, their settings and the processor."""
-    sources = [
-        (path, (stat := Path(path).stat()).st_size, stat.st_mtime_ns)
-        for folder, _, names in os.walk(Path(fgraph.__file__).parent, followlinks=True)
-        for path in (f"{folder}/{name}" for name in names if name.endswith(".py"))
-    ]
     versions = [__import__(name).__version__ for name in _LIBRARIES]
     variables = [each for each in os.environ.items() if each[0].startswith(("XLA_", "JAX_"))]
     features = np._core._multiarray_umath.__cpu_features__  # type: ignore[attr-defined]
     machine = platform.machine(), features, jax.devices()[0].device_kind
-    return repr((sorted(sources), versions, sys.version, sorted(variables), machine)).encode()
+    return repr((source_digest(), versions, sys.version, sorted(variables), machine)).encode()
 
 
 @cache

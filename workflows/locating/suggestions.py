@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.spatial import KDTree
+import scipy
 
 from fgraph.diagnostics import Status
 from fgraph.numerics.rotations import turn
@@ -100,7 +100,7 @@ def suggest(solution: Solution, most: int) -> pd.DataFrame:
     nodes = estimates.doubtful
     nodes = nodes[estimates.status[nodes] != Status.INCONSISTENT.value][:most]
     fixed = np.flatnonzero(estimates.status == Status.OK.value)
-    tree = KDTree(estimates.means[fixed if len(nodes) else []], balanced_tree=False)
+    tree = scipy.spatial.KDTree(estimates.means[fixed if len(nodes) else []], balanced_tree=False)
     partners, spots, gains = [], [], []
     for node in nodes:
         rng, linked = np.random.default_rng(0), solution.neighbours[[node]].indices

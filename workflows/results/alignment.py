@@ -3,10 +3,10 @@
 import itertools
 
 import numpy as np
+import scipy
 from jaxtyping import Float
-from scipy import optimize, sparse
+from scipy import sparse
 from scipy.sparse.linalg import splu
-from scipy.spatial.transform import Rotation
 
 from fgraph.inference.comparison.scores import LEVEL
 from fgraph.models.frames import Frame, free_motions
@@ -31,7 +31,7 @@ def placements(points: Points, targets: Points, weights: Points) -> list[tuple[f
     size = np.abs(points[np.isfinite(points)]).max() or 1.0
 
     def moved(step: np.ndarray, start: Points) -> Points:
-        turn = Rotation.from_rotvec(np.append(np.zeros(3), step[dim:])[-3:])
+        turn = scipy.spatial.transform.Rotation.from_rotvec(np.append(np.zeros(3), step[dim:])[-3:])
         return start @ turn.as_matrix()[:dim, :dim].T + size * step[:dim]
 
     def misses(step: np.ndarray, start: Points) -> np.ndarray:
@@ -43,7 +43,7 @@ def placements(points: Points, targets: Points, weights: Points) -> list[tuple[f
         for roll in range(dim):
             start, still = np.roll(points, roll, axis=1) * signs, np.zeros(dim * (dim + 1) // 2)
             stop = {"method": "lm", "x_scale": 1.0, "ftol": 1e-5, "xtol": 1e-7}
-            fit = optimize.least_squares(misses, still, args=(start[rows],), **stop)
+            fit = scipy.optimize.least_squares(misses, still, args=(start[rows],), **stop)
             found.append((size * float(np.linalg.norm(fit.fun)), moved(fit.x, start) + centre))
     return sorted(found, key=lambda each: each[0])
 

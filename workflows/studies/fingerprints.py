@@ -8,8 +8,7 @@ import json
 import math
 import re
 from collections.abc import Iterable, Mapping
-from importlib import metadata, util
-from pathlib import Path
+from importlib import metadata
 from types import CodeType
 from typing import Any
 
@@ -18,6 +17,7 @@ import numpy as np
 import pandas as pd
 
 from fgraph.inference.backend import Backend
+from fgraph.source import source_digest
 
 
 def fgraph_version() -> str | None:
@@ -94,21 +94,6 @@ def _digest(values: Any) -> str:
     return hashlib.sha256(json.dumps(values, default=str).encode()).hexdigest()[:12]
 
 
-def _source_digest() -> str:
-    """Equal for a clone and its wheel, whatever their line ends."""
-    digest = hashlib.sha256()
-    for package in ("fgraph", "fgraph.inference", "fgraph.models", "fgraph.workflows"):
-        spec = util.find_spec(package)
-        assert spec and spec.origin
-        folder = Path(spec.origin).parent
-        for path in sorted(folder.rglob("*.py"), key=Path.as_posix):
-            parts = path.relative_to(folder).with_suffix("").parts
-            is_own = package != "fgraph" or parts[0] not in ("inference", "models", "workflows")
-            if is_own and all(map(str.isidentifier, parts)):  # editors leave other files
-                digest.update(path.read_bytes().replace(b"\r\n", b"\n"))
-    return digest.hexdigest()[:12]
-
-
 # Two commits can share a version. Read on import, since a process outlives changes to its files.
 # Other versions ask a worker for it by this name.
-LOADED_CODE = _source_digest()
+LOADED_CODE = source_digest()
