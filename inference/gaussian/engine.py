@@ -136,7 +136,7 @@ class RelinearizedBP(GaussianBackend):
         return graph.derived(starting_beliefs)[0] + offsets, covs
 
     def finish(self, graph: FlatGraph, state: State) -> Beliefs:
-        traffic = unicast_traffic(graph, int(state.iterations) * self.sweeps)
+        traffic = unicast_traffic(graph, np.asarray(state.iterations) * self.sweeps)
         return self.concluded(graph, state, traffic=traffic)
 
     def is_separable(self, graph: FlatGraph) -> bool:

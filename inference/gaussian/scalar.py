@@ -35,9 +35,21 @@ def gathered(group: Factors, table: jax.Array) -> jax.Array:
     return jnp.moveaxis(take_rows(table, jnp.stack(group.ends)), 1, -1)
 
 
+def _gathered_by_entry(group: Factors, table: jax.Array) -> jax.Array:
+    """`gathered`, for a result that is read many times.
+
+    XLA would fuse the transposition into each formula that reads it, and not vectorize those.
+    """
+    size = math.prod(table.shape[1:])
+    entries = np.arange(size, dtype=np.int32).reshape(*table.shape[1:], 1)
+    return take_rows(table.ravel(), size * jnp.stack(group.ends)[:, None, None] + entries)
+
+
 def added(group: Factors, table: jax.Array, terms: jax.Array) -> jax.Array:
     """The table with terms of that shape added to their rows."""
-    return add_rows(table, jnp.stack(group.ends), jnp.moveaxis(terms, -1, 1))
+    size = math.prod(table.shape[1:])  # XLA transposes one axis sooner than two
+    rows = terms.reshape(len(terms), size, -1).mT.reshape(-1, size)
+    return add_rows(table.reshape(-1, size), jnp.concatenate(group.ends), rows).reshape(table.shape)
 
 
 class Scalar(NamedTuple):
@@ -98,7 +110,7 @@ def linearized(
     group: Factors, noise: Moments, table: jax.Array, rule: RuleName, huber: float | None
 ) -> Scalar:
     """`table` (rows, width, width + 2) has each variable's Cholesky factor, origin and offset."""
-    rows = gathered(group, table)
+    rows = _gathered_by_entry(group, table)
     roots, origins, offsets = rows[:, :, :-2], list(rows[:, :, -2]), rows[:, :, -1]
     if group.kind.of_difference:  # near 0 they keep their digits
         origins[:2] = origins[0] - origins[1], jnp.zeros_like(origins[1])
@@ -159,7 +171,9 @@ def _regression(group: Factors, means: Any, roots: jax.Array, rule: RuleName) ->
     for slot, mean in enumerate(means):
         steps = (roots[slot, :, k] * points[:, slot, k, None, None] for k in range(width))
         vectors.append(total([mean, *steps]))
-    middle, *others = _predict(group, vectors)
+    values = _predict(group, vectors)
+    # XLA keeps a quotient, where it would evaluate the function anew for each formula below.
+    middle, *others = values / jnp.where(group.active, 1.0, values)
     rises = [jnp.zeros_like(middle), *(_subtract(group, value, middle) for value in others)]
     shift = _combined(weights, rises)
     whitened = [_combined(weights * axis, rises) for axis in points.reshape(len(points), -1).T]

@@ -64,9 +64,11 @@ class State(NamedTuple):
     """Where the iteration stands.
 
     Attributes:
-        belief, moments: each variable's belief, as information and as moments.
+        belief, moments: each variable's belief, as information and as moments. Before the first
+            iteration only the moments count.
         around: the Gaussians that the next linearization is about. They follow the beliefs.
-        table: the same for the fast path. Kept here, XLA does not make it anew for each factor.
+        table: the same for the fast path. Kept here while the loop runs, XLA does not make it
+            anew for each factor.
         pace, gap: the share of the way that they follow, and that way's length in each sd.
         messages: for each group and slot, the last ones sent.
     """
@@ -104,14 +106,8 @@ def first_state(problem: Problem, method: Method) -> State:
 
     messages = list(map(silence, problem.groups))
     start = Gaussians(np.zeros((rows, width)), problem.start)
-    belief, table = _opening(problem.origin, start)
-    pace, gap = np.ones(rows), np.zeros((rows, 2 * width))
-    return State(belief, start, start, table, pace, gap, messages, np.int64(0))
-
-
-@quick_jit
-def _opening(origin: jax.Array, start: Gaussians) -> tuple[jax.Array, jax.Array]:
-    return information_of(*start), _table(origin, start)
+    belief, pace, gap = np.zeros(problem.prior.shape), np.ones(rows), np.zeros((rows, 2 * width))
+    return State(belief, start, start, None, pace, gap, messages, np.int64(0))
 
 
 def _table(origin: jax.Array, around: Gaussians) -> jax.Array:
@@ -142,8 +138,11 @@ def iterate(
             (new.iterations - state.iterations < schedule.most) & moving & ~jnp.isnan(change).any()
         )
 
+    belief = jnp.where(state.iterations > 0, state.belief, information_of(*state.moments))
+    state = state._replace(belief=belief, table=_table(problem.origin, state.around))
     first = state, jnp.full(MOST_AT_ONCE, -1.0), jnp.full(len(state.pace), jnp.inf)
-    return jax.lax.while_loop(unsettled, step, first)
+    last, changes, change = jax.lax.while_loop(unsettled, step, first)
+    return last._replace(table=None), changes, change
 
 
 def _swept(problem: Problem, state: State, schedule: Schedule, method: Method) -> tuple[Any, Any]:
