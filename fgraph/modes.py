@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 from scipy import ndimage, special
 
 from fgraph.errors import ModelError
@@ -21,6 +22,7 @@ _DEEP, _SHALLOW, _SIGNIFICANT = 0.2, 0.7, 4.5
 _MOST_SKEW, _LEAST_KURTOSIS, _MOST_KURTOSIS = 0.7, 2.3, 5.0
 _BINS, _NARROW, _BROAD = 48, 1.0, 2.0
 _MOST_MODES = 8
+_ENTRIES_AT_ONCE = 1 << 16
 
 
 class Mode(NamedTuple):
@@ -33,7 +35,7 @@ class Mode(NamedTuple):
 
 def find_modes(draws: np.ndarray, space: Space | None = None) -> list[Mode]:
     """Split draws (count, size) at the valleys of their density; the heaviest mode comes first."""
-    least = max(_LEAST_DRAWS, LEAST_WEIGHT * len(draws))
+    least = _least_in_mode(draws)
     origin = np.zeros(0) if space is None else space.centre(draws)
     pending = [draws if space is None else space.difference(draws, origin)]
     parts: list[np.ndarray] = []
@@ -57,19 +59,30 @@ def find_modes(draws: np.ndarray, space: Space | None = None) -> list[Mode]:
 def have_modes(draws: np.ndarray, asked: np.ndarray) -> np.ndarray:
     """For draws (count, variables, size), which of the `asked` variables have several modes."""
     found = np.zeros(len(asked), bool)
-    for column in np.flatnonzero(may_have_modes(draws) & asked):
-        found[column] = len(find_modes(draws[:, column])) > 1
+    for part in in_batches(draws):
+        for column in part.start + np.flatnonzero(may_have_modes(draws[:, part]) & asked[part]):
+            found[column] = _split(draws[:, column], _least_in_mode(draws)) is not None
     return found
+
+
+def in_batches(draws: np.ndarray) -> list[slice]:
+    """Slices of the variables of draws (count, variables, size), which each fit in the cache."""
+    step = max(_ENTRIES_AT_ONCE // (len(draws) * draws.shape[2]), 1)
+    return [slice(first, first + step) for first in range(0, draws.shape[1], step)]
+
+
+def _least_in_mode(draws: np.ndarray) -> float:
+    return max(_LEAST_DRAWS, LEAST_WEIGHT * len(draws))
 
 
 def may_have_modes(draws: np.ndarray) -> np.ndarray:
     """For draws (count, variables, size), false where they are plainly one bell-shaped lump."""
-    centred = np.moveaxis(draws - draws.mean(axis=0), 0, 1)
-    variances, axes = np.linalg.eigh(centred.mT @ centred / len(draws))
+    centred = np.ascontiguousarray(np.moveaxis(draws - draws.mean(axis=0), 0, 2))
+    variances, axes = np.linalg.eigh(centred @ centred.mT / len(draws))
     spread = variances > 1e-14 * variances[:, -1:]
-    scores = centred @ axes / np.sqrt(np.where(spread, variances, np.inf))[:, None]
+    scores = (axes / np.sqrt(np.where(spread, variances, np.inf))[:, None]).mT @ centred
     squares = scores * scores
-    skew, kurtosis = (squares * scores).mean(axis=1), (squares * squares).mean(axis=1)
+    skew, kurtosis = (np.vecdot(squares, each) / len(draws) for each in (scores, squares))
     odd = (np.abs(skew) > _MOST_SKEW) | (kurtosis > _MOST_KURTOSIS)
     odd |= kurtosis - skew**2 < _LEAST_KURTOSIS
     return (odd & spread).any(axis=1)
@@ -85,49 +98,62 @@ class _Valley(NamedTuple):
 
 def _split(draws: np.ndarray, least: float) -> np.ndarray | None:
     """The side of the deepest valley that each draw is on, if any direction shows one."""
-    if deep := _deep_valley(draws, least):
-        return deep.beyond > 0
-    valleys = [_valley(each, least, _BROAD) for each in _projections(draws, least)]
-    for valley in sorted(valleys, key=lambda found: found.depth):
+    narrow, broad = _valleys(draws, least, _NARROW, _BROAD)
+    if narrow and narrow[0].depth < _DEEP:
+        return narrow[0].beyond > 0
+    for valley in broad:
         if valley.depth < _SHALLOW and valley.significance > _SIGNIFICANT:
             # A ring, seen from the side, has such a valley, but two paths cross it.
             crossing = draws[np.abs(valley.beyond) < 2 * _BROAD]
-            if not _deep_valley(crossing, max(_LEAST_DRAWS, len(crossing) / 5)):
+            (across,) = _valleys(crossing, max(_LEAST_DRAWS, len(crossing) / 5), _NARROW)
+            if not any(each.depth < _DEEP for each in across):
                 return valley.beyond > 0
     return None
 
 
-def _deep_valley(draws: np.ndarray, least: float) -> _Valley | None:
-    valleys = (_valley(each, least, _NARROW) for each in _projections(draws, least))
-    return min((x for x in valleys if x.depth < _DEEP), key=lambda x: x.depth, default=None)
-
-
-def _projections(draws: np.ndarray, least: float) -> list[np.ndarray]:
-    if len(draws) < 2 * least:
-        return []
+def _projections(draws: np.ndarray) -> Float[np.ndarray, "directions count"]:
     mean, cov = draw_moments(draws)
     variances, axes = np.linalg.eigh(cov)
     spread = variances > 1e-14 * variances.max()
-    found = list(((draws - mean) @ (axes[:, spread] / np.sqrt(variances[spread]))).T)
+    found = ((draws - mean) @ (axes[:, spread] / np.sqrt(variances[spread]))).T
+    if len(found) < 2:
+        return found
     # The axes miss modes that sit on the corners of a square.
-    return [*found, found[-1] + found[-2], found[-1] - found[-2]] if len(found) > 1 else found
+    return np.vstack([found, found[-1] + found[-2], found[-1] - found[-2]])
 
 
-def _valley(values: np.ndarray, least: float, smoothing: float) -> _Valley:
-    low, high = np.quantile(values, [LEAST_WEIGHT / 4, 1 - LEAST_WEIGHT / 4])
-    counts, edges = np.histogram(values, _BINS, (low, high))
-    density = ndimage.gaussian_filter1d(counts.astype(float), smoothing, mode="constant")
-    peak = np.minimum(np.maximum.accumulate(density), np.maximum.accumulate(density[::-1])[::-1])
-    below = np.cumsum(counts) + np.count_nonzero(values < low)
-    # The added count keeps the gaps in a thin tail from passing for valleys.
-    depth = (density + 1.0) / np.maximum(peak, 1e-12)
-    depth[np.minimum(below, len(values) - below) < least] = np.inf
-    deepest = np.flatnonzero(depth == depth.min())
-    cut = deepest[len(deepest) // 2]
-    # Smoothing averages about 3.5 Poisson counts for each bin of its width.
-    error = np.sqrt((peak[cut] + density[cut] + 1.0) / (2 * np.sqrt(np.pi) * smoothing))
-    beyond = (values - edges[cut + 1]) / (edges[1] - edges[0])
-    return _Valley(float(depth[cut]), float((peak[cut] - density[cut]) / error), beyond)
+def _valleys(draws: np.ndarray, least: float, *smoothings: float) -> list[list[_Valley]]:
+    """For each smoothing, in bins, the valley of each direction; the deepest comes first."""
+    if len(draws) < 2 * least or not len(values := _projections(draws)):
+        return [[] for _ in smoothings]
+    edges, below = _histograms(values)
+    counts = np.diff(below).astype(float)
+    is_tail = np.minimum(below, len(draws) - below)[:, 1:] < least
+    found = []
+    for smoothing in smoothings:
+        density = ndimage.gaussian_filter1d(counts, smoothing, mode="constant")
+        rising, falling = (np.maximum.accumulate(x, axis=1) for x in (density, density[:, ::-1]))
+        peak = np.minimum(rising, falling[:, ::-1])
+        # The added count keeps the gaps in a thin tail from passing for valleys.
+        depth = np.where(is_tail, np.inf, (density + 1.0) / np.maximum(peak, 1e-12))
+        ties = (depth == depth.min(axis=1, keepdims=True)).cumsum(axis=1)
+        cut = np.arange(len(values)), (ties > ties[:, -1:] // 2).argmax(axis=1)
+        # Smoothing averages about 3.5 Poisson counts for each bin of its width.
+        error = np.sqrt((peak[cut] + density[cut] + 1.0) / (2 * np.sqrt(np.pi) * smoothing))
+        beyond = (values - edges[:, 1:][cut][:, None]) / np.diff(edges[:, :2])
+        valleys = map(_Valley, depth[cut], (peak[cut] - density[cut]) / error, beyond)
+        found.append(sorted(valleys, key=lambda valley: valley.depth))
+    return found
+
+
+def _histograms(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For each row, the edges of bins that leave out its tails, and the count below each edge."""
+    ordered = np.sort(values)
+    low, high = np.quantile(ordered, [LEAST_WEIGHT / 4, 1 - LEAST_WEIGHT / 4], axis=1)
+    margin = 0.5 * (low == high)
+    edges = np.linspace(low - margin, high + margin, _BINS + 1, axis=1)
+    limits = np.column_stack([edges[:, :-1], np.nextafter(edges[:, -1], np.inf)])
+    return edges, np.array(list(map(np.searchsorted, ordered, limits)))
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from fgraph.flat import FlatGraph
 from fgraph.inference.backend import Beliefs
 from fgraph.inference.geometry.rigidity import unconstrained_rows
 from fgraph.marginals import Draws
-from fgraph.modes import have_modes
+from fgraph.modes import have_modes, in_batches
 from fgraph.numerics.gaussians import draw_moments
 
 
@@ -30,10 +30,11 @@ def beliefs_from_draws(
     kept = graph.free[rows]
     if not kept.all():
         rows, values = rows[kept], values[:, :, kept]
-    values = values * graph.unknown[rows]
+    values = np.multiply(values, graph.unknown[rows], order="C")  # so that pooling is no copy
     pooled = values.reshape(-1, len(rows), graph.width)
     means, covs = graph.prior_mean.copy(), graph.prior_cov.copy()
-    means[rows], covs[rows] = draw_moments(pooled)
+    for part in in_batches(pooled):
+        means[rows[part]], covs[rows[part]] = draw_moments(pooled[:, part])
     draws = Draws(values, rows, joint, stats or {})
     if not np.isfinite(covs).all():  # the driver names the variables
         return Beliefs(means, covs, draws, **fields)

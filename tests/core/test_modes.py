@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from fgraph.modes import credible_level, credible_region, find_modes, may_have_modes
+from fgraph.modes import credible_level, credible_region, find_modes, have_modes, may_have_modes
 
 
 def mixture(centres, weights, count=2000, seed=0, sd=0.1):
@@ -81,3 +81,10 @@ def test_a_region_holds_its_share_of_new_draws_and_not_the_gap_between_modes():
         levels = np.array([credible_level(modes, point, draws) for point in fresh[:50]])
         np.testing.assert_array_equal(levels <= level, inside[:50])
         assert not region.contains(draws.mean(axis=0))
+
+
+def test_among_many_variables_just_the_asked_ones_with_two_modes_are_found():
+    draws = np.random.default_rng(0).normal(size=(400, 300, 2))
+    split, asked = np.arange(300) % 41 == 0, np.arange(300) != 82
+    draws[::2, split] += 12.0
+    np.testing.assert_array_equal(have_modes(draws, asked), split & asked)

@@ -58,23 +58,30 @@ def link_fit(survey: Survey, assembly: Assembly, posterior: Posterior) -> LinkFi
     """Judged on draws where there are any: the mean of two modes fits none of the links."""
     links, flat = survey.links, assembly.graph.flatten()
     tables = _tables(flat, posterior, int(np.clip(_MOST_RESIDUALS / len(links), 1, _DRAWS)))
-    found = np.empty((5, len(tables), len(links)))
+    found, joint = np.empty((6, len(links))), posterior.draws is None or posterior.draws.joint
     for index, group in enumerate(flat.arrays.factors):
         if (own := assembly.link_order[flat.factor_numbers(index)])[0] >= 0:
             marked = np.resize(links.nlos[own] == 1, len(group.active))
             size = survey.kinds[links.kind[own[0]]].wild_error(survey.scene)
-            found[:, :, own] = np.asarray(_judged(group, tables, marked, size))[:, :, : len(own)]
-    predicted, sd = np.median(found[:2], axis=1) if len(tables) > 1 else found[:2, 0]
+            each = np.asarray(_judged(group, tables, marked, size))[:, :, : len(own)]
+            found[:, own] = _over_states(each, joint)
+    predicted, sd, wild, bias, bias_variance, length = found
     if survey.knows_noise:
         is_main = links.kind == 0
         scale = np.where(is_main, links.scale, 1.0)
         predicted, sd = scale * predicted + links.offset * is_main, scale * sd
-    if posterior.draws is None or posterior.draws.joint:
-        wild = found[2].mean(axis=0)
-    else:  # draws of different nodes do not belong together: a link is fine if some of them fit it
-        wild = np.quantile(found[2], 0.1, axis=0)
-    bias_sd = survey.by_link(lambda _, own: found[3][:, own].std())
-    return LinkFit(predicted, sd, wild, bias_sd, found[4].mean(axis=0))
+    bias_sd = survey.by_link(lambda _, own: np.sqrt(bias[own].var() + bias_variance[own].mean()))
+    return LinkFit(predicted, sd, wild, bias_sd, length)
+
+
+def _over_states(judged: Float[np.ndarray, "5 states links"], joint: bool) -> list[np.ndarray]:
+    predicted, sd, wild, bias, length = judged
+    middle = slice((len(sd) - 1) // 2, len(sd) // 2 + 1)
+    # Sorting is several times as quick as `np.median`.
+    medians = [np.sort(each, axis=0)[middle].mean(axis=0) for each in (predicted, sd)]
+    # If draws of different nodes do not belong together, a link is fine if some of them fit it.
+    wild = wild.mean(axis=0) if joint else np.quantile(wild, 0.1, axis=0)
+    return [*medians, wild, bias.mean(axis=0), bias.var(axis=0), length.mean(axis=0)]
 
 
 def sampled_layouts(
