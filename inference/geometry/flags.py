@@ -65,7 +65,7 @@ def _mirrored_points(
     graph: FlatGraph, links: LinkGraph, means: np.ndarray, covs: np.ndarray, extra: np.ndarray
 ) -> np.ndarray:
     """Points with a second good place, or with a far better one. Adds their spread to `extra`."""
-    at, found = means[:, : links.dim], np.zeros_like(links.movable)
+    at, found = means[:, : links.dim], np.zeros(len(means), bool)
     places = resected(links, at, covs)
     best, worst = places.costs.min(axis=0), places.costs.max(axis=0)
     two = (worst - best < _PLAUSIBLE) & (places.between > worst + _RIDGE)
@@ -83,9 +83,10 @@ def _mirrored_points(
         for side in places.positions[:, rows]
     ]
     plausible = costs < np.minimum(costs.min(axis=0), here) + _PLAUSIBLE
-    far = np.stack([_is_far(side, covs[rows]) for side in moves])
+    far = mahalanobis(moves.swapaxes(0, 1), covs[rows]).T > _FAR
     chosen = (plausible & far).any(axis=0) | (two[rows] & plausible.all(axis=0))
-    weights = special.softmax(-np.where(plausible, costs, 1e6), axis=0) * chosen
+    costs = np.where(plausible, costs, 1e6)
+    weights = special.expit(costs[::-1] - costs) * chosen
     extra[rows] += np.einsum("kn,kni,knj->nij", weights, moves, moves)
     found[rows] = chosen
     return found
@@ -95,7 +96,7 @@ def _folded_groups(
     graph: FlatGraph, links: LinkGraph, means: np.ndarray, covs: np.ndarray, extra: np.ndarray
 ) -> np.ndarray:
     """Points that a plausible fold of their group moves far. Adds their spread to `extra`."""
-    at, found = means[:, : links.dim], np.zeros_like(links.movable)
+    at, found = means[:, : links.dim], np.zeros(len(means), bool)
     variance = np.einsum("nii->n", covs) / links.dim
     sides = other_sides(links, graph.derived(exact_folds), at, variance)
     waiting = [(fold.group, there, gap) for fold, there, gap in sides if gap < _PLAUSIBLE]
@@ -111,15 +112,11 @@ def _folded_groups(
         labels = np.arange(len(groups)).repeat(list(map(len, groups)))
         costs = (gaps + _other_costs(graph, links, means, rows, there, labels))[labels]
         moves = there - at[rows]
-        far = (costs < _PLAUSIBLE) & _is_far(moves, covs[rows])
+        far = (costs < _PLAUSIBLE) & (mahalanobis(moves[:, None], covs[rows])[:, 0] > _FAR)
         spread = special.expit(-costs)[:, None, None] * moves[:, :, None] * moves[:, None, :]
         wider = far & (np.einsum("nii->n", spread - extra[rows]) > 0)
         extra[rows[wider]], found[rows[far]] = spread[wider], True
     return found
-
-
-def _is_far(moves: np.ndarray, covs: np.ndarray) -> np.ndarray:
-    return mahalanobis(moves[:, None], covs)[:, 0] > _FAR
 
 
 def _swing(

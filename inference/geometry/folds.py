@@ -1,6 +1,7 @@
 """Groups of points that hang on so few others that they may fold over as a whole."""
 
 import functools
+import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -37,31 +38,33 @@ class Fold(NamedTuple):
 
     def mirrored(self, positions: np.ndarray) -> np.ndarray:
         """The group's positions, mirrored about the line or plane nearest to the hinge."""
-        centre, normal, _ = self.plane(positions)
-        group = positions[self.group]
-        return group - 2 * ((group - centre) @ normal)[:, None] * normal
+        return self.mirrored_with_thickness(positions)[0]
 
-    def plane(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
-        """The hinge's centre, its normal, and its thickness as a share of its length."""
-        centre = positions[self.hinge].mean(axis=0)
-        spokes = positions[self.hinge] - centre
+    def mirrored_with_thickness(self, positions: np.ndarray) -> tuple[np.ndarray, float]:
+        """The hinge's thickness is a share of its length."""
+        hinge, group = positions.take(self.hinge, axis=0), positions.take(self.group, axis=0)
+        centre = hinge.sum(axis=0) / len(hinge)
+        spokes = hinge - centre
         squares, axes = np.linalg.eigh(spokes.T @ spokes)
-        return centre, axes[:, 0], float(np.sqrt(abs(squares[0]) / (squares[-1] or 1.0)))
+        normal, thickness = axes[:, 0], math.sqrt(abs(squares[0]) / (squares[-1] or 1.0))
+        return group - 2 * ((group - centre) @ normal)[:, None] * normal, thickness
 
     def gap(self, links: LinkGraph, at: np.ndarray, there: np.ndarray, variances: Any) -> float:
         """How much worse the group fits `there`, in nats, given each row's variance on one axis."""
-        here = at[self.group]
-        return self._cost(links, at, there, variances) - self._cost(links, at, here, variances)
-
-    def _cost(self, links: LinkGraph, at: np.ndarray, group: np.ndarray, variances: Any) -> float:
-        gaps = group[self.inner] - at[self.outer]
-        errors = np.sqrt(np.square(gaps).sum(axis=1)) - links.distance[self.links]
+        rows = self.group
+        sides = np.array([there, at.take(rows, axis=0)])
+        gaps = sides.take(self.inner, axis=1) - at.take(self.outer, axis=0)
+        errors = np.sqrt(np.square(gaps).sum(axis=2)) - links.distance[self.links]
         variance = links.sd[self.links] ** 2 + variances[self.outer]
-        squared = (group - links.mean[self.group]) ** 2 / links.variance[self.group]
-        beyond = np.maximum(links.low[self.group] - group, group - links.high[self.group])
-        outside = np.maximum(beyond, 0.0) ** 2 * (len(variance) / variance.sum() / 2)
-        priors = (squared / 2 + np.minimum(outside, _OUTSIDE)).sum()
-        return float(link_cost(errors**2 / variance).sum() + priors)
+        priors = (
+            (sides - links.mean.take(rows, axis=0)) ** 2 / links.variance.take(rows, axis=0) / 2
+        )
+        if links.is_bounded:
+            beyond = np.maximum(links.low[rows] - sides, sides - links.high[rows])
+            outside = np.maximum(beyond, 0.0) ** 2 * (len(variance) / variance.sum() / 2)
+            priors += np.minimum(outside, _OUTSIDE)
+        costs = link_cost(errors**2 / variance).sum(axis=1) + priors.sum(axis=(1, 2))
+        return float(costs[0] - costs[1])
 
 
 def other_sides(
@@ -70,9 +73,9 @@ def other_sides(
     """Each fold, with its group's positions on the other side and how much worse they fit."""
     bent, moved = [], at.copy()
     for fold in folds:
-        there = fold.mirrored(at)
+        there, thickness = fold.mirrored_with_thickness(at)
         yield fold, there, fold.gap(links, at, there, variances)
-        if len(fold.hinge) > links.dim and 1e-9 < fold.plane(at)[2] < _NEARLY_FLAT:
+        if len(fold.hinge) > links.dim and 1e-9 < thickness < _NEARLY_FLAT:
             bent.append(fold)
             moved[fold.group] = there
     if not bent:
@@ -149,15 +152,23 @@ def _components(links: LinkGraph) -> list[tuple[int, ...]]:
 def _grown(links: LinkGraph, seeds: list[int], most: int) -> Iterator[tuple[int, ...]]:
     """Grow each seed by the neighbour that brings the fewest new ones; yield it when it has few."""
     around = functools.cache(lambda row: frozenset(links.neighbours(row).tolist()))
-    movable = links.movable.tobytes()
+    movable, rows = links.movable.tobytes(), len(links.movable)
     for seed in seeds:
-        group, touched = {seed}, {seed, *around(seed)}
-        while len(group) < _LARGEST_GROWN and len(touched) <= _LARGEST_GROWN + most:
-            options = [(len(around(row) - touched), row) for row in touched - group if movable[row]]
-            if not options:
+        group, touched, brought = [seed], {seed}, around(seed) - {seed}
+        ranks: dict[int, int] = {}  # of each option, (how many it would bring, its row) as one int
+        while len(group) < _LARGEST_GROWN and len(touched) + len(brought) <= _LARGEST_GROWN + most:
+            touched |= brought
+            for row in brought if ranks else ():
+                for option in around(row):
+                    if option in ranks:
+                        ranks[option] -= rows
+            for row in brought:
+                if movable[row]:
+                    ranks[row] = len(around(row) - touched) * rows + row
+            if not ranks:
                 break
-            best = min(options)[1]
-            group.add(best)
-            touched |= around(best)
-            if len(touched) - len(group) <= most:
+            group.append(best := min(ranks.values()) % rows)
+            del ranks[best]
+            brought = around(best) - touched
+            if len(touched) + len(brought) - len(group) <= most:
                 yield tuple(sorted(group))

@@ -78,6 +78,11 @@ class LinkGraph:
         return self.points & ~self.pinned
 
     @cached_property
+    def is_bounded(self) -> bool:
+        """Whether any prior has a limit."""
+        return bool(np.isfinite(self.low).any() or np.isfinite(self.high).any())
+
+    @cached_property
     def spokes(self) -> Spokes:
         ends = np.concatenate([self.first, self.second])
         order, count = stable_order(ends), len(self.first)

@@ -61,19 +61,19 @@ def plane_normal(scatter: jax.Array) -> jax.Array:
 def resected(links: LinkGraph, positions: np.ndarray, covs: np.ndarray) -> Places:
     """The places of each movable point, given its neighbours' positions and covariances."""
     here, suspect = np.zeros(len(positions)), np.zeros(len(positions), dtype=bool)
-    beliefs = np.hstack([positions, covs.reshape(len(covs), -1)])
+    beliefs = np.concatenate([positions, covs.reshape(len(covs), -1)], axis=1)
     for rows in _batches(links.movable):
         here[rows], suspect[rows] = _Stars(links, beliefs, rows).screened()
     places = Places(np.array([positions] * 2), np.array([here] * 2), here.copy(), here)
     for rows in _batches(suspect):
-        moves, costs, between = _Stars(links, beliefs, np.tile(rows, 2)).both_sides()
+        moves, costs, between = _Stars(links, beliefs, np.concatenate([rows, rows])).both_sides()
         places.positions[:, rows] += moves
         places.costs[:, rows], places.between[rows] = costs, between
     return places
 
 
 def _batches(chosen: np.ndarray) -> list[np.ndarray]:
-    rows = np.flatnonzero(chosen)
+    rows = chosen.nonzero()[0]
     return [rows[first : first + _ROWS_AT_ONCE] for first in range(0, len(rows), _ROWS_AT_ONCE)]
 
 
@@ -84,19 +84,19 @@ class _Stars:
         spokes, self.own = entries_of(links.spokes.starts, rows)
         self.firsts = self.own.searchsorted(np.arange(len(rows)))
         link, dim = links.spokes.link[spokes], links.dim
-        at = beliefs[rows, :dim].T
+        at = beliefs.take(rows, axis=0)[:, :dim].T.copy()
         theirs = beliefs.take(links.spokes.other[spokes], axis=0).T.copy()
         self.neighbour = theirs[:dim] - at.take(self.own, axis=1)
         self.their_cov = theirs[dim:].reshape(dim, dim, -1)
         self.distance, self.variance = links.distance[link], links.sd[link] ** 2
-        self.mean, self.low, self.high = (
-            x[rows].T - at for x in (links.mean, links.low, links.high)
-        )
-        self.precision, self.eye = 1 / links.variance[rows].T, np.eye(dim)[:, :, None]
+        self.mean = links.mean.take(rows, axis=0).T.copy() - at
+        self.limits = [x[rows].T - at for x in (links.low, links.high) if links.is_bounded]
+        self.precision = 1 / links.variance.take(rows, axis=0).T.copy()
+        self.eye = np.eye(dim)[:, :, None]
 
     def screened(self) -> tuple[np.ndarray, np.ndarray]:
         """The cost at the origin, and whether another place may fit as well or better."""
-        unit, length, error, weight, squared = self._fit(np.zeros_like(self.mean))
+        unit, length, error, weight, squared = self._fit(np.zeros(self.mean.shape))
         curvature = self._sum(weight * unit * unit[:, None])
         curvature += 1e-9 * curvature.trace() * self.eye
         # The flatness is how well a plane through the neighbours explains 1 / length: at most 1.
@@ -119,7 +119,7 @@ class _Stars:
             if gain.max() < _SETTLED:
                 break
         sides = place.T.reshape(2, -1, len(place))
-        middle = np.tile((sides[0] + sides[1]).T / 2, 2)
+        middle = (sides + sides[::-1]).reshape(-1, len(place)).T / 2
         costs, between = (self._cost(at, self._fit(at).squared) for at in (place, middle))
         return sides, costs.reshape(2, -1), between[: len(between) // 2]
 
@@ -161,16 +161,17 @@ class _Stars:
         return np.add.reduceat(terms, self.firsts, axis=-1)
 
     def _within_limits(self, place: np.ndarray) -> np.ndarray:
-        return np.minimum(np.maximum(place, self.low), self.high)
+        return place.clip(*self.limits) if self.limits else place
 
 
 def _dot(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    return np.einsum("in,in->n", first, second)
+    return np.add.reduce(first * second)
 
 
 def _solve(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
     if len(vectors) == 2:  # LAPACK's overhead is several times this
-        (a, b), (_, d), (x, y) = *matrices, vectors
-        return np.array([d * x - b * y, a * y - b * x]) / np.maximum(a * d - b * b, 1e-200)
+        a, b, d = matrices[0, 0], matrices[0, 1], matrices[1, 1]
+        adjugate_times = np.array([d, a]) * vectors - b * vectors[::-1]
+        return adjugate_times / np.maximum(a * d - b * b, 1e-200)
     lifted = matrices.T + 1e-200 * np.eye(len(vectors))  # a point may sit on all its neighbours
     return np.linalg.solve(lifted, vectors.T[:, :, None])[:, :, 0].T

@@ -65,6 +65,8 @@ def _loose(graph: FlatGraph, covs: np.ndarray, trust_spread: bool) -> np.ndarray
         loose[loose] = widest > min(links.pinning_sd, 3 * np.median(links.sd))
     like_points = graph.unknown.sum(axis=1) == links.dim
     unlinked = graph.free & ~links.points & like_points & ~links.pinned
+    if not unlinked.any():
+        return loose
     return loose | (unlinked & _left_to_the_prior(graph, covs, like_points, unlinked))
 
 

@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from fgraph.inference.geometry import resection
+from fgraph.inference.geometry import folds, resection
 from fgraph.inference.geometry.folds import find_folds
 from fgraph.inference.geometry.layout import layout
 from fgraph.inference.geometry.links import link_graph
@@ -69,3 +69,18 @@ def test_stable_order_is_a_stable_argsort(rows):
     order = stable_order(np.array(rows))
     np.testing.assert_array_equal(order, np.argsort(rows, kind="stable"))
     np.testing.assert_array_equal(order[places_in(order)], np.arange(len(rows)))
+
+
+def test_a_group_grows_by_the_neighbour_that_brings_the_fewest_new_ones():
+    links = laid_out(cooperative_scenario(2, radio_range=14.0))[0]
+
+    def hinge(group):
+        return {other for row in group for other in links.neighbours(row).tolist()} - group
+
+    seeds, expected = np.flatnonzero(links.points).tolist()[::4], []
+    for seed in seeds:
+        group = {seed}
+        while len(group) < 24 and (options := sorted(x for x in hinge(group) if links.movable[x])):
+            group.add(min(options, key=lambda row, group=group: len(hinge(group | {row}))))
+            expected += [tuple(sorted(group))] * (len(hinge(group)) <= 4)
+    assert expected and list(folds._grown(links, seeds, 4)) == expected
