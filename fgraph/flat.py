@@ -285,7 +285,7 @@ class FlatGraph(CopiedWhole):
 
     def names_of(self, selected: RowMask) -> list[str]:
         """The names of the variables that a mask selects."""
-        return [self.names[row] for row in np.flatnonzero(selected & self.free)]
+        return [self.names[row] for row in (selected & self.free).nonzero()[0].tolist()]
 
     def derived(self, compute: Callable[["FlatGraph"], T]) -> T:
         """`compute(self)`, kept for the next caller."""

@@ -4,6 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import reduce
 from typing import Any, ClassVar, Self
 
 import jax
@@ -48,12 +49,14 @@ class Beliefs:
 
     @property
     def flagged(self) -> RowMask:
-        return np.logical_or.reduce([self.rows_with(status) for status in FLAGS])
+        masks = (mask for status in FLAGS if (mask := getattr(self, status)) is not None)
+        return reduce(np.logical_or, masks, np.zeros(len(self.means), bool))
 
     @property
     def sampled(self) -> RowMask:
         found = np.zeros(len(self.means), bool)
-        found[[] if self.draws is None else self.draws.rows] = True
+        if self.draws is not None:
+            found[self.draws.rows] = True
         return found
 
     @property
@@ -261,9 +264,9 @@ def learned_noise_refusal(graph: FlatGraph, *, any_prior: bool = False) -> str |
     """The refusal of a backend that needs known noises and, as a rule, linear priors."""
     whole = graph.whole
     for index, group in enumerate(whole.arrays.factors):
-        ends = whole.ends(index)
+        ends = [] if whole is graph else whole.ends(index)
         # What depends on discrete variables and constants alone is known in each term of its sum.
-        if whole is not graph and any(whole.states[end[0]] for end in ends):
+        if any(whole.states[end[0]] for end in ends):
             given = ends[1 if group.kind.is_prior else group.kind.arity :]
             if not any(graph.free[end].any() for end in given):
                 continue

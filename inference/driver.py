@@ -51,7 +51,6 @@ def infer(
     began, backend = time.perf_counter(), resolve(method)
     key, rng = randomness(seed)
     flat = flattened(graph, backend)
-    beliefs, changes, kept = enumerated(flat), [], None
     if flat.free.any():
         solved = Solving(flat, backend, key, rng, history, progress).completed()
         beliefs, flat, changes, kept = (
@@ -60,6 +59,8 @@ def infer(
             solved.changes,
             solved.history,
         )
+    else:
+        beliefs, changes, kept = enumerated(flat), [], None
     diagnostics = diagnostics_of(beliefs, flat, backend, changes, time.perf_counter() - began)
     return with_discrete(
         posterior_of(beliefs, flat, diagnostics, kept), beliefs, rng, backend.check
@@ -172,14 +173,17 @@ def checked_seed(seed: Any) -> int:
 
 
 def randomness(seed: Any) -> tuple[jax.Array, np.random.Generator]:
-    key = _key_of(checked_seed(seed), jax.config.values["jax_default_prng_impl"])
+    key = _key_of(checked_seed(seed), jax.config.jax_default_prng_impl)  # type: ignore[attr-defined]
     return key, np.random.default_rng(int(seed) % 2**64)
 
 
 @functools.lru_cache(maxsize=64)
 def _key_of(seed: int, generator: str) -> jax.Array:
-    """Making a key takes as long as two iterations on a small graph."""
-    return jax.random.key(seed, impl=generator)
+    """`jax.random.key`, which would compile a program to split the seed into two words."""
+    if generator != "threefry2x32":
+        return jax.random.key(seed, impl=generator)
+    words = np.array(divmod(seed % 2**64, 2**32), np.uint32)
+    return jax.random.wrap_key_data(jax.device_put(words), impl=generator)
 
 
 def flattened(graph: FactorGraph, backend: Backend) -> FlatGraph:

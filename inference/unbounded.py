@@ -40,7 +40,7 @@ class Unbounded:
     """
 
     def __init__(self, original: FlatGraph) -> None:
-        self.graph, self.rows = original, rows_to_map(original)
+        self.graph, self.rows = original, original.derived(rows_to_map)
         if not self.rows.any():
             return
         low, high = original.prior_box

@@ -1,5 +1,7 @@
 """A credible region as large as the site says nothing about where in it a point is."""
 
+import itertools
+
 import numpy as np
 from scipy import special
 
@@ -8,6 +10,7 @@ from fgraph.flat import FlatGraph
 from fgraph.inference.backend import Beliefs
 from fgraph.inference.poses.ties import pose_ties
 from fgraph.numerics.gaussians import variances
+from fgraph.numerics.shapes import RowMask
 
 _LEAST_LANDMARKS = 3
 
@@ -20,16 +23,15 @@ def with_wide_regions(graph: FlatGraph, beliefs: Beliefs) -> Beliefs:
     Otherwise it shows no more than the points' spacing, and it is an sd that must exceed it.
     """
     wide = np.zeros_like(graph.free)
-    for dim in (2, 3):
-        points = _points(graph, dim)
-        if not points.any():
-            continue
+    for dim, points in graph.derived(_points).items():
         at, among = graph.by_graph(beliefs.means[:, :dim]), graph.by_graph(points[:, None])
         sides = at.max(1, where=among, initial=-np.inf) - at.min(1, where=among, initial=np.inf)
         site = np.sum(sides**2, axis=1)[graph.owners]
         limit = site / (4 * special.chdtri(dim, 0.05))
         # The sum of the variances bounds the largest, and most often settles the matter.
         largest = variances(beliefs.covs).sum(axis=1)
+        if not (points & ~beliefs.flagged & (largest > limit)).any():
+            continue
         rows = np.flatnonzero(points & (largest > limit / 4))
         largest[rows] = np.linalg.eigvalsh(beliefs.covs[rows, :dim, :dim])[:, -1]
         landmarks = graph.by_graph(points & (largest <= limit / 4)).sum(axis=1)[graph.owners]
@@ -41,12 +43,13 @@ def with_wide_regions(graph: FlatGraph, beliefs: Beliefs) -> Beliefs:
     return beliefs.flagging(Status.UNCONSTRAINED, wide)
 
 
-def _points(graph: FlatGraph, dim: int) -> np.ndarray:
-    points = np.zeros_like(graph.free)
-    for index, group in enumerate(graph.arrays.factors):
+def _points(graph: FlatGraph) -> dict[int, RowMask]:
+    """By their dimension."""
+    points: dict[int, RowMask] = {}
+    for (index, group), dim in itertools.product(enumerate(graph.arrays.factors), (2, 3)):
         kind = group.kind
         slots = [slot for slot in range(kind.arity) if kind.shapes[slot] == (dim,)]
         if len(slots) > 1 and not (kind.linear or kind.is_potential):
             for slot in slots:
-                points[graph.ends(index)[slot]] = True
+                points.setdefault(dim, np.zeros_like(graph.free))[graph.ends(index)[slot]] = True
     return points

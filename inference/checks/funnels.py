@@ -24,7 +24,7 @@ _MOST_NARROWING = 0.4
 def with_funnels(
     graph: FlatGraph, backend: Backend, beliefs: Beliefs, rng: np.random.Generator
 ) -> Beliefs:
-    exposed = curved_rows(graph)
+    exposed = graph.derived(curved_rows).copy()
     if exposed.any() and beliefs.is_joint and backend.noncentres:
         for level in graph.derived(levels):
             exposed[np.asarray(level.group.rows)] = False

@@ -7,7 +7,7 @@ each connected part of the graph, which finds a strain that is spread too thinly
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float, Int
 from scipy import sparse, special
 from scipy.sparse import csgraph
 
@@ -38,18 +38,27 @@ _NAMED = 3
 _LET_GO = 0.02
 
 
-class Misfits(NamedTuple):
-    """Of all measurements, group after group.
+class _Tests(NamedTuple):
+    """Which measurements each test sums. They come group after group.
 
     Attributes:
-        squares: at the means, and then at some of a sampler's draws.
         sizes: the entries of each measured value.
         touches: (rows, factors), 1 where a variable is among the function's arguments.
+        part, within: each row's connected part, and (parts, factors), 1 where a factor is in one.
+        entries: the measured entries of each row, and then of each part.
+        counted: the tests that the false discovery rate is taken over.
     """
 
-    squares: Float[np.ndarray, "states factors"]
     sizes: Float[np.ndarray, " factors"]
-    touches: sparse.csr_array
+    touches: sparse.csc_array
+    part: Int[np.ndarray, " rows"]
+    within: sparse.csc_array
+    entries: Float[np.ndarray, " tests"]
+    counted: Bool[np.ndarray, " tests"]
+
+
+# Of all measurements: at the means, and then at some of a sampler's draws.
+Misfits = Float[np.ndarray, "states factors"]
 
 
 def with_misfits(graph: FlatGraph, beliefs: Beliefs) -> Beliefs:
@@ -60,9 +69,7 @@ def with_misfits(graph: FlatGraph, beliefs: Beliefs) -> Beliefs:
     noises = graph.noise_moments_at(beliefs.means) if is_learned else graph.noise_moments
     counts = [len(graph.factor_numbers(index)) for index in groups]
     parts = [_deviances(graph, beliefs, i, noises[i], sum(counts)) for i in groups]
-    sizes = np.repeat([float(group.value.shape[1]) for group in groups.values()], counts)
-    misfits = Misfits(np.maximum(np.hstack(parts), 0), sizes, _touches(graph, list(groups)))
-    if not (rows := _contradicted(graph, beliefs, misfits)).any():
+    if not (rows := _contradicted(graph, beliefs, np.maximum(np.hstack(parts), 0))).any():
         return beliefs
     if graph.copies > 1:  # each of these graphs is judged again, alone
         return beliefs.flagging(Status.INCONSISTENT, rows)
@@ -72,10 +79,10 @@ def with_misfits(graph: FlatGraph, beliefs: Beliefs) -> Beliefs:
             parts[place] = as_chi_squared(group, noise, beliefs.means, parts[place])
         elif group.kind.likelihood:
             parts[place] = _deviances(graph, beliefs, index, None, sum(counts), thorough=True)
-    misfits = misfits._replace(squares=np.hstack(parts))
+    misfits = np.hstack(parts)
     rows = _contradicted(graph, beliefs, _without_false_closures(graph, misfits, list(groups)))
 
-    squares = misfits.squares.min(axis=0) * (misfits.touches.T @ rows > 0)
+    squares = misfits.min(axis=0) * (graph.derived(_tests).touches.T @ rows > 0)
     worst = np.argsort(-squares)[:_NAMED]
     firsts, named = np.cumsum([0, *counts]), []
     for factor in worst[squares[worst] > 0]:
@@ -100,10 +107,10 @@ def _without_false_closures(graph: FlatGraph, misfits: Misfits, groups: list[int
         return misfits
     robust = [i in ties.groups and graph.arrays.factors[i].kind.is_heavy_tailed for i in groups]
     is_robust = np.repeat(robust, [len(graph.factor_numbers(i)) for i in groups])
-    let_go = is_robust & (misfits.squares.min(axis=0) > special.chdtri(ties.space.size, _LET_GO))
+    let_go = is_robust & (misfits.min(axis=0) > special.chdtri(ties.space.size, _LET_GO))
     if 2 * let_go.sum() >= len(ties.edges.first) - (ties.poses & graph.free).sum():
         return misfits
-    return misfits._replace(squares=np.where(let_go, misfits.sizes, misfits.squares))
+    return np.where(let_go, graph.derived(_tests).sizes, misfits)
 
 
 def _deviances(
@@ -113,7 +120,7 @@ def _deviances(
     noise: object,
     total: int,
     thorough: bool = False,
-) -> Float[np.ndarray, "states factors"]:
+) -> Misfits:
     group = graph.arrays.factors[index]
     if beliefs.is_joint:
         count = max(x for x in _STATE_COUNTS if x == _STATE_COUNTS[0] or x * total < _MOST_MISFITS)
@@ -133,31 +140,38 @@ def _deviances(
     return np.fmin(np.asarray(found)[:, : len(graph.factor_numbers(index))], _IMPOSSIBLE)
 
 
-def _touches(graph: FlatGraph, groups: list[int]) -> sparse.csr_array:
-    ends = [np.column_stack(graph.ends(i)[: graph.arrays.factors[i].kind.arity]) for i in groups]
-    rows = np.concatenate([each.ravel() for each in ends])
-    starts = np.cumsum(np.concatenate([[0], *(np.full(len(x), x.shape[1]) for x in ends)]))
-    parts = graph.free[rows].astype(float), rows, starts
-    touches = sparse.csc_array(parts, shape=(len(graph.free), len(starts) - 1))
-    touches.eliminate_zeros()
-    return touches
+def _tests(graph: FlatGraph) -> _Tests:
+    groups = {i: x for i, x in enumerate(graph.arrays.factors) if x.kind.is_observed}
+    ends = [np.column_stack(graph.ends(i)[: x.kind.arity]) for i, x in groups.items()]
+    sizes = np.repeat([float(x.value.shape[1]) for x in groups.values()], list(map(len, ends)))
+    rows, count = len(graph.free), len(sizes)
+    touched = np.concatenate([each[graph.free[each]] for each in ends])
+    counts = [np.zeros(rows + 1, int), *(sum(graph.free[end] for end in x.T) for x in ends)]
+    starts, ones = np.concatenate(counts).cumsum(dtype=np.int32), np.ones(len(touched))
+    touches = sparse.csc_array((ones, touched, starts[rows:]), (rows, count))
+    # The factors are nodes too, after the variables.
+    ties = sparse.csr_array((ones, touched, starts), (rows + count,) * 2)
+    parts, part = csgraph.connected_components(ties, directed=False)
+    columns = np.ones(count), part[rows:], np.arange(count + 1, dtype=np.int32)
+    part, within = part[:rows], sparse.csc_array(columns, (parts, count))
+    entries = np.concatenate([touches @ sizes, within @ sizes])
+    counted = np.concatenate([graph.free, np.bincount(part, minlength=parts) > 1])
+    return _Tests(sizes, touches, part, within, entries, counted)
 
 
-def _contradicted(graph: FlatGraph, beliefs: Beliefs, misfits: Misfits) -> RowMask:
-    squares, sizes, touches = misfits
+def _contradicted(graph: FlatGraph, beliefs: Beliefs, squares: Misfits) -> RowMask:
+    sizes, touches, part, within, entries, counted = graph.derived(_tests)
     # What the data have taken from a prior's variance, they have spent on fitting.
     with np.errstate(invalid="ignore", divide="ignore"):
         kept = np.minimum(variances(beliefs.covs) / variances(graph.prior_cov), 1)
     spent = np.where(graph.unknown, 1 - kept, 0.0).sum(axis=1)
-    own = _tail(touches @ squares.T, touches @ sizes, spent)
-
-    count, part = csgraph.connected_components(touches @ touches.T, directed=False)
-    members = sparse.csr_array((np.ones(len(part)), (part, np.arange(len(part)))))
-    within = (members @ touches).sign()
     capped = np.minimum(squares, _MOST_POOLED * sizes)
-    pooled = _tail(within @ capped.T, within @ sizes, members @ spent)
+    sums = np.concatenate([touches @ squares.T, within @ capped.T])
+    tails = _tail(sums, entries, np.concatenate([spent, np.bincount(part, spent, within.shape[0])]))
+    if tails.min() > FALSE_ALARMS:
+        return np.zeros_like(graph.free)
 
-    tests = np.concatenate([own[graph.free], pooled[np.bincount(part, minlength=count) > 1]])
+    own, pooled, tests = tails[: len(part)], tails[len(part) :], tails[counted]
     # The procedure of Benjamini and Hochberg.
     limits = FALSE_ALARMS * np.arange(1, len(tests) + 1) / len(tests)
     limit = limits[np.sort(tests) <= limits].max(initial=-1.0)
@@ -166,7 +180,7 @@ def _contradicted(graph: FlatGraph, beliefs: Beliefs, misfits: Misfits) -> RowMa
     found = graph.free & (np.minimum(own, pooled[part]) <= limit)
     # Next to a fault less proof is needed, and none of a variable that nothing else checks.
     beside = touches @ (touches.T @ found) > 0
-    return found | (beside & ((own < _SUSPICIOUS) | (touches @ sizes - spent < _LEAST_SPARE)))
+    return found | (beside & ((own < _SUSPICIOUS) | (entries[: len(part)] - spent < _LEAST_SPARE)))
 
 
 def _tail(

@@ -2,12 +2,14 @@
 
 from dataclasses import dataclass
 
+import jax
 import numpy as np
 import numpyro.distributions as dist
 import pytest
 
 from fgraph import FactorGraph, InferenceError, LearnedNoise, ModelError, UnsupportedError
 from fgraph.inference import GBP, PLBP, SPBP, Backend, Beliefs, infer, methods, registry
+from fgraph.inference.driver import randomness
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -89,3 +91,9 @@ def test_a_refusal_names_the_factor_and_who_can(graph):
 def test_mistakes_are_named(graph, mistake, message):
     with pytest.raises(ModelError, match=message):
         mistake(graph)
+
+
+@pytest.mark.parametrize("seed", [0, 7, -1, 2**40 + 3, -(2**63), 2**63 - 1])
+def test_a_seed_gives_the_key_that_jax_makes_of_it(seed):
+    with jax.enable_x64():
+        assert randomness(seed)[0] == jax.random.key(seed)
