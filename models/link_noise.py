@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpyro.distributions import Distribution, StudentT, constraints
 
-from fgraph.models.noises import LosNlos, NlosExcess
+from fgraph.models.noises import LosNlos, NlosExcess, clear_and_blocked
 
 # A Student-t error is a Gaussian one with an sd of its own. From this many scales, it is wild.
 _WILD_SCALES = 2.5
@@ -48,13 +48,7 @@ class RangeNoise(Distribution):
     def densities(self, value: Any) -> tuple[jax.Array, jax.Array, jax.Array]:
         """The weighted densities of the clear, the NLOS and the outlying part."""
         error = value - self.bias
-        z, ratio = error / self.sd, self.sd / self.excess
-        clear = jnp.exp(-(z**2) / 2) / (np.sqrt(2 * np.pi) * self.sd)
-        # Where this underflows, the outliers' density is all that counts.
-        tail = jnp.exp(jnp.minimum(ratio * (ratio / 2 - z), 500.0))
-        blocked = tail * jax.lax.erfc((ratio - z) * np.sqrt(0.5)) / (2 * self.excess)
-        # An excess far below the noise is no excess, and would overflow above.
-        blocked = jnp.where(ratio > 25, clear, blocked)
+        clear, blocked = clear_and_blocked(error, self.sd, self.excess)
         wild = _cauchy_density(error, self.outlier_scale)
         usual = 1 - self.outliers
         return usual * (1 - self.share) * clear, usual * self.share * blocked, self.outliers * wild

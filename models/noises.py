@@ -3,6 +3,7 @@
 NumPyro has the rest: `Normal`, `StudentT`, and `Exponential` for an excess with a hard edge.
 """
 
+import functools
 from typing import Any, ClassVar
 
 import jax
@@ -10,10 +11,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 from numpyro.distributions import Distribution, constraints
+from scipy import special
 
 _LOG_SQRT_TAU = 0.5 * float(np.log(2 * np.pi))
 # Below this, erfc underflows, and the Gaussian tail's asymptote is as good.
 _DEEP_TAIL = -12.0
+# For x > 0, (c + x) erfcx(x) is this polynomial in (c - x) / (c + x), to 12 digits.
+_ERFCX_CENTRE = 4.0
+_ERFCX = np.polynomial.chebyshev.cheb2poly(
+    np.polynomial.chebyshev.chebinterpolate(
+        lambda s: 2 * _ERFCX_CENTRE / (1 + s) * special.erfcx(_ERFCX_CENTRE * (1 - s) / (1 + s)), 16
+    )
+)
 
 
 def log_normal_density(error: ArrayLike, sd: ArrayLike) -> jax.Array:
@@ -31,6 +40,38 @@ def log_excess_density(error: Any, sd: Any, excess: Any) -> jax.Array:
     factor = jnp.where(in_tail, mills, 0.5 * jax.lax.erfc(-near * np.sqrt(0.5)))
     exponent = jnp.where(in_tail, -0.5 * (error / sd) ** 2, -ratio * (z + 0.5 * ratio))
     return exponent + jnp.log(factor / excess)
+
+
+@jax.custom_jvp
+def clear_and_blocked(error: Any, sd: Any, excess: Any) -> tuple[jax.Array, jax.Array]:
+    """The densities of a Gaussian, and of it plus an exponential. Both may underflow.
+
+    Most of a sampler's time goes here, and `erfc` with its derivative would take thrice as long.
+    """
+    z, ratio = error * (1 / sd), sd * (1 / excess)
+    bell, beyond = jnp.exp(-(z**2) / 2), (ratio - z) * np.sqrt(0.5)
+    share = 1 / (_ERFCX_CENTRE + jnp.abs(beyond))
+    scaled = bell * share * _horner(_ERFCX, 2 * _ERFCX_CENTRE * share - 1)
+    tail = jnp.exp(jnp.minimum(ratio * (ratio / 2 - z), 0.0))
+    blocked = jnp.where(beyond > 0, scaled, 2 * tail - scaled) / (2 * excess)
+    return bell * (1 / sd) * (2 * np.pi) ** -0.5, blocked
+
+
+@clear_and_blocked.defjvp
+def _clear_and_blocked_tangents(at: Any, steps: Any) -> Any:
+    (error, sd, excess), (of_error, of_sd, of_excess) = at, steps
+    clear, blocked = clear_and_blocked(*at)
+    z, rate = error * (1 / sd), 1 / excess
+    ratio, gap = sd * rate, clear - blocked
+    stretch = blocked * (error * rate - 1) + ratio**2 * gap
+    return (clear, blocked), (
+        clear * (1 / sd) * ((z**2 - 1) * of_sd - z * of_error),
+        rate * (gap * of_error - (z * clear + ratio * gap) * of_sd + stretch * of_excess),
+    )
+
+
+def _horner(coefficients: np.ndarray, x: jax.Array) -> jax.Array:
+    return functools.reduce(lambda total, each: total * x + each, coefficients[::-1].tolist())
 
 
 class NlosExcess(Distribution):

@@ -15,15 +15,15 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from fgraph.factors import add_rows, take_rows
-from fgraph.inference.geometry.resection import plane_normal
 from fgraph.inference.sampling.blocks import BATCHES, HINGES, Batches
 from fgraph.inference.sampling.target import Target, log_factors
 from fgraph.inference.sampling.walls import Walls, key_of
-from fgraph.numerics.small import total
+from fgraph.numerics import small
 
 # The shares of proposals that step, and that turn about one neighbour. The rest mirror.
 _STEPS, _TURNS = 0.25, 0.15
 _STEP_RANGE = (0.3, 30.0)
+_INVERSE_ITERATIONS = 4
 
 
 def uniforms_shape(batches: Batches, width: int) -> tuple[int, int]:
@@ -118,11 +118,17 @@ def _plane(
     centre = (weights * spokes).sum(axis=0)
     spokes = spokes - centre
     scatter = ((weights * spokes)[:, :, None] * spokes[:, :, :, None]).sum(axis=0)
-    # Where the hinges leave the plane open, or the block turns, `direction` decides.
-    size = total(scatter[:, axis, axis] for axis in range(centre.shape[1]))
-    tilt = (jnp.where(turns, 1e3, 1e-10) * size + 1e-100)[:, None, None]
-    tilted = scatter - tilt * direction[:, :, None] * direction[:, None]
-    return points[0] + centre, jax.vmap(jax.vmap(plane_normal, -1, -1))(tilted)
+    size = small.total(scatter[:, axis, axis] for axis in range(centre.shape[1]))[:, None, None]
+    scatter = jnp.where(turns[:, None, None], 0.0, scatter / (size + 1e-100))
+    return points[0] + centre, jax.vmap(jax.vmap(_normal, -1, -1))(scatter, direction)
+
+
+def _normal(scatter: jax.Array, direction: jax.Array) -> jax.Array:
+    """By inverse iteration. Where the hinges leave the plane open, `direction` decides."""
+    inverse = small.inverse(scatter + 1e-9 * jnp.eye(len(scatter)))
+    for _ in range(_INVERSE_ITERATIONS):
+        direction = (inverse * direction).sum(axis=1)
+    return direction / jnp.sqrt((direction**2).sum())
 
 
 def _gain(
@@ -131,19 +137,20 @@ def _gain(
     """What each block's proposal adds to the log density, (blocks, replicas)."""
     both = jnp.concatenate([table, proposed], axis=-1)
     gain = jnp.zeros((len(batch.hinges), len(beta)))
-    betas, changes = jnp.tile(beta, 2), []
+    betas = jnp.tile(beta, 2)
+
+    def added(gain: jax.Array, owners: jax.Array, terms: jax.Array) -> jax.Array:
+        before, after = jnp.split(terms, 2, axis=-1)
+        return add_rows(gain, owners, after - before)
+
     for prior, places in zip(target.arrays.priors, target.mapped, strict=True):
         if places is None:  # no block has a mapped variable
             cold, hot = target.log_priors(prior, take_rows(both[:, : prior.size], prior.variables))
-            changes.append((take_rows(batch.block_of, prior.variables), cold + betas * hot))
+            gain = added(gain, take_rows(batch.block_of, prior.variables), cold + betas * hot)
     groups = zip(target.arrays.factors, target.noises, strict=True)
     for group, shared, rows, owners in zip(
         groups, target.shared, batch.factors, batch.owners, strict=True
     ):
         near, noise = jax.tree.map(partial(take_rows, rows=rows), group)
-        changes.append((owners, betas * log_factors(near, noise, shared, both)))
-    if not changes:
-        return gain
-    owners, terms = map(jnp.concatenate, zip(*changes, strict=True))
-    before, after = jnp.split(terms, 2, axis=-1)
-    return add_rows(gain, owners, after - before)
+        gain = added(gain, owners, betas * log_factors(near, noise, shared, both))
+    return gain

@@ -20,7 +20,7 @@ from fgraph.factors import Factors, GraphArrays, Priors, shaped, take_rows
 from fgraph.flat import FlatGraph
 from fgraph.inference.geometry.layout import starting_beliefs
 from fgraph.inference.geometry.links import link_graph
-from fgraph.inference.sampling.gathering import Runs, gathered, rearranged, runs_of
+from fgraph.inference.sampling.gathering import Stages, gathered, rearranged, stages_of
 from fgraph.inference.sampling.noncentring import Level, centred, levels, noncentred
 from fgraph.inference.sampling.walls import IMPOSSIBLE, Walls, walls_of
 from fgraph.inference.sampling.whitening import Whitening, following, following_rows, whitening
@@ -51,7 +51,7 @@ class Target:
     shared: for each slot of each group of factors, whether one variable is in it throughout.
     mapped: for each group of priors whose trajectories run in its unconstrained space, each row's
         place in the group, or -1. None for the other groups.
-    runs: for the gradient of what the priors and the factors read.
+    stages: for the gradient of what the priors and the factors read.
     inner: the walls within the limits, at which a variable turns back.
     levels: the variables whose coordinates follow their priors' unknown means and spreads.
     """
@@ -64,7 +64,7 @@ class Target:
     whitening: Whitening | None
     shared: tuple[tuple[bool, ...], ...] = field(metadata={"static": True})
     mapped: list[jax.Array | None]
-    runs: dict[int, Runs]
+    stages: dict[int, Stages]
     inner: Walls | None
     levels: list[Level]
 
@@ -72,7 +72,7 @@ class Target:
         """`cold` and `hot`, (replicas,) each."""
         cold = hot = jnp.zeros(table.shape[-1])
         rows, sizes, _ = zip(*_reads(self.arrays, self.shared), strict=True)
-        values = iter(gathered(sizes, table, list(rows), self.runs))
+        values = iter(gathered(sizes, table, list(rows), self.stages))
         for group in self.arrays.priors:
             own, tempered = self.log_priors(group, next(values))
             cold, hot = cold + own.sum(axis=0), hot + tempered.sum(axis=0)
@@ -98,7 +98,7 @@ class Target:
         if self.whitening is not None:
             table = free = self.whitening.table(table)
         for group, rows, places in self._mapped_groups():
-            values, terms = _each(_forward)(group, rearranged(free, rows, places))
+            values, terms = _each(_forward)(group, rearranged(free[:, : group.size], rows, places))
             table = _written(table, values, rows, places)
             log_jacobian += jnp.where(group.active[:, None], terms, 0.0).sum(axis=0)
         table, stretch = centred(self.levels, table)
@@ -107,7 +107,7 @@ class Target:
     def unconstrained(self, table: jax.Array) -> jax.Array:
         table = noncentred(self.levels, table)
         for group, rows, places in self._mapped_groups():
-            values = _each(_backward)(group, take_rows(table, group.variables))
+            values = _each(_backward)(group, take_rows(table[:, : group.size], group.variables))
             table = _written(table, values, rows, places)
         return table if self.whitening is None else self.whitening.free(table)
 
@@ -158,8 +158,8 @@ def target(graph: FlatGraph) -> Target:
         for each in ends
     )
     rows, sizes, active = zip(*_reads(arrays, shared), strict=True)
-    runs = runs_of(list(map(np.where, active, rows, repeat(-1))), sizes, graph.free)
-    numbers, ties = jax.device_put(((graph.prior_mean, variance, walls), (mapped, runs)))
+    stages = stages_of(list(map(np.where, active, rows, repeat(-1))), sizes, graph.free)
+    numbers, ties = jax.device_put(((graph.prior_mean, variance, walls), (mapped, stages)))
     fields = graph.arrays, noises, *numbers, None, shared, *ties
     inner, carried = graph.derived(walls_of), graph.derived(following_rows).copy()
     for level in graph.derived(levels):
@@ -304,4 +304,6 @@ def _padded(value: jax.Array, width: int) -> jax.Array:
 
 
 def _written(table: jax.Array, values: jax.Array, rows: jax.Array, places: jax.Array) -> jax.Array:
-    return jnp.where(places[:, None, None] < 0, table, rearranged(values, places, rows))
+    spare = [(0, 0), (0, table.shape[1] - values.shape[1]), (0, 0)]
+    moved = jnp.pad(rearranged(values, places, rows), spare)
+    return jnp.where(places[:, None, None] < 0, table, moved)

@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from fgraph.models.link_noise import RangeNoise
+from fgraph.models.noises import clear_and_blocked
 
 SIZES = st.floats(0.01, 10)
 
@@ -39,3 +40,18 @@ def test_draws_follow_the_density():
     parameters = 0.3, 0.2, 1.5, 0.4, 0.1, 5.0
     draws = np.asarray(RangeNoise(*parameters).sample(jax.random.key(0), (4000,)))
     assert stats.kstest(draws, lambda x: exact(x, *parameters, what="cdf")).pvalue > 0.01
+
+
+@pytest.mark.parametrize("excess", [1e-3, 0.05, 1.0, 30.0])
+def test_the_blocked_density_and_its_derivatives_are_scipys(excess):
+    def exact(error, sd, excess):
+        return stats.exponnorm.pdf(error, excess / sd, scale=sd)
+
+    at = np.array([np.linspace(-1.5, 4.0, 56), np.full(56, 0.2), np.full(56, excess)])
+    with jax.enable_x64():
+        blocked = jax.value_and_grad(lambda x: clear_and_blocked(*x)[1])
+        found, gradient = map(np.asarray, jax.vmap(blocked, 1)(at))
+    assert found == pytest.approx(exact(*at), rel=1e-9)
+    for step, own in zip(1e-4 * np.diag([0.2, 0.2, excess]), gradient.T, strict=True):
+        change = exact(*at + step[:, None]) - exact(*at - step[:, None])
+        assert own * step.sum() == pytest.approx(change / 2, rel=1e-3, abs=1e-10)

@@ -54,7 +54,7 @@ def test_the_written_out_gradient_is_the_joint_densitys(network):
         ours = jax.jit(jax.grad(lambda at, own: own.potential(at[:, :, None], 1.0)[0]))
         theirs = jax.jit(jax.grad(lambda at, arrays: -arrays.log_density(at)))
         found, exact = ours(table, flat.derived(target)), theirs(table, flat.arrays)
-    assert np.asarray(found) == pytest.approx(np.asarray(exact), abs=1e-8)
+    assert np.asarray(found) == pytest.approx(np.asarray(exact) * flat.unknown, abs=1e-8)
 
 
 @pytest.mark.parametrize("start", [None, 2.0])
