@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
-from scipy import sparse
 
 from fgraph.factors import Factors
 from fgraph.flat import FlatGraph
-from fgraph.inference.linear.factorization import solver
+from fgraph.inference.linear.cholesky import Cholesky
+from fgraph.inference.linear.factorization import elimination
 from fgraph.inference.linear.linearization import information_of
 from fgraph.inference.linear.system import normal_equations
 from fgraph.moments import Moments
@@ -65,7 +65,7 @@ def damped_step(graph: FlatGraph, state: Descent) -> tuple[Descent, Float[np.nda
     move, change = np.zeros_like(state.origin), np.zeros_like(state.origin)
     fall, least = (_BOLD_FALL, _LEAST_BOLD_DAMPING) if is_bold else (_FALL, _LEAST_DAMPING)
     for _ in range(_MOST_TRIES):
-        step = solver(precision + sparse.diags_array(damping * diagonal))(vector)
+        step = Cholesky(elimination(graph, precision), precision, damping).solve(vector)
         after = max(damping / fall, least)
         for share in _SHORTENINGS if is_bold else (1.0,):
             move[graph.unknown] = share * step

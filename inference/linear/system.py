@@ -37,33 +37,72 @@ def whitened_jacobian(graph: FlatGraph, table: Table, group: int) -> sparse.csr_
 
 
 def normal_equations(graph: FlatGraph, table: Table) -> NormalEquations:
-    """Of the priors and all factors, linearized at `table`."""
-    (rows, width), moving = table.shape, np.asarray(graph.unknown.any(axis=1))
-    prior = np.asarray(information_of(graph.prior_mean - table, graph.prior_cov))
-    parts = [(prior, np.arange(rows)[:, None])]
-    for index, group in enumerate(graph.arrays.factors):
-        ends = np.column_stack(graph.ends(index))
-        used = np.asarray(group.active)[: len(ends)] & moving[ends].any(axis=1)
-        if used.any():
-            parts.append((_information(graph, table, index)[used], ends[used]))
+    """Of the priors and all factors, linearized at `table`. The same entries are always stored."""
+    assembly, width = _assembly(graph), graph.width
+    parts = [np.asarray(information_of(graph.prior_mean - table, graph.prior_cov))]
+    parts += [_information(graph, table, index)[used] for index, used in assembly.used.items()]
     # Summing a block for each pair of rows is several times as quick as summing entries.
-    vector, pairs, blocks = np.zeros(table.size), [], []
-    for information, ends in parts:
+    vector, blocks, done = np.zeros(table.size), np.empty((assembly.adding.shape[1], width**2)), 0
+    for information, ends in zip(parts, assembly.ends, strict=True):
         count, slots = ends.shape
         columns = _columns(graph, list(ends.T)).ravel()
         vector += np.bincount(columns, information[:, :, -1].ravel(), table.size)
-        pairs.append((ends[:, :, None].astype(np.int64) * rows + ends[:, None]).ravel())
-        by_slot = information[:, :, :-1].reshape(count, slots, width, slots, width)
-        blocks.append(by_slot.swapaxes(2, 3).reshape(-1, width * width))
-    pair, place = np.unique(np.concatenate(pairs), return_inverse=True)
-    adding = sparse.csc_array((np.ones(len(place)), place, np.arange(len(place) + 1)))
-    sums = (adding @ np.concatenate(blocks)).reshape(-1, width, width)
-    starts = np.searchsorted(pair, rows * np.arange(rows + 1))
-    indices = (each.astype(np.int32) for each in (pair % rows, starts))
-    matrix = sparse.bsr_array((sums, *indices), (table.size, table.size)).tocsr()
-    matrix.eliminate_zeros()
-    unknown = np.flatnonzero(graph.unknown)
-    return NormalEquations(matrix[unknown][:, unknown], vector[unknown])
+        by_slot = information[:, :, :-1].reshape(count, slots, width, slots, width).swapaxes(2, 3)
+        blocks[done : done + count * slots**2].reshape(by_slot.shape)[:] = by_slot
+        done += count * slots**2
+    places = assembly.places
+    stored = (assembly.adding @ blocks).ravel()[places.data], places.indices, places.indptr
+    return NormalEquations(sparse.csr_array(stored, places.shape), vector[graph.unknown.ravel()])
+
+
+def sparsity(graph: FlatGraph) -> sparse.csr_array:
+    """A matrix that stores the entries that the precision does."""
+    return _assembly(graph).places
+
+
+class _Assembly:
+    """Where the factors' blocks go in the precision. `ends` has the priors' first.
+
+    `adding` sums the blocks of each pair of rows, and `places` has each entry's place in the sums.
+    """
+
+    def __init__(self, graph: FlatGraph) -> None:
+        (rows, width), moving = graph.unknown.shape, graph.unknown.any(axis=1)
+        self.basis = [each.copy() for each in _basis(graph)]
+        self.ends, self.used = [np.arange(rows)[:, None]], dict[int, Any]()
+        for index, group in enumerate(graph.arrays.factors):
+            ends = np.column_stack(graph.ends(index))
+            used = np.asarray(group.active)[: len(ends)] & moving[ends].any(axis=1)
+            if used.any():
+                self.used[index] = slice(None) if used.all() else used
+                self.ends.append(ends[used])
+        pairs = [(x[:, :, None].astype(np.int64) * rows + x[:, None]).ravel() for x in self.ends]
+        pair, place = np.unique(np.concatenate(pairs), return_inverse=True)
+        self.adding = sparse.csc_array((np.ones(len(place)), place, np.arange(len(place) + 1)))
+        starts = np.searchsorted(pair, rows * np.arange(rows + 1))
+        indices = (each.astype(np.int32) for each in (pair % rows, starts))
+        numbers = np.arange(len(pair) * width**2).reshape(-1, width, width)
+        matrix = sparse.bsr_array((numbers, *indices), (rows * width, rows * width)).tocsr()
+        unknown = np.flatnonzero(graph.unknown)
+        self.places = matrix[unknown][:, unknown]
+
+
+def _assembly(graph: FlatGraph) -> _Assembly:
+    """The graph keeps the last. Its copies share that, and may hold rows or leave factors out."""
+    kept, basis = graph.derived(_kept), _basis(graph)
+    is_alike = kept and len(kept[0].basis) == len(basis)
+    if not (is_alike and all(map(np.array_equal, kept[0].basis, basis))):
+        kept[:] = [_Assembly(graph)]
+    return kept[0]
+
+
+def _kept(graph: FlatGraph) -> list[_Assembly]:
+    return []
+
+
+def _basis(graph: FlatGraph) -> list[np.ndarray]:
+    of_groups = (each for group in graph.arrays.factors for each in (group.active, *group.ends))
+    return [graph.unknown, *map(np.asarray, of_groups)]
 
 
 def _columns(graph: FlatGraph, ends: Sequence[np.ndarray]) -> np.ndarray:
