@@ -13,13 +13,13 @@ from fgraph.inference.gaussian.gbp import GBP
 from fgraph.inference.gaussian.laplace import Laplace
 from fgraph.inference.geometry.links import link_graph
 from fgraph.inference.geometry.nodes import nodes_of, triangulated_points, wrapping_rows
+from fgraph.inference.linear.factorization import is_affordable
 from fgraph.inference.poses.ties import posed_rows
 from fgraph.inference.sampling.chains import Plan, usual_temperatures
 from fgraph.inference.sampling.patches import PatchedBP
 from fgraph.inference.sampling.quick import QuickSampler
 from fgraph.moments import is_gaussian
 
-_MOST_FACTORIZED = 100_000
 _MOST_FOR_NUTS = 2_000
 # A chain of poses bends as a whole, which a sampler follows slowly.
 _MOST_POSED_FOR_NUTS = 100
@@ -81,6 +81,8 @@ class Auto(Backend):
         taken = graph.derived(route)
         beliefs = taken.backend.finish(graph, state)
         details = {"route": taken.name, "reason": taken.reason, **beliefs.details}
+        if isinstance(taken.backend, GBP):
+            details["marginals"] = "belief propagation"
         return replace(beliefs, details=details)
 
 
@@ -88,7 +90,7 @@ def route(graph: FlatGraph) -> Route:
     unknowns, links = int(graph.unknown.sum()), graph.derived(link_graph)
     is_known = learned_noise_refusal(graph) is None
     if is_known and _is_linear_gaussian(graph):
-        if unknowns <= _MOST_FACTORIZED:
+        if is_affordable(graph):
             return Route(Laplace(), "one sparse solve", "a linear-Gaussian graph has a closed form")
         return Route(
             GBP(), "Gaussian BP", "the graph is linear-Gaussian, and too large to factorize"

@@ -1,11 +1,13 @@
 """The symbolic half of a sparse Cholesky factorization: an order, and its dense fronts."""
 
+import itertools
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Int
 from scipy import sparse
+from scipy.sparse import csgraph
 from scipy.sparse import linalg as sparse_linalg
 
 from fgraph.inference.ordering import entries_of, places_in, stable_order
@@ -43,7 +45,7 @@ class Elimination:
         if size <= _DENSE:
             self.order, self.fronts = np.arange(size), [Front(slice(0, size), starts[:0], [])]
             return
-        neighbours = neighbours_of(matrix, sizes)
+        neighbours = _neighbours(matrix, sizes)
         order = _minimum_degree(neighbours)
         members, counts = _supernodes(_later(neighbours, order), size / len(sizes))
         order = order[members]
@@ -96,7 +98,22 @@ class Elimination:
         return found
 
 
-def neighbours_of(matrix: sparse.csr_array, sizes: np.ndarray) -> sparse.csr_array:
+def widest_level(matrix: sparse.csr_array, sizes: np.ndarray) -> float:
+    """The most unknowns at one depth of a breadth-first search: a rough bound on a front.
+
+    Hubs are left out. Variables with up to two neighbours cause no fill, and do not count.
+    """
+    neighbours = _neighbours(matrix, sizes)
+    rest = np.flatnonzero(~_hubs(neighbours))
+    neighbours = neighbours[rest][:, rest]
+    part = csgraph.connected_components(neighbours, directed=False)[1]
+    roots = np.unique(part, return_index=True)[1]
+    depth = csgraph.dijkstra(neighbours, indices=roots, unweighted=True, min_only=True)
+    level = np.unique(part + len(roots) * depth, return_inverse=True)[1]
+    return float(np.bincount(level, sizes[rest] * (np.diff(neighbours.indptr) > 3)).max(initial=0))
+
+
+def _neighbours(matrix: sparse.csr_array, sizes: np.ndarray) -> sparse.csr_array:
     """Which variables share a stored entry, each with itself too."""
     owner = np.arange(len(sizes)).repeat(sizes)
     owners = sparse.csr_array((np.ones(len(owner), bool), owner, np.arange(len(owner) + 1)))
@@ -104,7 +121,7 @@ def neighbours_of(matrix: sparse.csr_array, sizes: np.ndarray) -> sparse.csr_arr
     return owners.T.tocsr() @ sparse.csr_array(stored, matrix.shape) @ owners
 
 
-def hubs_of(neighbours: sparse.csr_array) -> np.ndarray:
+def _hubs(neighbours: sparse.csr_array) -> np.ndarray:
     """A mask of the variables, such as a shared offset, that are best eliminated last."""
     return np.diff(neighbours.indptr) > _HUB * np.sqrt(neighbours.shape[0])
 
@@ -120,7 +137,7 @@ def _seconds(own: float, later: float) -> float:
 
 def _minimum_degree(neighbours: sparse.csr_array) -> np.ndarray:
     """SuperLU's order. SciPy gives it only with a factor, so this asks for one that drops all."""
-    is_hub = hubs_of(neighbours)  # they would make the ordering take quadratic time
+    is_hub = _hubs(neighbours)  # they would make the ordering take quadratic time
     order = np.flatnonzero(~is_hub)
     if len(order):
         links = sparse.triu(neighbours[order][:, order], 1, format="csc")
@@ -191,7 +208,7 @@ def _fronts(later: sparse.csr_array, counts: np.ndarray, sizes: np.ndarray) -> l
     bounds, starts = np.append(0, np.cumsum(counts)), np.append(0, np.cumsum(sizes))
     owner, children = np.arange(len(counts)).repeat(counts), [list[int]() for _ in counts]
     reaches: list[np.ndarray] = []
-    for index, (first, stop) in enumerate(zip(bounds, bounds[1:], strict=False)):
+    for index, (first, stop) in enumerate(itertools.pairwise(bounds)):
         direct = later.indices[later.indptr[first] : later.indptr[stop]]
         reach = np.concatenate([direct, *(reaches[child] for child in children[index])])
         reaches.append(reach := np.unique(reach[reach >= stop]))

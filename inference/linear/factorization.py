@@ -8,10 +8,18 @@ from scipy.sparse import linalg as sparse_linalg
 
 from fgraph.flat import FlatGraph
 from fgraph.inference.linear.cholesky import Cholesky
-from fgraph.inference.linear.elimination import Elimination
+from fgraph.inference.linear.elimination import Elimination, widest_level
+from fgraph.inference.linear.system import sparsity, structure
+from fgraph.inference.memory import usable_bytes
 from fgraph.numerics.shapes import CovTable
 
 _SLIGHT = 1e-12
+# What one factorization may take.
+_MOST_SECONDS, _MOST_BYTES = 30.0, 4e9
+# In unknowns.
+_SURELY_AFFORDABLE, _SURELY_ORDERED = 4_000, 100_000
+# About the least that each entry of a factor's information comes to, in all.
+_BYTES_AN_ENTRY = 40
 
 
 def solver(matrix: sparse.sparray) -> Callable[[np.ndarray], np.ndarray]:
@@ -34,14 +42,31 @@ def _factorized(matrix: sparse.sparray) -> sparse_linalg.SuperLU:
 
 def elimination(graph: FlatGraph, matrix: sparse.csr_array) -> Elimination:
     """For a precision of the unknowns. The graph keeps the last, which as a rule suits the next."""
-    sizes, kept = graph.unknown.sum(axis=1), graph.derived(_kept)
-    if not (kept and kept[0].suits(matrix, sizes[sizes > 0])):
-        kept[:] = [Elimination(matrix, sizes[sizes > 0])]
-    return kept[0]
+    sizes, kept = _sizes(graph), graph.derived(structure)
+    if not ((last := kept.elimination) and last.suits(matrix, sizes)):
+        last = kept.elimination = Elimination(matrix, sizes)
+    return last
 
 
-def _kept(graph: FlatGraph) -> list[Elimination]:
-    return []
+def is_affordable(graph: FlatGraph) -> bool:
+    """Whether exact marginals are predicted to take little enough time and memory."""
+    if (unknowns := graph.unknown.sum()) <= _SURELY_AFFORDABLE:
+        return True
+    most = min(_MOST_BYTES, usable_bytes() / 2)
+    groups = map(graph.ends, range(len(graph.arrays.factors)))
+    if _BYTES_AN_ENTRY * sum(len(x[0]) * (len(x) * graph.width) ** 2 for x in groups) > most:
+        return False
+    matrix = sparsity(graph)
+    # Finding the order takes minutes where a large graph has no narrow cuts.
+    if unknowns > _SURELY_ORDERED and 8 * widest_level(matrix, _sizes(graph)) ** 2 > most:
+        return False
+    plan = elimination(graph, matrix)
+    return plan.seconds <= _MOST_SECONDS and plan.bytes <= most
+
+
+def _sizes(graph: FlatGraph) -> np.ndarray:
+    sizes = graph.unknown.sum(axis=1)
+    return sizes[sizes > 0]
 
 
 def marginal_covs(graph: FlatGraph, matrix: sparse.sparray) -> CovTable:

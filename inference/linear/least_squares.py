@@ -30,17 +30,26 @@ _COST_ROUNDING = 1e-12
 # A variable is held by a prior of this share of its own prior's variance.
 _HELD = 1e-12
 _SETTLED = 0.02
+# A row swings if its step undoes this share of its last. Its brake then rises, and else eases.
+_SWING, _FIRST_BRAKE, _MOST_BRAKE, _BRAKE_RISE, _BRAKE_FALL = 0.3, 0.5, 1000.0, 2.0, 1.2
+# Where a steady step fails, no row may move by more than these shares of the longest move.
+_CAPS = 1.0, 0.5, 0.15, 0.05, 0.015
 _LONGEST_TURN = 1.25 * np.pi
 
 
 class Descent(NamedTuple):
-    """The offsets count from `origin`, so that far-off coordinates cost no digits."""
+    """The offsets count from `origin`, so that far-off coordinates cost no digits.
+
+    `steady_step` keeps each row's `brakes`, and its `last` move in conditional sds.
+    """
 
     origin: Table
     offsets: Table
     cost: float
     damping: float
     is_bold: bool = False
+    brakes: np.ndarray | float = 0.0
+    last: Table | float = 0.0
 
     @property
     def table(self) -> Table:
@@ -77,6 +86,34 @@ def damped_step(graph: FlatGraph, state: Descent) -> tuple[Descent, Float[np.nda
             after = max(_RISE * damping, _LEAST_AFTER_FAILURE)
         damping = after
     return state, change.max(axis=1)
+
+
+def steady_step(graph: FlatGraph, state: Descent) -> tuple[Descent, Float[np.ndarray, " rows"]]:
+    """As `damped_step`, for a large graph, where some loosely held row always overshoots.
+
+    Damping all rows for its sake would take many more steps. So the factors of a row that swings
+    count as stiffer, which still lets it move with its neighbours. The peak stays the same.
+    """
+    brakes = np.broadcast_to(state.brakes, graph.free.shape)
+    precision, vector = normal_equations(graph, state.table, 1 + brakes)
+    step, scaled = np.zeros_like(state.origin), np.zeros_like(state.origin)
+    factor = Cholesky(elimination(graph, precision), precision, state.damping)
+    step[graph.unknown] = factor.solve(vector)
+    del factor  # a step that fails makes another
+    scaled[graph.unknown] = step[graph.unknown] * np.sqrt(precision.diagonal())
+    change = np.abs(scaled).max(axis=1)
+    for cap in _CAPS:
+        share = np.minimum(1.0, (cap * change.max() + 1e-300) / (change + 1e-300))[:, None]
+        cost = _cost(graph, state.origin, offsets := state.offsets + share * step)
+        if cost <= state.cost + _COST_ROUNDING * abs(state.cost):
+            undone = np.sum((scaled + _SWING * state.last) * state.last, axis=1)
+            risen = np.clip(_BRAKE_RISE * brakes, _FIRST_BRAKE, _MOST_BRAKE)
+            brakes = np.where((undone < 0) | (share[:, 0] < 1), risen, brakes / _BRAKE_FALL)
+            damping = max(state.damping / _FALL, _LEAST_DAMPING)
+            moved = Descent(state.origin, offsets, cost, damping)
+            return moved._replace(brakes=brakes, last=share * scaled), change
+    moved, change = damped_step(graph, state)
+    return moved._replace(brakes=brakes), change
 
 
 def peak_from(graph: FlatGraph, start: Table, steps: int, enough: float) -> Table:

@@ -1,6 +1,7 @@
 """A whole graph's linearization, as sparse matrices."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
@@ -11,6 +12,7 @@ from scipy import sparse
 
 from fgraph.factors import Factors
 from fgraph.flat import FlatGraph
+from fgraph.inference.linear.elimination import Elimination
 from fgraph.inference.linear.linearization import Around, Quadratic, information_of, linearized
 from fgraph.moments import Moments
 from fgraph.numerics import small
@@ -36,8 +38,13 @@ def whitened_jacobian(graph: FlatGraph, table: Table, group: int) -> sparse.csr_
     return sparse.csr_array((rows.ravel(), columns.ravel(), starts), (len(starts) - 1, table.size))
 
 
-def normal_equations(graph: FlatGraph, table: Table) -> NormalEquations:
-    """Of the priors and all factors, linearized at `table`. The same entries are always stored."""
+def normal_equations(
+    graph: FlatGraph, table: Table, stiffness: Float[np.ndarray, " rows"] | None = None
+) -> NormalEquations:
+    """Of the priors and all factors, linearized at `table`. The same entries are always stored.
+
+    Each one's precision is multiplied by the largest `stiffness` of its rows.
+    """
     assembly, width = _assembly(graph), graph.width
     parts = [np.asarray(information_of(graph.prior_mean - table, graph.prior_cov))]
     parts += [_information(graph, table, index)[used] for index, used in assembly.used.items()]
@@ -48,7 +55,9 @@ def normal_equations(graph: FlatGraph, table: Table) -> NormalEquations:
         columns = _columns(graph, list(ends.T)).ravel()
         vector += np.bincount(columns, information[:, :, -1].ravel(), table.size)
         by_slot = information[:, :, :-1].reshape(count, slots, width, slots, width).swapaxes(2, 3)
-        blocks[done : done + count * slots**2].reshape(by_slot.shape)[:] = by_slot
+        weight = 1.0 if stiffness is None else stiffness[ends.T].max(axis=0)
+        own = blocks[done : done + count * slots**2].reshape(by_slot.shape)
+        np.multiply(by_slot, np.reshape(weight, (-1, 1, 1, 1, 1)), out=own)
         done += count * slots**2
     places = assembly.places
     stored = (assembly.adding @ blocks).ravel()[places.data], places.indices, places.indptr
@@ -88,16 +97,27 @@ class _Assembly:
 
 
 def _assembly(graph: FlatGraph) -> _Assembly:
-    """The graph keeps the last. Its copies share that, and may hold rows or leave factors out."""
-    kept, basis = graph.derived(_kept), _basis(graph)
-    is_alike = kept and len(kept[0].basis) == len(basis)
-    if not (is_alike and all(map(np.array_equal, kept[0].basis, basis))):
-        kept[:] = [_Assembly(graph)]
-    return kept[0]
+    kept, basis = graph.derived(structure), _basis(graph)
+    last = kept.assembly
+    if not (last and len(last.basis) == len(basis) and all(map(np.array_equal, last.basis, basis))):
+        last = kept.assembly = _Assembly(graph)
+    return last
 
 
-def _kept(graph: FlatGraph) -> list[_Assembly]:
-    return []
+@dataclass
+class Structure:
+    """The last symbolic work on a graph. Each use checks that it still suits.
+
+    Copies of a graph share it, and may hold some rows or leave some factors out.
+    """
+
+    assembly: _Assembly | None = None
+    elimination: Elimination | None = None
+
+
+def structure(graph: FlatGraph) -> Structure:
+    """Use `graph.derived(structure)`."""
+    return Structure()
 
 
 def _basis(graph: FlatGraph) -> list[np.ndarray]:

@@ -22,10 +22,10 @@ from fgraph.inference.geometry.layout import starting_beliefs
 from fgraph.inference.geometry.nodes import rows_with_space
 from fgraph.inference.linear.factorization import marginal_covs
 from fgraph.inference.linear.least_squares import cost_at, settled
-from fgraph.inference.linear.system import normal_equations
+from fgraph.inference.linear.system import normal_equations, structure
 from fgraph.inference.poses.chordal import adjacency, chordal, rooted
 from fgraph.inference.poses.start import pose_starts
-from fgraph.inference.poses.ties import Ties, angle_ties
+from fgraph.inference.poses.ties import Ties, angle_ties, pose_ties
 from fgraph.inference.unbounded import mapped_factors
 from fgraph.moments import core_kind, is_circular, is_uniform
 from fgraph.numerics.compiling import quick_jit
@@ -70,8 +70,9 @@ class CutVonMises(dist.VonMises):
 
 def charted(graph: FlatGraph, backend: Backend) -> FlatGraph:
     """With a start for what turns, and priors that suit the backend around it."""
+    declared = graph
     if starts := graph.derived(pose_starts):
-        graph = graph.starting_at(starts[0])
+        graph = _inheriting(graph.starting_at(starts[0]), declared)
     if not (turning := turning_rows(graph)).any():
         return graph
     if np.isnan(graph.start[turning, 0]).any():
@@ -86,7 +87,16 @@ def charted(graph: FlatGraph, backend: Backend) -> FlatGraph:
         factors = [mapped_factors(group, (low, high), jax.numpy.clip) for group in factors]
     elif all(new is old for new, old in zip(priors, graph.arrays.priors, strict=True)):
         return graph
+    else:
+        return _inheriting(graph.with_groups(priors=priors, factors=factors), declared)
     return graph.with_groups(priors=priors, factors=factors)
+
+
+def _inheriting(graph: FlatGraph, declared: FlatGraph) -> FlatGraph:
+    """With what was found from the same factors."""
+    graph.remember(pose_ties, declared.derived(pose_ties))
+    graph.remember(structure, declared.derived(structure))
+    return graph
 
 
 def rotation_refusal(graph: FlatGraph, backend: Backend) -> str | None:

@@ -11,6 +11,8 @@ from fgraph.flat import FlatGraph, part_of
 from fgraph.inference.backend import Backend, Beliefs
 from fgraph.inference.gaussian.plbp import PLBP
 from fgraph.inference.geometry.links import link_graph
+from fgraph.inference.linear.factorization import is_affordable, marginal_covs
+from fgraph.inference.linear.system import normal_equations
 from fgraph.inference.sampled import beliefs_from_draws
 from fgraph.inference.sampling.chains import Plan, begin
 from fgraph.marginals import Draws
@@ -21,11 +23,14 @@ _MOST_PATCHED = 20_000
 
 @dataclass(frozen=True, kw_only=True)
 class PatchedBP(Backend):
-    """The flagged points and their neighbours are sampled, with all other points held still."""
+    """The flagged points and their neighbours are sampled, with all other points held still.
+
+    The others get the exact marginals at BP's means, where these are affordable.
+    """
 
     name = "auto"
 
-    gaussian: Backend = dataclasses.field(default_factory=PLBP)
+    gaussian: PLBP = dataclasses.field(default_factory=PLBP)
 
     def iteration_limit(self, graph: FlatGraph) -> int:
         return self.gaussian.iteration_limit(graph)
@@ -47,7 +52,7 @@ class PatchedBP(Backend):
         return self.gaussian.moments(graph, state[0])
 
     def finish(self, graph: FlatGraph, state: Any) -> Beliefs:
-        beliefs = dataclasses.replace(self.gaussian.finish(graph, state[0]), traffic=None)
+        beliefs = self._gaussians(graph, state[0])
         links = graph.derived(link_graph)
         assert links and beliefs.ambiguous is not None and beliefs.unconstrained is not None
         flagged = np.flatnonzero((beliefs.ambiguous | beliefs.unconstrained) & links.movable)
@@ -67,3 +72,12 @@ class PatchedBP(Backend):
             getattr(beliefs, name)[flagged] = getattr(sampled, name)[own]
         details = beliefs.details | {"sampled": len(flagged)}
         return dataclasses.replace(beliefs, draws=Draws(values, flagged, False), details=details)
+
+    def _gaussians(self, graph: FlatGraph, state: Any) -> Beliefs:
+        means, covs = self.gaussian.moments(graph, state)
+        marginals = "belief propagation"
+        if np.isfinite(means).all() and is_affordable(graph):
+            covs = marginal_covs(graph, normal_equations(graph, means).precision)
+            marginals = "exact"
+        beliefs = self.gaussian.finish_at(graph, means, covs, state.iterations)
+        return beliefs.replacing(traffic=None, details=beliefs.details | {"marginals": marginals})
