@@ -1,5 +1,6 @@
 """`laplace` with every marginal covariance on large graphs, beside GTSAM."""
 
+import importlib.util
 import resource
 import sys
 from typing import Any
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
+from scipy import stats
 
 from benchmarks.common import publish, seconds
 from benchmarks.scale import PAGE, apart, workload
@@ -15,7 +17,6 @@ from fgraph import FactorGraph
 from fgraph.inference import infer
 from fgraph.inference.comparison.scores import LEVEL, rmse
 from fgraph.models import Scenario, distance
-from fgraph.models.scenarios import AGENTS_PER_TILE
 
 TILES = 10, 32
 DIRECTION_SD = 0.1
@@ -40,3 +41,73 @@ def with_directions(scenario: Scenario) -> FactorGraph:
     noise = dist.Normal(np.zeros(2), DIRECTION_SD)
     graph.observe(direction, points[a], points[b], value=seen, noise=noise)
     return graph
+
+
+def row_of(
+    name: str, scenario: Scenario, ids: Any, means: np.ndarray, covs: np.ndarray, time: float
+) -> dict[str, str]:
+    agents = scenario.truth[scenario.anchors["sd"] > 1]
+    rows = pd.Index(ids).get_indexer(agents["id"])
+    gaps = means[rows] - agents[["x", "y"]].to_numpy()
+    squared = np.einsum("ni,nij,nj->n", gaps, np.linalg.inv(covs[rows]), gaps)
+    return {
+        "Run": name,
+        "Agents": f"{len(agents):,}",
+        "RMSE": f"{rmse(np.linalg.norm(gaps, axis=1)):.2f} m",
+        "In the 95% ellipse": f"{np.mean(squared <= stats.chi2.ppf(LEVEL, 2)):.1%}",
+        "Time": f"{time:.3g} s",
+    }
+
+
+def of_gtsam(tiles: int) -> tuple[dict[str, str], float]:
+    from benchmarks import rival
+
+    scenario = workload(tiles)
+    found = rival.solve(scenario.network, scenario.network.positions, sigma=1.0)
+    time = found.solve_seconds + found.marginals_seconds
+    name = "GTSAM from the prior means"
+    return row_of(name, scenario, found.ids, found.means, found.covs, time), time
+
+
+def of_fgraph(tiles: int, name: str) -> tuple[dict[str, str], float]:
+    """Compiling is left out. The second run is on a new graph, so its ordering counts."""
+    scenario, (method, build) = workload(tiles), RUNS[name]
+    infer(build(scenario), method)
+    graph, found = build(scenario), []
+    graph.flatten()
+    time = seconds(lambda: found.append(infer(graph, method)))
+    row = row_of(name, scenario, found[0].names, found[0].means, found[0].covs, time)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return row | {
+        "Peak memory": f"{peak / (1e9 if sys.platform == 'darwin' else 1e6):.2f} GB"
+    }, time
+
+
+def with_ranges(scenario: Scenario) -> FactorGraph:
+    return scenario.network.graph(sigma=1.0)
+
+
+RUNS = {
+    "`laplace`": ("laplace", with_ranges),
+    "`laplace`, half directions": ("laplace", with_directions),
+    "`plbp`": ("plbp", with_ranges),
+    "`auto`": ("auto", with_ranges),
+}
+
+
+def main() -> None:
+    if importlib.util.find_spec("gtsam") is None:
+        raise SystemExit("skipped: this benchmark needs gtsam")
+    first, theirs = apart(of_gtsam, TILES[0])
+    rows = [first | {"Peak memory": "", "Times as fast as GTSAM": "1.0"}]
+    for name in list(RUNS)[:2]:
+        (small, short), (large, long) = (apart(of_fgraph, tiles, name) for tiles in TILES)
+        if RUNS[name][1] is with_ranges:
+            small["Times as fast as GTSAM"] = f"{theirs / short:.1f}"
+        rows += [small, large | {"Time over that of 10,000": f"{long / short:.1f}"}]
+    rows += [apart(of_fgraph, TILES[1], name)[0] for name in list(RUNS)[2:]]
+    publish(PAGE, "laplace", rows)
+
+
+if __name__ == "__main__":
+    main()

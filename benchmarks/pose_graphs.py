@@ -22,8 +22,8 @@ except ImportError:
     raise SystemExit("skipped: this benchmark needs gtsam") from None
 
 FILES = ["intel.g2o", "MIT.g2o", "manhattan.g2o", "sphere2500.g2o"]
-FILES += ["plaza2.pyfg", "mrclam5a.pyfg", "mrclam3b.pyfg"]
-SEEDS, COMPARED = 5, 200
+FILES += ["plaza2.pyfg", "mrclam5a.pyfg"]
+SEEDS, REPEATS, COMPARED = 5, 3, 200
 
 
 def key(name: str) -> int:
@@ -135,7 +135,12 @@ def aligned_rmse(values: Any, poses: list[str], path: Path) -> float:
     return rmse(np.linalg.norm(moved - places, axis=1))
 
 
-def row_of(path: Path, scratch: Path) -> dict[str, str]:
+def timing(times: np.ndarray) -> dict[str, str]:
+    return {"Time": f"{times[0]:.2f} s", "Time over GTSAM's": f"{times[0] / times[1]:.2f}"}
+
+
+def row_of(path: Path, scratch: Path) -> tuple[dict[str, str], np.ndarray]:
+    """With the seconds of fgraph and GTSAM: 0 where GTSAM would wait for a factor in Python."""
     blanked, has_truth = scratch / path.name, path.suffix == ".pyfg"
     blanked.write_text(re.sub(r"(?m)^VERTEX.*\n", "", path.read_text()))
     source = PoseGraph.from_file(blanked)
@@ -151,7 +156,9 @@ def row_of(path: Path, scratch: Path) -> dict[str, str]:
     def run_fgraph() -> None:
         results.append(solve(blanked, seed=len(results)))
 
-    ratio = seconds(run_fgraph, SEEDS - 1 if has_truth else 1) / seconds(run_gtsam)
+    is_timed = all(each.kind != "point" for each in source.edges)
+    own = seconds(run_fgraph, SEEDS - 1 if has_truth else REPEATS)
+    times = is_timed * np.array([own, seconds(run_gtsam, REPEATS if is_timed else 1)])
     ours = [values_of(each) for each in results]
     row = {
         "File": path.stem,
@@ -162,21 +169,26 @@ def row_of(path: Path, scratch: Path) -> dict[str, str]:
         "GTSAM's RMSE": "",
         "`ok`": f"{(results[0].table['status'] == 'ok').mean():.0%}",
         "Covariances differ by": f"{disagreement(results[0], graph, ours[0]):.1%}",
-        "Time over GTSAM's": "" if any(x.kind == "point" for x in source.edges) else f"{ratio:.1f}",
+        **(timing(times) if is_timed else {}),
     }
     if has_truth:
         row["RMSE"] = f"{max(aligned_rmse(each, source.poses, path) for each in ours):.3f}"
         row["GTSAM's RMSE"] = f"{aligned_rmse(theirs[0], source.poses, path):.3f}"
-    return row
+    return row, times
 
 
 def main() -> None:
     """Files that are named on the command line are printed, and not published."""
-    folder, rows = data_folder("pose_graphs"), []
+    folder, rows, total = data_folder("pose_graphs"), [], np.zeros(2)
     with tempfile.TemporaryDirectory() as scratch:
         for name in sys.argv[1:] or FILES:
-            rows.append(row_of(folder / name, Path(scratch)))
-            print(rows[-1], flush=True)
+            row, times = row_of(folder / name, Path(scratch))
+            rows.append(row)
+            total += times
+            print(row, flush=True)
+    if total.any():
+        rows.append({"File": "All that are timed", **timing(total)})
+        print(rows[-1], flush=True)
     if not sys.argv[1:]:
         publish("solving.md", "pose graphs", rows)
 

@@ -14,9 +14,9 @@ from fgraph.inference.ordering import entries_of, places_in, stable_order
 
 # Rough seconds for a front's calls, for moving an entry, and for a flop. They are no measurement
 # of this machine, so that a graph takes the same route everywhere.
-_CALLS, _MOVE, _FLOP = 5e-5, 3e-9, 4e-11
+_CALLS, _MOVE, _FLOP = 3e-5, 3e-9, 8e-11
 # Up to this many unknowns, a matrix is one front.
-_DENSE = 128
+_DENSE = 300
 # A variable with this many times the root of their number as neighbours is a hub.
 _HUB = 10
 
@@ -163,7 +163,7 @@ def _supernodes(later: sparse.csr_array, size: float) -> tuple[np.ndarray, np.nd
     waiting: dict[int, list[_Growing]] = {}
     reaches: dict[int, set[int]] = {}
     for variable in range(count + 1):  # the last stands for the parent of all roots
-        reach = reaches.pop(variable, set())
+        reach = reaches.pop(variable, None) or set()
         reach.discard(variable)
         if variable < count:
             reach.update(indices[bounds[variable] : bounds[variable + 1]].tolist())
@@ -179,9 +179,9 @@ def _supernodes(later: sparse.csr_array, size: float) -> tuple[np.ndarray, np.nd
         # Where all that is left is dense, the parent is known without a search.
         parent = variable + 1 if width == count - variable - 1 else min(reach, default=count)
         waiting.setdefault(parent, []).append((own, width, time, below))
-        fewer, more = sorted([reach, reaches.get(parent, set())], key=len)
-        more |= fewer
-        reaches[parent] = more
+        if (other := reaches.setdefault(parent, reach)) is not reach:
+            fewer, reaches[parent] = sorted([reach, other], key=len)
+            reaches[parent] |= fewer
     fronts, stack = [], waiting[parent]
     while stack:
         own, _, _, below = stack.pop()

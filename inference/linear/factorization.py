@@ -14,6 +14,8 @@ from fgraph.inference.memory import usable_bytes
 from fgraph.numerics.shapes import CovTable
 
 _SLIGHT = 1e-12
+# With fewer entries, SuperLU solves about as soon, and needs no symbolic work in Python.
+_LEAST_FOR_FRONTS = 200_000
 # What one factorization may take.
 _MOST_SECONDS, _MOST_BYTES = 30.0, 4e9
 # In unknowns.
@@ -46,6 +48,15 @@ def elimination(graph: FlatGraph, matrix: sparse.csr_array) -> Elimination:
     if not ((last := kept.elimination) and last.suits(matrix, sizes)):
         last = kept.elimination = Elimination(matrix, sizes)
     return last
+
+
+def damped_solution(
+    graph: FlatGraph, precision: sparse.csr_array, damping: float, vector: np.ndarray
+) -> np.ndarray:
+    """With `damping` times its diagonal added to a precision of the unknowns."""
+    if precision.nnz < _LEAST_FOR_FRONTS:
+        return solver(precision + sparse.diags_array(damping * precision.diagonal()))(vector)
+    return Cholesky(elimination(graph, precision), precision, damping).solve(vector)
 
 
 def is_affordable(graph: FlatGraph) -> bool:

@@ -10,8 +10,7 @@ from jaxtyping import Float
 
 from fgraph.factors import Factors
 from fgraph.flat import FlatGraph
-from fgraph.inference.linear.cholesky import Cholesky
-from fgraph.inference.linear.factorization import elimination
+from fgraph.inference.linear.factorization import damped_solution
 from fgraph.inference.linear.linearization import information_of
 from fgraph.inference.linear.system import normal_equations
 from fgraph.moments import Moments
@@ -74,7 +73,7 @@ def damped_step(graph: FlatGraph, state: Descent) -> tuple[Descent, Float[np.nda
     move, change = np.zeros_like(state.origin), np.zeros_like(state.origin)
     fall, least = (_BOLD_FALL, _LEAST_BOLD_DAMPING) if is_bold else (_FALL, _LEAST_DAMPING)
     for _ in range(_MOST_TRIES):
-        step = Cholesky(elimination(graph, precision), precision, damping).solve(vector)
+        step = damped_solution(graph, precision, damping, vector)
         after = max(damping / fall, least)
         for share in _SHORTENINGS if is_bold else (1.0,):
             move[graph.unknown] = share * step
@@ -97,9 +96,7 @@ def steady_step(graph: FlatGraph, state: Descent) -> tuple[Descent, Float[np.nda
     brakes = np.broadcast_to(state.brakes, graph.free.shape)
     precision, vector = normal_equations(graph, state.table, 1 + brakes)
     step, scaled = np.zeros_like(state.origin), np.zeros_like(state.origin)
-    factor = Cholesky(elimination(graph, precision), precision, state.damping)
-    step[graph.unknown] = factor.solve(vector)
-    del factor  # a step that fails makes another
+    step[graph.unknown] = damped_solution(graph, precision, state.damping, vector)
     scaled[graph.unknown] = step[graph.unknown] * np.sqrt(precision.diagonal())
     change = np.abs(scaled).max(axis=1)
     for cap in _CAPS:

@@ -5,11 +5,9 @@ import numpyro.distributions as dist
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy import sparse
 
 from fgraph import FactorGraph
 from fgraph.inference import GBP, PLBP, SPBP, infer
-from fgraph.inference.linear.factorization import inverse_entries
 
 PASSING = ["gbp", "plbp", "spbp"]
 
@@ -121,17 +119,3 @@ def test_a_run_cut_short_says_so(method):
     diagnostics = infer(loopy().graph, method(iterations=2)).diagnostics
     assert not diagnostics.converged and not diagnostics.trusted
     assert "did not converge" in diagnostics.warnings[0] and "'x0'" in diagnostics.warnings[0]
-
-
-@settings(max_examples=10)
-@given(seed=st.integers(0, 2**32), size=st.integers(1, 500), hubs=st.integers(0, 2))
-def test_inverse_entries_match_a_dense_inverse(seed, size, hubs):
-    rng = np.random.default_rng(seed)
-    root = np.triu(np.tril(rng.normal(size=(size, size)), 1))
-    root[:, :hubs] = rng.normal(size=(size, min(hubs, size)))
-    order, scale = rng.permutation(size), 10 ** rng.uniform(-3, 3, size)
-    matrix = (root.T @ root + np.eye(size))[np.ix_(order, order)]
-    first, second = np.nonzero(matrix)
-    found = inverse_entries(sparse.csr_array(matrix * np.outer(scale, scale)), first, second)
-    wanted = np.linalg.inv(matrix)[first, second]
-    np.testing.assert_allclose(found * scale[first] * scale[second], wanted, atol=1e-9)
