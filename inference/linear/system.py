@@ -76,7 +76,7 @@ class _Assembly:
     """
 
     def __init__(self, graph: FlatGraph) -> None:
-        (rows, width), moving = graph.unknown.shape, graph.unknown.any(axis=1)
+        (rows, width), moving = graph.unknown.shape, np.asarray(graph.unknown.any(axis=1))
         self.basis = [each.copy() for each in _basis(graph)]
         self.ends, self.used = [np.arange(rows)[:, None]], dict[int, Any]()
         for index, group in enumerate(graph.arrays.factors):

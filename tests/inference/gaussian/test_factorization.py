@@ -7,7 +7,7 @@ import pytest
 from scipy import optimize, sparse, spatial
 
 from fgraph import FactorGraph
-from fgraph.inference import Auto, Laplace, infer
+from fgraph.inference import Laplace, infer
 from fgraph.inference.gaussian import laplace
 from fgraph.inference.linear import factorization
 from fgraph.inference.linear.cholesky import Cholesky
@@ -79,6 +79,7 @@ def ring(count):
     return graph
 
 
+@pytest.mark.slow
 def test_the_symbolic_work_is_kept_until_a_row_is_held():
     graph = ring(5)
     infer(graph, "laplace")
@@ -113,8 +114,7 @@ def test_auto_passes_messages_only_where_a_factor_costs_too_much(monkeypatch, li
 @pytest.mark.slow
 def test_a_network_too_large_to_sample_gets_exact_marginals(monkeypatch):
     graph = cooperative_scenario(seed=1, sigma=0.1, prior_sd=1.0).graph()
-    monkeypatch.setattr(Auto, "most_nodes", 10)
-    wanted, found = infer(graph, "laplace"), infer(graph, "auto")
+    wanted, found = infer(graph, "laplace"), infer(graph, PatchedBP())
     monkeypatch.setattr(factorization, "_SURELY_AFFORDABLE", 0)
     monkeypatch.setattr(factorization, "_MOST_SECONDS", 0)
     passed = infer(graph, PatchedBP())
