@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from typing import Any
 
 import jax
+from jax.extend.core import get_opaque_trace_state
 
 # XLA's older code generator for the CPU takes half as long, and its loops run as fast. Its
 # library of fused kernels, and cutting a program into 32 parts, cost small graphs time.
@@ -21,6 +22,8 @@ if jax.__version_info__[:2] in _TRIED_WITH:
     }
 # Up to so many numbers in its arguments, unoptimized code has run before optimizing would end.
 _MOST_FOR_ROUGH = 100_000
+with jax.core.eval_context():
+    _NOT_TRACING = get_opaque_trace_state()
 
 # Given a program's name, all that it depends on, and what compiles it, a store returns it.
 Store = Callable[[str, Any, Callable[[], jax.stages.Compiled]], jax.stages.Compiled]
@@ -75,7 +78,7 @@ class _Jitted:
         self._origin = (maker.f_globals["__name__"], maker.f_lineno) if is_fixed else None
 
     def __call__(self, *arguments: Any, **named: Any) -> Any:
-        if not jax.core.trace_ctx.is_top_level():
+        if get_opaque_trace_state() != _NOT_TRACING:
             return self._inner(*arguments, **named)
         if not (_stores or self._is_rough):
             return self._at(self._level)(*arguments, **named)
