@@ -15,6 +15,7 @@ from fgraph.inference.linear.linearization import information_of
 from fgraph.inference.linear.system import normal_equations
 from fgraph.moments import Moments
 from fgraph.numerics import small
+from fgraph.numerics.compiling import quick_jit
 from fgraph.numerics.shapes import RowMask, Table
 from fgraph.spaces import Pose3, Space
 
@@ -170,7 +171,7 @@ def _cost(graph: FlatGraph, origin: Table, offsets: Table) -> float:
     return float(_misfit(graph.arrays.factors, graph.noise_moments, origin, prior, offsets))
 
 
-@jax.jit
+@quick_jit
 def _misfit(groups: Any, noises: Any, origin: Any, prior: Any, offsets: Any) -> jax.Array:
     """Minus the log density of the Gaussian and Student-t stand-ins, up to a constant."""
 

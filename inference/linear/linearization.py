@@ -17,6 +17,7 @@ from fgraph.factors import Factors
 from fgraph.inference.linear.rules import RuleName, sigma_points
 from fgraph.moments import Moments
 from fgraph.numerics import small
+from fgraph.numerics.compiling import quick_jit
 from fgraph.numerics.small import matmul, matvec, total
 
 # Taking a message out of a belief leaves rounding error of about this share of the belief.
@@ -78,7 +79,7 @@ class Quadratic(NamedTuple):
         return messages
 
 
-@jax.jit
+@quick_jit
 @jax.vmap
 def information_of(offset: jax.Array, cov: jax.Array) -> jax.Array:
     """For each row, its Gaussian as information. `moments_of` is the way back."""
