@@ -14,4 +14,5 @@ if jax.__version_info__[:2] in _TRIED_WITH:
 
 def quick_jit(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
     """`jax.jit` for a function that no compiled code calls."""
-    return jax.jit(function, compiler_options=OPTIONS, **options)
+    options["compiler_options"] = OPTIONS | options.get("compiler_options", {})
+    return jax.jit(function, **options)

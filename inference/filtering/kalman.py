@@ -73,6 +73,11 @@ def update(state: Gaussian, innovation: Innovation, probability: ArrayLike = 1.0
     """
     gain = innovation.gain
     shift = small.matvec(gain, innovation.residual)
+    if len(innovation.residual) == 1:  # symmetric as it stands
+        precision, cross = small.reciprocal(innovation.cov[0, 0]), innovation.cross[:, 0]
+        share = precision - (1 - probability) * (precision * innovation.residual[0]) ** 2
+        cov = state.cov - probability * share * jnp.outer(cross, cross)
+        return Gaussian(state.mean + probability * shift, cov)
     shrink = small.matmul(gain, innovation.cross.T) - (1 - probability) * jnp.outer(shift, shift)
     cov = state.cov - probability * shrink
     return Gaussian(state.mean + probability * shift, (cov + cov.T) / 2)

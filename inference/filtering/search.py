@@ -1,13 +1,12 @@
 """Finding a state with no starting point: robust least squares from many starts, and its modes."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
-from scipy import special
 
 from fgraph.inference.filtering.kalman import Gaussian
 from fgraph.inference.filtering.mixtures import Mixture
@@ -17,6 +16,8 @@ _DEGREES = 4.0
 _STEPS = 24
 # The extra spread of a far start shrinks by this factor in each step (graduated non-convexity).
 _COOLING = 0.55
+# It is dropped below this share of every variance. A fit then ends at this squared step, in sds.
+_COLD, _SETTLED = 0.05, 1e-4
 # Fits share a mode within this squared Mahalanobis length.
 _SAME_MODE = 2.0**2
 
@@ -41,9 +42,22 @@ class Fit(NamedTuple):
     """`cost` is minus the log posterior, and `squares` are the errors in their variances."""
 
     mean: Float[Array, " size"]
-    cov: Float[Array, "size size"]
+    hessian: Float[Array, "size size"]
     cost: Float[Array, ""]
     squares: Float[Array, " rows"]
+
+
+class _Descent(NamedTuple):
+    """`left` counts steps. The fields after `move` are those of `state`, before it moves."""
+
+    left: Any
+    spread: jax.Array
+    state: jax.Array
+    move: jax.Array
+    hessian: jax.Array
+    prior_square: Any
+    weight: jax.Array
+    squares: jax.Array
 
 
 def descended(
@@ -52,39 +66,52 @@ def descended(
     start: jax.Array,
     spread: jax.Array,
     dim: int,
+    count: int,
 ) -> Fit:
     """Gauss-Newton under Student-t errors, from a start that may be `spread` off.
 
     `prior(state)` is a diagonal Gaussian, with its variances as a vector, that may depend on the
-    state as a wall does. The first `dim` entries are the position.
+    state as a wall does. The first `dim` entries are the position, and there are `count` rows.
     """
     is_position = np.arange(len(start)) < dim
 
-    def normal_equations(state: jax.Array, spread: jax.Array) -> tuple[jax.Array, ...]:
+    def step(now: _Descent) -> _Descent:
+        state = now.state + now.move
         found, (mean, variances) = residuals(state), prior(state)
-        slopes = (found.jacobian**2 * is_position).sum(axis=1)
-        variance = found.variance + slopes * spread**2
+        jacobian = found.jacobian.T
+        extra = small.total(jacobian[:dim] ** 2) * now.spread**2
+        variance = found.variance + extra
         squares = found.error**2 / variance
         weight = found.weight * (_DEGREES + 1) / (_DEGREES + squares) / variance
         # Where the Jacobians vanish, as across the anchors' plane, curvature still confines.
         bend = (weight * found.curvature * jnp.sqrt(found.error**2 + found.variance)).sum() / 4
-        weighted = weight[:, None] * found.jacobian
-        hessian = (weighted[:, :, None] * found.jacobian[:, None]).sum(axis=0)
-        hessian += jnp.diag(1 / variances + bend * is_position)
-        gradient = (weighted * found.error[:, None]).sum(axis=0) + (mean - state) / variances
-        costs = found.weight * (_DEGREES + 1) / 2 * jnp.log1p(squares / _DEGREES)
-        return hessian, gradient, costs.sum() + ((mean - state) ** 2 / variances).sum() / 2, squares
+        weighted = jacobian * weight
+        hessian = weighted @ jacobian.T + jnp.diag(1 / variances + bend * is_position)
+        gradient = weighted @ found.error + (mean - state) / variances
+        move = _solved(hessian, gradient)
+        is_settled = (now.spread == 0) & ~((move * gradient).sum() > _SETTLED)
+        left = jnp.where(is_settled, 0, now.left - 1)
+        spread = now.spread * _COOLING * (extra > _COLD * variance).any()
+        fit = hessian, ((mean - state) ** 2 / variances).sum(), found.weight, squares
+        return _Descent(left, spread, state, move, *fit)
 
-    def step(number: jax.Array, carry: tuple[jax.Array, Fit]) -> tuple[jax.Array, Fit]:
-        state, _ = carry
-        hessian, gradient, cost, squares = normal_equations(state, spread * _COOLING**number)
-        moved = state + small.solve(hessian, gradient)
-        return moved, Fit(state, hessian, cost, squares)
+    rows, size = jnp.zeros(count), len(start)
+    first = _Descent(_STEPS, spread, start, 0 * start, jnp.zeros((size, size)), 0.0, rows, rows)
+    last = jax.lax.while_loop(lambda now: now.left > 0, step, first)
+    costs = last.weight * (_DEGREES + 1) * jnp.log1p(last.squares / _DEGREES)
+    return Fit(last.state, last.hessian, (costs.sum() + last.prior_square) / 2, last.squares)
 
-    shapes = jax.eval_shape(normal_equations, start, spread)
-    blank = Fit(start, *(jnp.zeros(shapes[k].shape) for k in (0, 2, 3)))
-    fit = jax.lax.fori_loop(0, _STEPS, step, (start, blank))[1]
-    return fit._replace(cov=small.inverse(fit.cov))
+
+def _solved(hessian: jax.Array, gradient: jax.Array) -> jax.Array:
+    """Gauss-Jordan as a loop, which compiles much sooner than `small.solve`."""
+
+    def eliminate(k: jax.Array, system: jax.Array) -> jax.Array:
+        pivot = jnp.maximum(system[k, k], small.LEAST_PIVOT * hessian[k, k])
+        row = system[k] * small.reciprocal(pivot)
+        return jnp.where(jnp.arange(size)[:, None] == k, row, system - system[:, k, None] * row)
+
+    size = len(gradient)
+    return jax.lax.fori_loop(0, size, eliminate, jnp.column_stack([hessian, gradient]))[:, -1]
 
 
 def modes_of(fits: Fit, dim: int, temperature: float) -> tuple[Mixture, np.ndarray]:
@@ -92,20 +119,24 @@ def modes_of(fits: Fit, dim: int, temperature: float) -> tuple[Mixture, np.ndarr
 
     Costs are divided by `temperature`, and covariances multiplied.
     """
-    means, covs, costs = (
-        np.asarray(fits.mean),
-        temperature * np.asarray(fits.cov),
-        np.asarray(fits.cost),
-    )
-    is_sound = np.isfinite(costs + covs.sum(axis=(1, 2)) + means.sum(axis=1))
-    costs = np.where(is_sound, costs, np.inf) / temperature
+    means, hessians, costs = map(np.asarray, fits[:3])
+    is_sound = np.isfinite(costs + hessians.sum(axis=(1, 2)) + means.sum(axis=1))
+    costs, covs = np.where(is_sound, costs, np.inf) / temperature, np.zeros(hessians.shape)
     labels = np.full(len(costs), -1)
     leaders: list[int] = []
     for fit in np.argsort(costs)[: np.isfinite(costs).sum()]:
         if labels[fit] < 0:
+            covs[fit] = temperature * _inverse(hessians[fit])
             gaps = means[:, :dim] - means[fit, :dim]
             squares = (gaps * np.linalg.solve(covs[fit, :dim, :dim], gaps.T).T).sum(axis=1)
             labels[is_sound & (labels < 0) & (squares < _SAME_MODE)] = len(leaders)
             leaders.append(fit)
-    weights = special.softmax(-costs[leaders]) if leaders else np.zeros(0)
-    return Mixture(weights, means[leaders], covs[leaders]), labels
+    weights = np.exp(costs.min() - costs[leaders])
+    return Mixture(weights / weights.sum(), means[leaders], covs[leaders]), labels
+
+
+def _inverse(hessian: np.ndarray) -> np.ndarray:
+    """Scaled first, since a position and a velocity may be known to very different sizes."""
+    scale = np.outer(*2 * [hessian.diagonal() ** -0.5])
+    inverse = np.linalg.inv(hessian * scale + small.LEAST_PIVOT * np.eye(len(scale))) * scale
+    return np.asarray(inverse + inverse.T) / 2

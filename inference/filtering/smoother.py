@@ -18,7 +18,7 @@ class Transition(NamedTuple):
     """`state[columns]` becomes `matrix @ state[columns] + drift`, plus noise.
 
     `places` gives each entry's place in `columns`, or one past the last. A column that no entry
-    points back to is padding.
+    points back to is padding, and at least one is not.
     """
 
     columns: Int[Array, " local"]
@@ -47,7 +47,7 @@ class Predicted(NamedTuple):
         jacobian = reading.jacobian
         variance = (jacobian[:, None] * self.cov * jacobian).sum() + reading.variance
         residual = reading.value - (jacobian * self.mean).sum()
-        cross = (jacobian[:, None] * self.cross).sum(axis=0)
+        cross = jacobian @ self.cross
         return Innovation(residual[None], variance[None, None], cross[:, None])
 
 
@@ -66,12 +66,21 @@ class Smoothed(NamedTuple):
 
 def advanced(state: Gaussian, step: Transition) -> tuple[Gaussian, Predicted]:
     mean = (step.matrix * state.mean[step.columns]).sum(axis=1) + step.drift
-    cross = _product(step.matrix, state.cov[step.columns])
-    cov = _product(step.matrix, cross[:, step.columns].T) + step.process_noise
+    cross = step.matrix @ state.cov[step.columns]
+    cov = step.matrix @ cross.T[step.columns] + step.process_noise
     cov = (cov + cov.T) / 2
     touched, at = _whereabouts(step)
     cross = jnp.where(touched, cov[:, at], cross)
-    whole = jnp.where(touched[:, None], cross[at], jnp.where(touched, cross[at].T, state.cov))
+    # Padding writes a real column once more.
+    is_real = step.places[step.columns] == jnp.arange(len(mean))
+    sources = jnp.where(is_real, jnp.arange(len(mean)), is_real.argmax())
+
+    def put(k: jax.Array, whole: jax.Array) -> jax.Array:
+        row, column = cross[sources[k]], step.columns[sources[k]]
+        whole = jax.lax.dynamic_update_index_in_dim(whole, row, column, 0)
+        return jax.lax.dynamic_update_index_in_dim(whole, row, column, 1)
+
+    whole = jax.lax.fori_loop(0, len(mean), put, state.cov)
     return Gaussian(jnp.where(touched, mean[at], state.mean), whole), Predicted(mean, cov, cross)
 
 
@@ -100,7 +109,7 @@ def backward(
         (gradient, information), (step, reading, predicted) = adjoint, row
         innovation, (touched, at) = predicted.innovation(reading), _whereabouts(step)
         gain, precision = innovation.gain[:, 0], 1 / innovation.cov[0, 0]
-        jacobian, pushed = reading.jacobian[at] * touched, (information * gain).sum(axis=1)
+        jacobian, pushed = reading.jacobian[at] * touched, gain @ information
         gradient += jacobian * (innovation.residual[0] * precision - (gain * gradient).sum())
         change = jacobian[:, None] * (jacobian * (precision + (gain * pushed).sum()) / 2 - pushed)
         information += change + change.T
@@ -121,8 +130,3 @@ def backward(
 def _whereabouts(step: Transition) -> tuple[jax.Array, jax.Array]:
     count = len(step.columns)
     return step.places < count, jnp.minimum(step.places, count - 1)
-
-
-def _product(small: jax.Array, other: jax.Array) -> jax.Array:
-    """Written out, so that XLA fuses it with its neighbours."""
-    return (small[:, :, None] * other).sum(axis=1)

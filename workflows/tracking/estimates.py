@@ -8,10 +8,9 @@ import numpy as np
 import pandas as pd
 
 from fgraph.diagnostics import Status
-from fgraph.inference.filtering.scans import taken
+from fgraph.inference.filtering.scans import chunks, joined, taken
 from fgraph.models.motion import Motion
 from fgraph.numerics.compiling import quick_jit
-from fgraph.numerics.padding import padded
 from fgraph.workflows.tracking.filter import DOUBTFUL, LOST, UNWELL, Trace
 from fgraph.workflows.tracking.group import Group
 from fgraph.workflows.tracking.joint import Rows
@@ -55,7 +54,7 @@ def positions(group: Group, rows: Rows, noise: Noise, trace: Trace) -> Positions
     node, states, cov = nodes[at], group.model.states(trace.local)[at], trace.covs[at]
     stage, health, point, normal, *_ = (column[at] for column in trace.standing)
     best, moves = states[:, :dim], node < group.movers
-    velocity = np.asarray(_velocities(group.motion, padded(states)))[: len(states)]
+    velocity = joined([_velocities(group.motion, x) for x in chunks(states)])[: len(states)]
     cov = cov + moves[:, None, None] * _unseen(group, noise, best, velocity)
 
     normal = normal * (stage == DOUBTFUL)[:, None]

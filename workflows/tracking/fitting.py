@@ -16,8 +16,9 @@ from fgraph.workflows.tracking.likelihood import scored
 from fgraph.workflows.tracking.noise import Noise
 from fgraph.workflows.tracking.phantoms import phantoms
 from fgraph.workflows.tracking.point_mass import PointMass, stage_of
-from fgraph.workflows.tracking.smoothing import Linearized, Path, Smoothed, previous
+from fgraph.workflows.tracking.smoothing import Linearized, Path, Smoothed, compile_smoother, previous
 from fgraph.workflows.tracking.stated import Stated
+from fgraph.workflows.tracking.threads import together
 
 # The noise is learned from so many rows, and then from more, in a few stretches.
 _LEARNED_FROM, _STRETCHES = (1536, 4608), 3
@@ -55,6 +56,11 @@ class Fit:
 def fit(group: Group, rows: Rows, stated: Stated, smooth: bool, tick: Callable[[], None]) -> Fit:
     lively = learning.lively(group, rows)
     guess = learning.first_guess(group, lively, stated)
+    # The filter and the smoother compile at the same time.
+    together(
+        partial(follower_of(group, guess).feed, taken(lively, slice(1))),
+        partial(compile_smoother, group, lively, guess),
+    )
     found = _fitted(group, rows, lively, guess, stated, smooth, tick)
     if not stated.knows_noise:
         return found
@@ -87,11 +93,12 @@ def _fitted(
         tick()
     if learning.is_still(group, sample, noise) and not learning.is_still(group, rows, noise):
         noise = learning.ready_to_move(group, noise, stated)
-    trace = follower_of(group, noise).feed(rows)
-    tick()
+    runs = [partial(follower_of(group, noise).feed, rows)]
     # A motion of the user's own may not run backward, and a grid loses no place.
     if smooth and stated.motion is None and not group.is_rough:
-        trace = _surer(group, trace, _against_time(group, rows, noise))
+        runs.append(partial(_against_time, group, rows, noise))
+    trace = _surer(group, *together(*runs)) if len(runs) > 1 else runs[0]()
+    tick()
     path = path_of(group, rows, noise, trace)
     if smooth and group.is_rough:
         found = _smoothed(group, rows, noise, trace, path, stated, False, tick)

@@ -72,7 +72,7 @@ class Follower:
 
     def feed(self, rows: Rows) -> Trace:
         group, parts, left = self.group, [], len(rows.time)
-        setting = jax.device_put((group.site, self.noise, group.gain))
+        setting = group.site, self.noise, group.gain
         for chunk in chunks(rows):
             start, count = 0, min(left, len(chunk.time))
             while start < count:

@@ -268,8 +268,9 @@ def restarted(state: Gaussian, entries: slice, belief: Gaussian) -> Gaussian:
 
 
 def _diagonal(*blocks: jax.Array) -> jax.Array:
-    size, rows, start = sum(map(len, blocks)), [], 0
+    size, start = sum(map(len, blocks)), 0
+    whole = jnp.zeros((size, size))
     for block in blocks:
-        rows.append(jnp.pad(block, [(0, 0), (start, size - start - len(block))]))
+        whole = jax.lax.dynamic_update_slice(whole, block, (start, start))
         start += len(block)
-    return jnp.concatenate(rows)
+    return whole

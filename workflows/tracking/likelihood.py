@@ -1,5 +1,7 @@
 """Fisher scoring of a noise's sizes, by the likelihood of the filter's innovations."""
 
+from functools import partial
+
 import numpy as np
 
 from fgraph.workflows.tracking.group import Group
@@ -7,6 +9,7 @@ from fgraph.workflows.tracking.joint import Rows
 from fgraph.workflows.tracking.noise import Noise
 from fgraph.workflows.tracking.smoothing import Linearized, Path
 from fgraph.workflows.tracking.stated import Stated
+from fgraph.workflows.tracking.threads import together
 
 # A link's bias over its slow error, and the sd of that ratio's logarithm. Freer biases absorb
 # position, since real errors are not as constant as they would need to be.
@@ -33,9 +36,9 @@ def scored(
         sizes = {name: getattr(noise, name) * ratio for name, ratio in ratios.items()}
         return noise._replace(acceleration=noise.acceleration * both, **sizes)
 
-    error, variance = model.innovations(noise)[:, is_sound]
-    nudges = _DIFFERENCE * np.eye(len(names))
-    others = np.array([model.innovations(changed(each))[:, is_sound] for each in nudges])
+    nudged = [noise, *map(changed, _DIFFERENCE * np.eye(len(names)))]
+    passes = np.array(together(*(partial(model.innovations, x) for x in nudged)))[..., is_sound]
+    (error, variance), others = passes[0], passes[1:]
     by_error = (others[:, 0] - error) / np.sqrt(variance) / _DIFFERENCE
     by_variance = np.log(others[:, 1] / variance) / _DIFFERENCE
     scores = np.clip(error / np.sqrt(variance), -_MOST_SDS, _MOST_SDS)

@@ -1,6 +1,6 @@
 """Where one node's latest rows put it, whatever the filter believes."""
 
-from functools import cache, partial
+from functools import cache
 from typing import Any, NamedTuple
 
 import jax
@@ -13,7 +13,8 @@ from fgraph.inference.filtering.kalman import Gaussian
 from fgraph.inference.filtering.mixtures import Mixture
 from fgraph.inference.filtering.search import Fit, Residuals, descended, modes_of
 from fgraph.models.shapes import nearest
-from fgraph.numerics.compiling import quick_jit
+from fgraph.numerics import small
+from fgraph.numerics.kernels import kernel_jit
 from fgraph.numerics.padding import padded
 from fgraph.workflows.tracking.filter import DOUBTFUL, Trace, loosest
 from fgraph.workflows.tracking.group import Group
@@ -112,7 +113,7 @@ def searched(
     wall = (noise.white[0] ** 2 + noise.lasting) / group.gain**2
     calibration = Gaussian(state.mean[group.shared], state.cov[group.shared, group.shared])
     setting = group.site, noise, node, window, calibration, prior, group.walls, wall
-    fits, fitting, doubt = jax.device_get(_fits(group.model, *setting, starts, spreads))
+    fits, fitting, doubt = jax.tree.map(np.asarray, _fits(group.model, *setting, starts, spreads))
 
     best, real = np.argmin(np.nan_to_num(fits.cost, nan=np.inf)), np.isfinite(window.repeats)
     temperature = max(float(np.median(fits.squares[best, real])) / _MEDIAN_SQUARE, 1.0)
@@ -139,7 +140,7 @@ def _directions(dim: int) -> np.ndarray:
     return points / np.linalg.norm(points, axis=1, keepdims=True)
 
 
-@partial(quick_jit, static_argnums=0)
+@kernel_jit
 def _fits(
     model: Model,
     site: Site,
@@ -169,17 +170,20 @@ def _fits(
         for others in row.ends[: min(model.blocks, 2)]:
             ends = jnp.where(row.is_own[:, None], position, others)
             errors.append(misfit(model, link, value - noise.excess[row.rows.nlos], ends, shared))
-            lengths.append(((ends[0] - ends[1]) ** 2).sum())
+            lengths.append(small.total((ends[0] - ends[1]) ** 2))
         is_first = jnp.abs(errors[0]) <= jnp.abs(errors[-1])
         return jnp.where(is_first, errors[0], errors[-1]), (lengths[0], is_first)
 
     def expanded(state: jax.Array, by: int) -> Any:
-        expand = jax.value_and_grad(error_of, by, has_aux=True)
-        return jax.vmap(expand, (None, 0, 0, 0))(state, means, links, window)
+        def expand(shared: jax.Array, link: Any, row: Window) -> Any:
+            given = state, shared, link, row
+            return error_of(*given), jax.jacfwd(error_of, by, has_aux=True)(*given)[0]
+
+        return jax.vmap(expand)(means, links, window)
 
     def residuals(state: jax.Array) -> Residuals:
         (error, (squares, _)), slopes = expanded(state, 0)
-        gain = (slopes[:, :dim] ** 2).sum(axis=1)
+        gain = small.total(slopes.T[:dim] ** 2)
         lasting = steady + gain * blur + 1e-300
         weight = (white + lasting) / (white + window.repeats * lasting)
         return Residuals(error, -slopes, white + lasting, weight, jnp.sqrt(gain / (squares + wall)))
@@ -193,7 +197,7 @@ def _fits(
         return Gaussian(jnp.where(is_out, inside, prior.mean), jnp.where(is_out, wall, prior.cov))
 
     def fit(start: jax.Array, spread: jax.Array) -> tuple[Fit, jax.Array, jax.Array]:
-        found = descended(residuals, walled, start, spread, dim)
+        found = descended(residuals, walled, start, spread, dim, len(white))
         (error, (_, is_first)), slopes = expanded(found.mean, 1)
         doubt = (slopes[:, :, None] * covs * slopes[:, None]).sum(axis=(1, 2))
         explained = (found.squares < _FITTING_SDS**2) | (error**2 < _FITTING_SDS**2 * doubt)
@@ -203,4 +207,4 @@ def _fits(
             doubt.mean(),
         )
 
-    return jax.vmap(fit)(starts, spreads)
+    return jax.lax.map(lambda each: fit(*each), (starts, spreads))

@@ -1,19 +1,17 @@
 """A whole log as one linear Gaussian model along a path: its smoother, and its innovations."""
 
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 from jaxtyping import Bool, Float
 
 from fgraph.inference.filtering import smoother
 from fgraph.inference.filtering.kalman import Gaussian
 from fgraph.inference.filtering.scans import chunks, joined, taken
 from fgraph.inference.filtering.smoother import Predicted, Reading, Transition
-from fgraph.numerics.compiling import quick_jit
+from fgraph.numerics.kernels import kernel_jit
 from fgraph.numerics.shapes import AnyArray
 from fgraph.workflows.tracking.group import Group
 from fgraph.workflows.tracking.joint import Model, Rows, Site, tangent, transition
@@ -72,9 +70,10 @@ class Smoothed(NamedTuple):
 
 def previous(labels: np.ndarray) -> np.ndarray:
     """The flat place of each label's last occurrence before; its own for the first."""
-    places = pd.Series(np.arange(labels.size))
-    found = places.groupby(labels.ravel()).shift().fillna(places)
-    return found.to_numpy(int).reshape(labels.shape)
+    found, order = np.arange(labels.size), np.argsort(labels, axis=None, kind="stable")
+    repeats = np.diff(labels.ravel()[order]) == 0
+    found[order[1:][repeats]] = order[:-1][repeats]
+    return found.reshape(labels.shape)
 
 
 class Linearized:
@@ -87,7 +86,7 @@ class Linearized:
             rows.time[:, None] - rows.time[last // blocks],
             rows.time[:, None] - rows.time[previous(paths) // paths.shape[1]],
         )
-        self._chunks = jax.device_put(list(chunks((rows, path, earlier))))
+        self._chunks = list(chunks((rows, path, earlier)))
         self._site = jax.device_put(group.site)
 
     def innovations(self, noise: Noise) -> Float[np.ndarray, "2 rows"]:
@@ -95,7 +94,7 @@ class Linearized:
         state, parts, setting = self._group.prior(noise), [], self._setting(noise)
         for chunk in self._chunks:
             state, _, found = _forward(*setting, state, *chunk)
-            parts.append(found)
+            parts.append(np.asarray(found))
         return joined(parts)[: len(self._rows.time)].T
 
     def smoothed(self, noise: Noise, prior: Gaussian | None = None) -> Smoothed:
@@ -110,7 +109,7 @@ class Linearized:
         for chunk, start, record in reversed(kept):
             record = record or _forward(*setting, start, *chunk)[1]
             adjoint, part = _backward(setting[0], adjoint, *record)
-            parts.append(jax.device_get(part))
+            parts.append(jax.tree.map(np.asarray, part))
         return taken(joined(parts[::-1]), slice(len(self._rows.time)))
 
     def _setting(self, noise: Noise) -> tuple[Model, Site, Noise, Any]:
@@ -118,10 +117,18 @@ class Linearized:
         sd = np.sqrt(noise.white[0] ** 2 + noise.lasting) / group.gain
         near = np.full(group.motion.size, noise.speed**2)
         near[: group.dim] = min(_NEAR_PATH * group.scene.length, _NEAR_PATH_SDS * sd) ** 2
-        return group.model, self._site, jax.device_put(noise), jax.device_put(near)
+        return group.model, self._site, noise, near
 
 
-@partial(quick_jit, static_argnums=0)
+def compile_smoother(group: Group, rows: Rows, noise: Noise) -> None:
+    """By smoothing one row, along no path in particular."""
+    ends, local = (1, group.model.blocks), np.zeros((1, group.site.links.columns.shape[1]))
+    covs = np.zeros((*ends, group.dim, group.dim))
+    path = Path(local, covs, np.ones(ends, bool), np.ones(ends), np.ones(1), np.zeros(1))
+    Linearized(group, taken(rows, slice(1)), path).smoothed(noise)
+
+
+@kernel_jit
 def _forward(
     model: Model,
     site: Site,
@@ -159,7 +166,7 @@ def _forward(
     return state, (steps, readings, predictions), innovations
 
 
-@partial(quick_jit, static_argnums=0)
+@kernel_jit
 def _backward(
     model: Model, adjoint: Gaussian, steps: Transition, readings: Reading, predictions: Predicted
 ) -> tuple[Gaussian, Smoothed]:
