@@ -13,11 +13,12 @@ T = TypeVar("T")
 CHUNK = 256
 
 
-def chunks(rows: T) -> Iterator[T]:
+def chunks(rows: T, length: int = CHUNK) -> Iterator[T]:
     """Zeros pad the last."""
     arrays, tree = jax.tree.flatten(rows)
-    for start in range(0, len(arrays[0]), CHUNK):
-        yield jax.tree.unflatten(tree, [padded(x[start : start + CHUNK], CHUNK, 0) for x in arrays])
+    for start in range(0, len(arrays[0]), length):
+        parts = [padded(each[start : start + length], length, 0) for each in arrays]
+        yield jax.tree.unflatten(tree, parts)
 
 
 def joined(parts: list[T]) -> T:

@@ -152,6 +152,8 @@ def _tidy(
     tidied, rows, skipped = io.StringIO(), array("q"), 0
     writer = csv.writer(tidied, delimiter=header.separator, quoting=csv.QUOTE_ALL)
     width, header_cells = len(header.cells), split_line(header.line, header.separator)
+    if len(header_cells) == width and _is_plain(body, header.separator, header_cells):
+        return body, first_row + np.arange(body.count(b"\n") + 1)
     for row, cells in _records(body, header, first_row, name):
         first = cells[0].strip()
         if is_comment(cells, width) or (
@@ -166,6 +168,14 @@ def _tidy(
     if skipped:
         notes.append(f"Comments and repeats of the header were skipped ({skipped:,} in all).")
     return tidied.getvalue().encode(), np.array(rows, np.int64)
+
+
+def _is_plain(body: bytes, separator: str, header_cells: list[str]) -> bool:
+    """Whether each line is a full row of bare words and numbers, and none repeats the header."""
+    cell, gap = r"[\w.+-]{1,64}+", re.escape(separator)
+    line = f"{cell}(?:{gap}{cell}){{{len(header_cells) - 1}}}"
+    is_full = re.fullmatch(f"{line}(?:\n{line})*+".encode(), body)
+    return bool(is_full) and separator.join(header_cells).encode() not in body
 
 
 def is_comment(cells: list[str], width: int) -> bool:

@@ -2,7 +2,6 @@
 
 import numpy as np
 import pandas as pd
-from scipy.stats import qmc
 
 from fgraph.errors import InputError
 from fgraph.models.files.snapshots import snapshots, spare
@@ -71,6 +70,8 @@ def _is_flipped(seen: dict[str, np.ndarray], positions: np.ndarray) -> bool:
 
 def _fitted(value: np.ndarray, b: np.ndarray, c: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each moment's least mean absolute error and its place, in spans, by Gauss-Newton."""
+    from scipy.stats import qmc  # slow to import
+
     dim, is_known = b.shape[-1], np.isfinite(value)[:, None]
     starts = 2 * qmc.Halton(dim, scramble=False).random(_STARTS) - 1
     places = np.tile(starts, (len(value), 1, 1))

@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.spatial.transform import Rotation
 
 from fgraph.errors import InputError
 from fgraph.models.files.headers import POSE
@@ -108,6 +107,8 @@ def _levelled(
     has_azimuth, has_elevation = np.isfinite(azimuth), np.isfinite(elevation)
     around, up = np.where(has_azimuth, azimuth, 0.0), np.where(has_elevation, elevation, 0.0)
     rays = np.column_stack([np.cos(up) * np.cos(around), np.cos(up) * np.sin(around), np.sin(up)])
+    from scipy.spatial.transform import Rotation  # slow to import
+
     x, y, z = Rotation.from_euler("YX", np.column_stack([pitch, roll])).apply(rays).T
     level = np.abs(np.cos(pitch) * np.cos(roll))
     return (

@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int, Shaped
-from scipy.spatial.transform import Rotation
 
 from fgraph.errors import InputError
 from fgraph.models.files.graph_tags import G2O, OFFSET, PYFG, Tag
@@ -134,6 +133,8 @@ class _Reading:
             return numbers
         turns = numbers[:, 3:]
         if self.tag.is_euler:
+            from scipy.spatial.transform import Rotation  # slow to import
+
             known = Rotation.from_euler("xyz", np.nan_to_num(turns)).as_quat()
             turns = known + 0 * turns.sum(axis=1, keepdims=True)
         lengths = np.linalg.norm(turns, axis=1)
@@ -167,6 +168,8 @@ class _Reading:
         if self.tag.kind == "pose":
             self.refuse(mounts.any(axis=1), f"is read only with a {OFFSET} that is the identity")
             return values, covs
+        from scipy.spatial.transform import Rotation  # slow to import
+
         turn = Rotation.from_rotvec(mounts[:, 3:])
         return mounts[:, :3] + turn.apply(values), turn.as_matrix() @ covs @ turn.as_matrix().mT
 

@@ -119,7 +119,7 @@ def _decimal_mark(table: Table, column: int, codes: NDArray[np.intp], texts: lis
         if cells.dtype.kind == "O" and header != "id"
         for cell in cells.iloc[:_CELLS_SAMPLED].tolist()
     ]
-    if not any("," in text for text in texts) and not _marks_shown(nearby)[","]:
+    if "," not in "".join(texts) and not _marks_shown(x for x in nearby if "," in x)[","]:
         return "."
     doubtful = {
         match[1]: at for at, text in enumerate(texts) if (match := _EITHER_MARK.fullmatch(text))

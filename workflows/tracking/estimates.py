@@ -54,7 +54,7 @@ def positions(group: Group, rows: Rows, noise: Noise, trace: Trace) -> Positions
     node, states, cov = nodes[at], group.model.states(trace.local)[at], trace.covs[at]
     stage, health, point, normal, *_ = (column[at] for column in trace.standing)
     best, moves = states[:, :dim], node < group.movers
-    velocity = joined([_velocities(group.motion, x) for x in chunks(states)])[: len(states)]
+    velocity = joined([_velocities(group.motion, x) for x in chunks(states, 1024)])[: len(states)]
     cov = cov + moves[:, None, None] * _unseen(group, noise, best, velocity)
 
     normal = normal * (stage == DOUBTFUL)[:, None]

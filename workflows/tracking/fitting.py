@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from fgraph.inference.filtering.scans import taken
+from fgraph.inference.filtering.scans import joined, taken
 from fgraph.workflows.tracking import learning
 from fgraph.workflows.tracking.filter import LOST, UNWELL, Standing, Trace
 from fgraph.workflows.tracking.following import follower_of
@@ -16,7 +16,13 @@ from fgraph.workflows.tracking.likelihood import scored
 from fgraph.workflows.tracking.noise import Noise
 from fgraph.workflows.tracking.phantoms import phantoms
 from fgraph.workflows.tracking.point_mass import PointMass, stage_of
-from fgraph.workflows.tracking.smoothing import Linearized, Path, Smoothed, compile_smoother, previous
+from fgraph.workflows.tracking.smoothing import (
+    Linearized,
+    Path,
+    Smoothed,
+    compile_smoother,
+    previous,
+)
 from fgraph.workflows.tracking.stated import Stated
 from fgraph.workflows.tracking.threads import together
 
@@ -34,6 +40,8 @@ _JUMP = 6.0
 _SUPPORT = 0.2
 # So many rows, with a median error of so many stated sds, contradict a stated noise.
 _ENOUGH_TO_OBJECT, _MOST_MISFIT = 50, 1.5
+# The rows that a thread follows at once, and that an interrupt has to wait for.
+_AT_ONCE = 4096
 
 
 @dataclass(frozen=True)
@@ -93,11 +101,11 @@ def _fitted(
         tick()
     if learning.is_still(group, sample, noise) and not learning.is_still(group, rows, noise):
         noise = learning.ready_to_move(group, noise, stated)
-    runs = [partial(follower_of(group, noise).feed, rows)]
     # A motion of the user's own may not run backward, and a grid loses no place.
     if smooth and stated.motion is None and not group.is_rough:
-        runs.append(partial(_against_time, group, rows, noise))
-    trace = _surer(group, *together(*runs)) if len(runs) > 1 else runs[0]()
+        trace = _surer(group, *_both_ways(group, rows, noise))
+    else:
+        trace = follower_of(group, noise).feed(rows)
     tick()
     path = path_of(group, rows, noise, trace)
     if smooth and group.is_rough:
@@ -241,15 +249,21 @@ def _sample(rows: Rows, count: int) -> Rows:
     return taken(rows, (starts[:, None] + np.arange(count // _STRETCHES)).ravel())
 
 
-def _against_time(group: Group, rows: Rows, noise: Noise) -> Trace:
-    back = slice(None, None, -1)
-    follower = follower_of(group.without_starts(), noise)
-    trace = taken(follower.feed(taken(rows._replace(time=-rows.time), back)), back)
+def _both_ways(group: Group, rows: Rows, noise: Noise) -> tuple[Trace, Trace]:
+    """Along time and against it, side by side."""
+    back, parts = slice(None, None, -1), []
+    followers = follower_of(group, noise), follower_of(group.without_starts(), noise)
+    logs = rows, taken(rows._replace(time=-rows.time), back)
+    for start in range(0, len(rows.time), _AT_ONCE):
+        pieces = zip(followers, taken(logs, slice(start, start + _AT_ONCE)), strict=True)
+        parts.append(together(*(partial(follower.feed, piece) for follower, piece in pieces)))
+    along, trace = joined(parts)
+    trace = taken(trace, back)
     size = group.motion.size
     is_rate = np.arange(group.model.blocks * size) % size >= group.dim
     for local in (trace.expected, trace.local):
         local[:, : len(is_rate)] *= np.where(is_rate, -1, 1)
-    return trace
+    return along, trace
 
 
 def _surer(group: Group, one: Trace, other: Trace) -> Trace:

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from fgraph.inference.filtering.kalman import Gaussian
-from fgraph.inference.filtering.scans import chunks, joined, taken
+from fgraph.inference.filtering.scans import CHUNK, chunks, joined, taken
 from fgraph.numerics.gaussians import squared_mahalanobis
 from fgraph.workflows.tracking.filter import (
     AILING,
@@ -22,7 +22,7 @@ from fgraph.workflows.tracking.filter import (
     filtered,
 )
 from fgraph.workflows.tracking.group import Group
-from fgraph.workflows.tracking.joint import Rows, restarted
+from fgraph.workflows.tracking.joint import Rows, Site, restarted
 from fgraph.workflows.tracking.noise import Noise
 from fgraph.workflows.tracking.point_mass import PointMass
 from fgraph.workflows.tracking.search import WINDOW, Found, searched, window_of
@@ -72,15 +72,17 @@ class Follower:
 
     def feed(self, rows: Rows) -> Trace:
         group, parts, left = self.group, [], len(rows.time)
-        setting = group.site, self.noise, group.gain
+        placed = group.site, self.noise
+        if left > CHUNK:  # or each call would copy them
+            placed = jax.device_put(placed)
         for chunk in chunks(rows):
             start, count = 0, min(left, len(chunk.time))
             while start < count:
                 found = filtered(
-                    group.model, *setting, self._carry, chunk, np.array([start, count])
+                    group.model, *placed, group.gain, self._carry, chunk, np.array([start, count])
                 )
                 self._carry, traces, stop = jax.tree.map(np.array, found)
-                parts.append(self._checked(*taken((chunk, traces), slice(start, stop))))
+                parts.append(self._checked(placed, *taken((chunk, traces), slice(start, stop))))
                 start = int(stop)
             left -= count
         return joined(parts)
@@ -91,7 +93,7 @@ class Follower:
         state = restarted(self.state, self.group.shared, Gaussian(mean, np.diag(sd**2)))
         self._carry = self._carry._replace(state=state)
 
-    def _checked(self, rows: Rows, traces: Trace) -> Trace:
+    def _checked(self, placed: tuple[Site, Noise], rows: Rows, traces: Trace) -> Trace:
         """Search for the nodes that are due, and put what that changes into the last trace."""
         group, new = self.group, (rows, traces)
         kept = slice(-4 * WINDOW * group.movers, None)
@@ -99,7 +101,7 @@ class Follower:
         link = group.site.link(rows.link[-1])
         for block, node in enumerate(link.node.tolist()):
             if node < group.movers and self._carry.due[node] <= 0:
-                self._search(node)
+                self._search(placed, node)
                 (mean, cov), position = self.state, group.entries(node)
                 for trace in (traces, self._recent[1]):
                     trace.expected[-1] = trace.local[-1] = mean[link.columns]
@@ -108,7 +110,7 @@ class Follower:
                         column[-1, block] = now[node]
         return traces
 
-    def _search(self, node: int) -> None:
+    def _search(self, placed: tuple[Site, Noise], node: int) -> None:
         assert self._recent is not None
         group, standing, before = self.group, self._carry.standing, self._stages[node]
         restarts = standing.restarts[node]
@@ -118,7 +120,7 @@ class Follower:
             # A given start that has fitted none of so many rows is wrong, or left behind.
             is_lost = restarts > 0 or np.isfinite(window.repeats).sum() >= _YOUNG
             prior = group.start(node, self.noise, is_lost=is_lost)
-            found = searched(group, self.noise, window, self.state, node, prior)
+            found = searched(group, self.noise, placed, window, self.state, node, prior)
             if len(found.modes.weight) and (found.fits or not self.noise.outliers.share):
                 is_held = standing.stage[node] != LOST and self._is_near(node, found)
                 (self._review if is_held else self._find)(node, found)

@@ -2,7 +2,6 @@
 
 import numpy as np
 import pandas as pd
-from scipy import ndimage
 
 from fgraph.inference.filtering.scans import taken
 from fgraph.models.kinds.kind import described
@@ -54,7 +53,8 @@ def first_guess(group: Group, rows: Rows, stated: Stated) -> Noise:
     white = float(np.clip(white, 1e-3 * usual, 15 * usual))
     sd = np.hypot(white, 2 * usual)
 
-    steady, lag = ndimage.median_filter(value, 5, mode="nearest"), 1
+    around = np.clip(np.arange(len(value))[:, None] + np.arange(-2, 3), 0, len(value) - 1)
+    steady, lag = np.median(value[around], axis=1), 1
     speed = length / max(np.ptp(time), _LEAST_CROSSING)
     while (paired := (link[lag:] == link[:-lag])).any():
         change = np.quantile(np.abs(steady[lag:] - steady[:-lag])[paired], 0.9)

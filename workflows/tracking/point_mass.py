@@ -10,7 +10,6 @@ from itertools import compress
 import jax
 import numpy as np
 import shapely
-from scipy import ndimage
 
 from fgraph.inference.filtering.kalman import Gaussian
 from fgraph.inference.filtering.scans import taken
@@ -106,6 +105,8 @@ class PointMass:
         noise = self.noise
         sd = noise.acceleration[0] * noise.pace[0] * np.sqrt(time - self._spread_at) / self._cell
         if sd.max() > _STEP:
+            from scipy import ndimage  # slow to import
+
             grid = self._weights.reshape(_CELLS, _CELLS)
             spread = ndimage.gaussian_filter(grid, np.minimum(sd, _CELLS)).ravel() + 1e-12
             self._weights = spread * self._inside / (spread @ self._inside)

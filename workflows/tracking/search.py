@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
-from scipy.stats import qmc
 
 from fgraph.inference.filtering.kalman import Gaussian
 from fgraph.inference.filtering.mixtures import Mixture
@@ -93,9 +92,18 @@ def window_of(group: Group, noise: Noise, rows: Rows, traces: Trace, node: int) 
 
 
 def searched(
-    group: Group, noise: Noise, window: Window, state: Gaussian, node: int, prior: Gaussian
+    group: Group,
+    noise: Noise,
+    placed: tuple[Site, Noise],
+    window: Window,
+    state: Gaussian,
+    node: int,
+    prior: Gaussian,
 ) -> Found:
-    """From the filter's own state, its mirror image, and places all around the rows' other ends."""
+    """From the filter's own state, its mirror image, and places all around the rows' other ends.
+
+    `placed` is the group's site and the noise, which may be on the device already.
+    """
     dim, own, others = group.dim, state.mean[group.entries(node)], _others(group, window)
     values = window.rows.value[group.links.kind[window.rows.link] == 0]
     lengths = np.abs(group.kind.lengths(values, group.scene.guess))
@@ -112,7 +120,7 @@ def searched(
     spreads = np.where(np.arange(_STARTS) < 2, 0.0, reach)
     wall = (noise.white[0] ** 2 + noise.lasting) / group.gain**2
     calibration = Gaussian(state.mean[group.shared], state.cov[group.shared, group.shared])
-    setting = group.site, noise, node, window, calibration, prior, group.walls, wall
+    setting = *placed, node, window, calibration, prior, group.walls, wall
     fits, fitting, doubt = jax.tree.map(np.asarray, _fits(group.model, *setting, starts, spreads))
 
     best, real = np.argmin(np.nan_to_num(fits.cost, nan=np.inf)), np.isfinite(window.repeats)
@@ -136,8 +144,11 @@ def _others(group: Group, window: Window) -> np.ndarray:
 
 @cache
 def _directions(dim: int) -> np.ndarray:
-    points = qmc.MultivariateNormalQMC(np.zeros(dim), seed=0).random(32)[:_STARTS]
-    return points / np.linalg.norm(points, axis=1, keepdims=True)
+    """Evenly spread, by the golden angle."""
+    numbers = np.arange(_STARTS)
+    angle, up = numbers * np.pi * (3 - np.sqrt(5)), ((2 * numbers + 1) / _STARTS - 1) * (dim == 3)
+    level = np.sqrt(1 - up**2)
+    return np.column_stack([level * np.cos(angle), level * np.sin(angle), up])[:, :dim]
 
 
 @kernel_jit

@@ -21,6 +21,7 @@ from fgraph.workflows.tracking.noise import Noise
 _NEAR_PATH, _NEAR_PATH_SDS = 0.3, 300.0
 # Beyond this many numbers, a chunk is filtered again on the way back in place of being kept.
 _MOST_KEPT = 20_000_000
+_CHUNK = 512
 
 
 class Path(NamedTuple):
@@ -86,7 +87,7 @@ class Linearized:
             rows.time[:, None] - rows.time[last // blocks],
             rows.time[:, None] - rows.time[previous(paths) // paths.shape[1]],
         )
-        self._chunks = list(chunks((rows, path, earlier)))
+        self._chunks = list(chunks((rows, path, earlier), _CHUNK))
         self._site = jax.device_put(group.site)
 
     def innovations(self, noise: Noise) -> Float[np.ndarray, "2 rows"]:
@@ -104,12 +105,14 @@ class Linearized:
         )
         for chunk in self._chunks:
             start, (state, record, _) = state, _forward(*setting, state, *chunk)
+            # Waiting for the chunk before keeps one running, and no more in memory.
             kept.append((chunk, jax.block_until_ready(start), record if can_keep else None))
         adjoint, parts = jax.tree.map(lambda x: np.zeros(x.shape), state), []
         for chunk, start, record in reversed(kept):
             record = record or _forward(*setting, start, *chunk)[1]
-            adjoint, part = _backward(setting[0], adjoint, *record)
-            parts.append(jax.tree.map(np.asarray, part))
+            later, (adjoint, part) = adjoint, _backward(setting[0], adjoint, *record)
+            jax.block_until_ready(later)
+            parts.append(part)
         return taken(joined(parts[::-1]), slice(len(self._rows.time)))
 
     def _setting(self, noise: Noise) -> tuple[Model, Site, Noise, Any]:
@@ -117,7 +120,7 @@ class Linearized:
         sd = np.sqrt(noise.white[0] ** 2 + noise.lasting) / group.gain
         near = np.full(group.motion.size, noise.speed**2)
         near[: group.dim] = min(_NEAR_PATH * group.scene.length, _NEAR_PATH_SDS * sd) ** 2
-        return group.model, self._site, noise, near
+        return group.model, self._site, *jax.device_put((noise, near))
 
 
 def compile_smoother(group: Group, rows: Rows, noise: Noise) -> None:

@@ -2,19 +2,18 @@
 
 import itertools
 from collections.abc import Callable, Collection, Sequence
-from functools import partial
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
 from fgraph.errors import ModelError, name_some
-from fgraph.inference.filtering.scans import joined, taken
+from fgraph.inference.filtering.scans import chunks, joined, taken
 from fgraph.models.motion import Motion
 from fgraph.models.network import Anchors, Network, Source
 from fgraph.models.shapes import nearest
+from fgraph.numerics.compiling import quick_jit
 from fgraph.numerics.precision import in_float64
 from fgraph.numerics.rotations import turn
 from fgraph.workflows.tracking.estimates import (
@@ -190,9 +189,14 @@ def _outside(group: Group, found: Positions) -> float:
     """The share of the moving nodes' positions that are clearly beyond the area."""
     own = taken(found, np.isin(found.node, group.nodes[: group.movers]))
     places = own.best[:, :2] - group.origin[:2]
-    inside = jax.lax.map(partial(nearest, jnp.asarray(group.walls)), places, batch_size=64)
-    beyond = ((places - np.asarray(inside)) ** 2).sum(axis=1)
+    inside = joined([_nearest(group.walls, each) for each in chunks(places)])[: len(places)]
+    beyond = ((places - inside) ** 2).sum(axis=1)
     return float(np.mean(beyond > own.cov[:, :2, :2].trace(0, 1, 2)))
+
+
+@quick_jit
+def _nearest(walls: jax.Array, places: jax.Array) -> jax.Array:
+    return jax.vmap(nearest, (None, 0))(walls, places)
 
 
 def _warnings(fitted: Fit, found: Positions, ids: np.ndarray) -> list[str]:

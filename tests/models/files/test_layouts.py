@@ -130,3 +130,10 @@ def test_limits(saved, monkeypatch, limit):
     monkeypatch.setattr(limits, limit, 2)
     with pytest.raises(InputError, match="too large"):
         read_measurements(saved("a,b,range\n" + "1,2,3\n" * 3))
+
+
+@pytest.mark.parametrize("extra", ["", "a,b,range\n", ",,\n", "\n", "# a note\n"])
+def test_plain_rows_keep_their_numbers_beside_a_line_that_is_no_row(saved, extra):
+    frame = read_measurements(saved(f"a,b,range\n01,B,1.5\n{extra}a,b,2e0\n"))
+    assert links(frame) == [("01", "B", 1.5), ("a", "b", 2.0)]
+    assert frame["row"].tolist() == [2, 3 + bool(extra)]

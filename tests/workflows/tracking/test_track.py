@@ -1,5 +1,6 @@
 import json
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -29,6 +30,17 @@ def test_plaza(data):
     smoothed = track(*files[:2], smooth=True).score(files[2])
     assert filtered.rmse <= 0.9 and smoothed.rmse <= 0.45
     assert 0.9 < filtered.coverage < 0.99 and 0.9 < smoothed.coverage < 0.99
+
+
+def test_a_longer_log_compiles_nothing_and_a_run_repeats(caplog):
+    log, options = simulated_log(4, seconds=150), {"smooth": True, "area": (-5, -5, 30, 30)}
+    first = track(log.ranges[:400], log.anchors, **options).table
+    with caplog.at_level("DEBUG", "jax"):  # `jax.log_compiles` would miss the other threads
+        track(log.ranges, log.anchors, **options)
+        assert "Compiling" not in caplog.text
+        jax.jit(lambda x: x + 1)(0.0)
+        assert "Compiling" in caplog.text
+    assert track(log.ranges[:400], log.anchors, **options).table.equals(first)
 
 
 def test_learns_the_scale_and_the_noise_among_outliers():
