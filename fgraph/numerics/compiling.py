@@ -10,9 +10,9 @@ _TRIED_WITH = ((0, 10),)
 OPTIONS: dict[str, Any] = {}
 if jax.__version_info__[:2] in _TRIED_WITH:
     OPTIONS["xla_cpu_use_fusion_emitters"] = False
+    OPTIONS["xla_cpu_experimental_ynn_fusion_type"] = ""
 
 
 def quick_jit(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
     """`jax.jit` for a function that no compiled code calls."""
-    options["compiler_options"] = OPTIONS | options.get("compiler_options", {})
-    return jax.jit(function, **options)
+    return jax.jit(function, compiler_options=OPTIONS, **options)

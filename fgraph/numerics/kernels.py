@@ -12,7 +12,7 @@ from typing import Any
 import jax
 from jax.extend.core import Jaxpr, jaxprs_in_params
 
-from fgraph.numerics.compiling import OPTIONS, quick_jit
+from fgraph.numerics.compiling import OPTIONS
 
 # One kernel cannot call a library, as LAPACK, a sort or a callback would. These are known not to.
 _PLAIN = frozenset(
@@ -23,13 +23,13 @@ _PLAIN = frozenset(
     rem reshape rev round rsqrt scan scatter scatter-add select_n sign sin slice split sqrt square
     squeeze stack stop_gradient sub tile transpose unstack while""".split()  # noqa: SIM905
 )
-_NO_LIBRARIES = {"xla_cpu_experimental_ynn_fusion_type": ""}
 
 
-def kernel_jit(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`quick_jit` as one kernel, where that can be done. The first argument is static."""
-    if not OPTIONS:  # another release of XLA
-        return quick_jit(function, static_argnums=0)
+def one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """To go right under a `quick_jit` whose first argument is static."""
+    # With XLA's library of fused kernels on, or in another release, the request could fail.
+    if OPTIONS.get("xla_cpu_experimental_ynn_fusion_type") != "":
+        return function
 
     @wraps(function)
     def joined(static: Any, *arguments: Any) -> Any:
@@ -49,7 +49,7 @@ def kernel_jit(function: Callable[..., Any]) -> Callable[..., Any]:
             found = run(*given)
         return jax.tree.unflatten(jax.tree.structure(shapes), found[0])
 
-    return quick_jit(joined, static_argnums=0, compiler_options=_NO_LIBRARIES)
+    return joined
 
 
 def _operations(jaxpr: Jaxpr) -> set[str]:

@@ -1,6 +1,7 @@
 """Finding a state with no starting point: robust least squares from many starts, and its modes."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -16,8 +17,8 @@ _DEGREES = 4.0
 _STEPS = 24
 # The extra spread of a far start shrinks by this factor in each step (graduated non-convexity).
 _COOLING = 0.55
-# It is dropped below this share of every variance. A fit then ends at this squared step, in sds.
-_COLD, _SETTLED = 0.05, 1e-4
+# Two descents that come this close at one step, in squared sds, end in one fit.
+_MERGED = 1e-6
 # Fits share a mode within this squared Mahalanobis length.
 _SAME_MODE = 2.0**2
 
@@ -48,39 +49,44 @@ class Fit(NamedTuple):
 
 
 class _Descent(NamedTuple):
-    """`left` counts steps. The fields after `move` are those of `state`, before it moves."""
+    """Attributes:
+    seen: the residuals and the prior at `state`. XLA stores what a loop carries, and would else
+        compute the Jacobian anew for each of its uses.
+    fit, weight: of the state before, with the prior's cost alone.
+    trail: the state after each step.
+    met: for each start, whether this descent has run into its trail.
+    """
 
-    left: Any
-    spread: jax.Array
+    number: Any
     state: jax.Array
-    move: jax.Array
-    hessian: jax.Array
-    prior_square: Any
+    seen: tuple[Residuals, Gaussian]
+    fit: Fit
     weight: jax.Array
-    squares: jax.Array
+    trail: jax.Array
+    met: jax.Array
 
 
 def descended(
     residuals: Callable[[jax.Array], Residuals],
     prior: Callable[[jax.Array], Gaussian],
-    start: jax.Array,
-    spread: jax.Array,
+    starts: jax.Array,
+    spreads: jax.Array,
     dim: int,
-    count: int,
 ) -> Fit:
-    """Gauss-Newton under Student-t errors, from a start that may be `spread` off.
+    """Gauss-Newton under Student-t errors, from each start, which may be its spread off.
 
     `prior(state)` is a diagonal Gaussian, with its variances as a vector, that may depend on the
-    state as a wall does. The first `dim` entries are the position, and there are `count` rows.
+    state as a wall does. The first `dim` entries are the position.
     """
-    is_position = np.arange(len(start)) < dim
+    (count, size), seen_at = starts.shape, jax.jit(lambda state: (residuals(state), prior(state)))
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(seen_at, starts[0]))
+    is_position, untrodden = np.arange(size) < dim, jnp.full((_STEPS + 1, size), jnp.nan)
 
-    def step(now: _Descent) -> _Descent:
-        state = now.state + now.move
-        found, (mean, variances) = residuals(state), prior(state)
-        jacobian = found.jacobian.T
-        extra = small.total(jacobian[:dim] ** 2) * now.spread**2
-        variance = found.variance + extra
+    def step(trails: jax.Array, spread: jax.Array, now: _Descent) -> _Descent:
+        """Step 0 only looks at the start."""
+        number, state, (found, (mean, variances)) = now[:3]
+        jacobian, left = found.jacobian.T, spread * _COOLING ** (number - 1)
+        variance = found.variance + small.total(jacobian[:dim] ** 2) * left**2
         squares = found.error**2 / variance
         weight = found.weight * (_DEGREES + 1) / (_DEGREES + squares) / variance
         # Where the Jacobians vanish, as across the anchors' plane, curvature still confines.
@@ -88,18 +94,29 @@ def descended(
         weighted = jacobian * weight
         hessian = weighted @ jacobian.T + jnp.diag(1 / variances + bend * is_position)
         gradient = weighted @ found.error + (mean - state) / variances
-        move = _solved(hessian, gradient)
-        is_settled = (now.spread == 0) & ~((move * gradient).sum() > _SETTLED)
-        left = jnp.where(is_settled, 0, now.left - 1)
-        spread = now.spread * _COOLING * (extra > _COLD * variance).any()
-        fit = hessian, ((mean - state) ** 2 / variances).sum(), found.weight, squares
-        return _Descent(left, spread, state, move, *fit)
+        moved = jnp.where(number > 0, state + _solved(hessian, gradient), state)
+        fit = Fit(state, hessian, ((mean - state) ** 2 / variances).sum() / 2, squares)
+        gaps = ((trails[:, number] - moved) ** 2 * small.diagonal(hessian)).sum(axis=1)
+        met = (gaps < _MERGED) & (spreads == spread) & (number > 0)
+        trail = now.trail.at[number].set(moved)
+        return _Descent(number + 1, moved, seen_at(moved), fit, found.weight, trail, met)
 
-    rows, size = jnp.zeros(count), len(start)
-    first = _Descent(_STEPS, spread, start, 0 * start, jnp.zeros((size, size)), 0.0, rows, rows)
-    last = jax.lax.while_loop(lambda now: now.left > 0, step, first)
-    costs = last.weight * (_DEGREES + 1) * jnp.log1p(last.squares / _DEGREES)
-    return Fit(last.state, last.hessian, (costs.sum() + last.prior_square) / 2, last.squares)
+    def descend(earlier: Any, place: jax.Array) -> tuple[Any, Fit]:
+        (trails, sources), start, rows = earlier, starts[place], blank[0].error
+        fit = Fit(start, jnp.eye(size), jnp.zeros(()), rows)
+        last = jax.lax.while_loop(
+            lambda now: (now.number <= _STEPS) & ~now.met.any(),
+            partial(step, trails, spreads[place]),
+            _Descent(0, start, blank, fit, rows, untrodden, jnp.zeros(count, bool)),
+        )
+        costs = last.weight * (_DEGREES + 1) / 2 * jnp.log1p(last.fit.squares / _DEGREES)
+        source = jnp.where(last.met.any(), sources[last.met.argmax()], place)
+        earlier = trails.at[place].set(last.trail), sources.at[place].set(source)
+        return earlier, last.fit._replace(cost=last.fit.cost + costs.sum())
+
+    none = jnp.tile(untrodden, (count, 1, 1)), jnp.arange(count)
+    (_, sources), fits = jax.lax.scan(descend, none, jnp.arange(count))
+    return Fit(*(each[sources] for each in fits))
 
 
 def _solved(hessian: jax.Array, gradient: jax.Array) -> jax.Array:

@@ -66,7 +66,7 @@ class Smoothed(NamedTuple):
 
 def advanced(state: Gaussian, step: Transition) -> tuple[Gaussian, Predicted]:
     mean = (step.matrix * state.mean[step.columns]).sum(axis=1) + step.drift
-    cross = step.matrix @ state.cov[step.columns]
+    cross = _product(step.matrix, state.cov[step.columns])
     cov = step.matrix @ cross.T[step.columns] + step.process_noise
     cov = (cov + cov.T) / 2
     touched, at = _whereabouts(step)
@@ -117,7 +117,7 @@ def backward(
         own, noise = gradient[step.columns], step.process_noise
         smoothed = Smoothed(
             predicted.mean + (predicted.cross * gradient).sum(axis=1),
-            predicted.cov - predicted.cross @ information @ predicted.cross.T,
+            predicted.cov - _product(predicted.cross, information) @ predicted.cross.T,
             own * (noise * own).sum(axis=1),
             (noise * information[step.columns][:, step.columns]).sum(axis=1),
         )
@@ -130,3 +130,8 @@ def backward(
 def _whereabouts(step: Transition) -> tuple[jax.Array, jax.Array]:
     count = len(step.columns)
     return step.places < count, jnp.minimum(step.places, count - 1)
+
+
+def _product(narrow: jax.Array, wide: jax.Array) -> jax.Array:
+    """Row by row, since inside one kernel XLA vectorizes only a vector times a matrix."""
+    return jax.lax.map(lambda row: row @ wide, narrow)

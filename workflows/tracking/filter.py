@@ -9,7 +9,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 from fgraph.inference.filtering.kalman import Gaussian, update
 from fgraph.inference.filtering.smoother import Reading, advanced
-from fgraph.numerics.kernels import kernel_jit
+from fgraph.numerics.compiling import quick_jit
+from fgraph.numerics.kernels import one_kernel
 from fgraph.numerics.shapes import AnyArray
 from fgraph.workflows.tracking.joint import Model, Rows, Site, end_positions, tangent, transition
 from fgraph.workflows.tracking.noise import Noise
@@ -76,7 +77,8 @@ def loosest(site: Site, length: Any, variance: Any, gain: Any) -> Any:
     return (_LOOSE * longer) ** 2 + 1 / (1 / noisy + 1 / longer**2)
 
 
-@kernel_jit
+@partial(quick_jit, static_argnums=0)
+@one_kernel
 def filtered(
     model: Model, site: Site, noise: Noise, gain: float, carry: Carry, rows: Rows, span: Any
 ) -> tuple[Carry, Trace, Int[Array, ""]]:

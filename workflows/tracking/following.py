@@ -72,7 +72,7 @@ class Follower:
 
     def feed(self, rows: Rows) -> Trace:
         group, parts, left = self.group, [], len(rows.time)
-        placed = group.site, self.noise
+        placed = jax.tree.map(np.asarray, (group.site, self.noise))
         if left > CHUNK:  # or each call would copy them
             placed = jax.device_put(placed)
         for chunk in chunks(rows):

@@ -1,20 +1,23 @@
 """Where one node's latest rows put it, whatever the filter believes."""
 
-from functools import cache
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
+from scipy import special
 
 from fgraph.inference.filtering.kalman import Gaussian
 from fgraph.inference.filtering.mixtures import Mixture
 from fgraph.inference.filtering.search import Fit, Residuals, descended, modes_of
 from fgraph.models.shapes import nearest
 from fgraph.numerics import small
-from fgraph.numerics.kernels import kernel_jit
+from fgraph.numerics.compiling import quick_jit
+from fgraph.numerics.kernels import one_kernel
 from fgraph.numerics.padding import padded
+from fgraph.numerics.sobol import sobol
 from fgraph.workflows.tracking.filter import DOUBTFUL, Trace, loosest
 from fgraph.workflows.tracking.group import Group
 from fgraph.workflows.tracking.joint import Model, Rows, Site, misfit
@@ -144,14 +147,12 @@ def _others(group: Group, window: Window) -> np.ndarray:
 
 @cache
 def _directions(dim: int) -> np.ndarray:
-    """Evenly spread, by the golden angle."""
-    numbers = np.arange(_STARTS)
-    angle, up = numbers * np.pi * (3 - np.sqrt(5)), ((2 * numbers + 1) / _STARTS - 1) * (dim == 3)
-    level = np.sqrt(1 - up**2)
-    return np.column_stack([level * np.cos(angle), level * np.sin(angle), up])[:, :dim]
+    points = special.ndtri(sobol(dim, _STARTS, np.random.default_rng(0).spawn(1)[0]))
+    return np.asarray(points / np.linalg.norm(points, axis=1, keepdims=True))
 
 
-@kernel_jit
+@partial(quick_jit, static_argnums=0)
+@one_kernel
 def _fits(
     model: Model,
     site: Site,
@@ -207,8 +208,7 @@ def _fits(
         is_out = gaps > _ALONG_WALL * gaps.max()
         return Gaussian(jnp.where(is_out, inside, prior.mean), jnp.where(is_out, wall, prior.cov))
 
-    def fit(start: jax.Array, spread: jax.Array) -> tuple[Fit, jax.Array, jax.Array]:
-        found = descended(residuals, walled, start, spread, dim, len(white))
+    def judged(found: Fit) -> tuple[Fit, jax.Array, jax.Array]:
         (error, (_, is_first)), slopes = expanded(found.mean, 1)
         doubt = (slopes[:, :, None] * covs * slopes[:, None]).sum(axis=(1, 2))
         explained = (found.squares < _FITTING_SDS**2) | (error**2 < _FITTING_SDS**2 * doubt)
@@ -218,4 +218,4 @@ def _fits(
             doubt.mean(),
         )
 
-    return jax.lax.map(lambda each: fit(*each), (starts, spreads))
+    return jax.vmap(judged)(descended(residuals, walled, starts, spreads, dim))

@@ -1,5 +1,6 @@
 """A whole log as one linear Gaussian model along a path: its smoother, and its innovations."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -11,7 +12,8 @@ from fgraph.inference.filtering import smoother
 from fgraph.inference.filtering.kalman import Gaussian
 from fgraph.inference.filtering.scans import chunks, joined, taken
 from fgraph.inference.filtering.smoother import Predicted, Reading, Transition
-from fgraph.numerics.kernels import kernel_jit
+from fgraph.numerics.compiling import quick_jit
+from fgraph.numerics.kernels import one_kernel
 from fgraph.numerics.shapes import AnyArray
 from fgraph.workflows.tracking.group import Group
 from fgraph.workflows.tracking.joint import Model, Rows, Site, tangent, transition
@@ -131,7 +133,8 @@ def compile_smoother(group: Group, rows: Rows, noise: Noise) -> None:
     Linearized(group, taken(rows, slice(1)), path).smoothed(noise)
 
 
-@kernel_jit
+@partial(quick_jit, static_argnums=0)
+@one_kernel
 def _forward(
     model: Model,
     site: Site,
@@ -169,7 +172,8 @@ def _forward(
     return state, (steps, readings, predictions), innovations
 
 
-@kernel_jit
+@partial(quick_jit, static_argnums=0)
+@one_kernel
 def _backward(
     model: Model, adjoint: Gaussian, steps: Transition, readings: Reading, predictions: Predicted
 ) -> tuple[Gaussian, Smoothed]:
