@@ -122,7 +122,7 @@ class Linearized:
         sd = np.sqrt(noise.white[0] ** 2 + noise.lasting) / group.gain
         near = np.full(group.motion.size, noise.speed**2)
         near[: group.dim] = min(_NEAR_PATH * group.scene.length, _NEAR_PATH_SDS * sd) ** 2
-        return group.model, self._site, *jax.device_put((noise, near))
+        return group.model, self._site, jax.device_put(noise), jax.device_put(near)
 
 
 def compile_smoother(group: Group, rows: Rows, noise: Noise) -> None:
