@@ -25,8 +25,8 @@ _MOST_FOR_ROUGH = 100_000
 with jax.core.eval_context():
     _NOT_TRACING = get_opaque_trace_state()
 
-# Given a program's name, all that it depends on, and what compiles it, a store returns it.
-Store = Callable[[str, Any, Callable[[], jax.stages.Compiled]], jax.stages.Compiled]
+# Given a program's name, all that it depends on, and what lowers it, a store returns it compiled.
+Store = Callable[[str, Any, Callable[[], jax.stages.Lowered]], jax.stages.Compiled]
 _stores: list[tuple[Store, dict[Any, jax.stages.Compiled]]] = []
 
 
@@ -99,7 +99,7 @@ class _Jitted:
             loaded[key] = store(
                 self._function.__name__,
                 (self._origin, OPTIONS, *key[1:]),
-                lambda: self._at(level).lower(*arguments, **named).compile(),
+                lambda: self._at(level).lower(*arguments, **named),
             )
         return loaded[key](*given, **given_named)
 

@@ -1,13 +1,13 @@
 """Finding a state with no starting point: robust least squares from many starts, and its modes."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
-from scipy import special
 
 from fgraph.inference.filtering.kalman import Gaussian
 from fgraph.inference.filtering.mixtures import Mixture
@@ -17,6 +17,8 @@ _DEGREES = 4.0
 _STEPS = 24
 # The extra spread of a far start shrinks by this factor in each step (graduated non-convexity).
 _COOLING = 0.55
+# Two descents that come this close at one step, in squared sds, end in one fit.
+_MERGED = 1e-6
 # Fits share a mode within this squared Mahalanobis length.
 _SAME_MODE = 2.0**2
 
@@ -41,50 +43,92 @@ class Fit(NamedTuple):
     """`cost` is minus the log posterior, and `squares` are the errors in their variances."""
 
     mean: Float[Array, " size"]
-    cov: Float[Array, "size size"]
+    hessian: Float[Array, "size size"]
     cost: Float[Array, ""]
     squares: Float[Array, " rows"]
+
+
+class _Descent(NamedTuple):
+    """Attributes:
+    seen: the residuals and the prior at `state`. XLA stores what a loop carries, and would else
+        compute the Jacobian anew for each of its uses.
+    fit, weight: of the state before, with the prior's cost alone.
+    trail: the state after each step.
+    met: for each start, whether this descent has run into its trail.
+    """
+
+    number: Any
+    state: jax.Array
+    seen: tuple[Residuals, Gaussian]
+    fit: Fit
+    weight: jax.Array
+    trail: jax.Array
+    met: jax.Array
 
 
 def descended(
     residuals: Callable[[jax.Array], Residuals],
     prior: Callable[[jax.Array], Gaussian],
-    start: jax.Array,
-    spread: jax.Array,
+    starts: jax.Array,
+    spreads: jax.Array,
     dim: int,
 ) -> Fit:
-    """Gauss-Newton under Student-t errors, from a start that may be `spread` off.
+    """Gauss-Newton under Student-t errors, from each start, which may be its spread off.
 
     `prior(state)` is a diagonal Gaussian, with its variances as a vector, that may depend on the
     state as a wall does. The first `dim` entries are the position.
     """
-    is_position = np.arange(len(start)) < dim
+    (count, size), seen_at = starts.shape, jax.jit(lambda state: (residuals(state), prior(state)))
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(seen_at, starts[0]))
+    is_position, untrodden = np.arange(size) < dim, jnp.full((_STEPS + 1, size), jnp.nan)
 
-    def normal_equations(state: jax.Array, spread: jax.Array) -> tuple[jax.Array, ...]:
-        found, (mean, variances) = residuals(state), prior(state)
-        slopes = (found.jacobian**2 * is_position).sum(axis=1)
-        variance = found.variance + slopes * spread**2
+    def step(trails: jax.Array, spread: jax.Array, now: _Descent) -> _Descent:
+        """Step 0 only looks at the start."""
+        number, state, (found, (mean, variances)) = now[:3]
+        jacobian, left = found.jacobian.T, spread * _COOLING ** (number - 1)
+        variance = found.variance + small.total(jacobian[:dim] ** 2) * left**2
         squares = found.error**2 / variance
         weight = found.weight * (_DEGREES + 1) / (_DEGREES + squares) / variance
         # Where the Jacobians vanish, as across the anchors' plane, curvature still confines.
         bend = (weight * found.curvature * jnp.sqrt(found.error**2 + found.variance)).sum() / 4
-        weighted = weight[:, None] * found.jacobian
-        hessian = (weighted[:, :, None] * found.jacobian[:, None]).sum(axis=0)
-        hessian += jnp.diag(1 / variances + bend * is_position)
-        gradient = (weighted * found.error[:, None]).sum(axis=0) + (mean - state) / variances
-        costs = found.weight * (_DEGREES + 1) / 2 * jnp.log1p(squares / _DEGREES)
-        return hessian, gradient, costs.sum() + ((mean - state) ** 2 / variances).sum() / 2, squares
+        weighted = jacobian * weight
+        hessian = weighted @ jacobian.T + jnp.diag(1 / variances + bend * is_position)
+        gradient = weighted @ found.error + (mean - state) / variances
+        moved = jnp.where(number > 0, state + _solved(hessian, gradient), state)
+        fit = Fit(state, hessian, ((mean - state) ** 2 / variances).sum() / 2, squares)
+        gaps = ((trails[:, number] - moved) ** 2 * small.diagonal(hessian)).sum(axis=1)
+        met = (gaps < _MERGED) & (spreads == spread) & (number > 0)
+        trail = now.trail.at[number].set(moved)
+        return _Descent(number + 1, moved, seen_at(moved), fit, found.weight, trail, met)
 
-    def step(number: jax.Array, carry: tuple[jax.Array, Fit]) -> tuple[jax.Array, Fit]:
-        state, _ = carry
-        hessian, gradient, cost, squares = normal_equations(state, spread * _COOLING**number)
-        moved = state + small.solve(hessian, gradient)
-        return moved, Fit(state, hessian, cost, squares)
+    def descend(earlier: Any, place: jax.Array) -> tuple[Any, Fit]:
+        (trails, sources), start, rows = earlier, starts[place], blank[0].error
+        fit = Fit(start, jnp.eye(size), jnp.zeros(()), rows)
+        last = jax.lax.while_loop(
+            lambda now: (now.number <= _STEPS) & ~now.met.any(),
+            partial(step, trails, spreads[place]),
+            _Descent(0, start, blank, fit, rows, untrodden, jnp.zeros(count, bool)),
+        )
+        costs = last.weight * (_DEGREES + 1) / 2 * jnp.log1p(last.fit.squares / _DEGREES)
+        source = jnp.where(last.met.any(), sources[last.met.argmax()], place)
+        earlier = trails.at[place].set(last.trail), sources.at[place].set(source)
+        return earlier, last.fit._replace(cost=last.fit.cost + costs.sum())
 
-    shapes = jax.eval_shape(normal_equations, start, spread)
-    blank = Fit(start, *(jnp.zeros(shapes[k].shape) for k in (0, 2, 3)))
-    fit = jax.lax.fori_loop(0, _STEPS, step, (start, blank))[1]
-    return fit._replace(cov=small.inverse(fit.cov))
+    none = jnp.tile(untrodden, (count, 1, 1)), jnp.arange(count)
+    (_, sources), fits = jax.lax.scan(descend, none, jnp.arange(count))
+    return Fit(*(each[sources] for each in fits))
+
+
+def _solved(hessian: jax.Array, gradient: jax.Array) -> jax.Array:
+    """Gauss-Jordan as a loop, which compiles much sooner than `small.solve`."""
+
+    def eliminate(k: jax.Array, system: jax.Array) -> jax.Array:
+        pivot = jnp.maximum(system[k, k], small.LEAST_PIVOT * hessian[k, k])
+        row = system[k] * small.reciprocal(pivot)
+        return jnp.where(jnp.arange(size)[:, None] == k, row, system - system[:, k, None] * row)
+
+    size = len(gradient)
+    return jax.lax.fori_loop(0, size, eliminate, jnp.column_stack([hessian, gradient]))[:, -1]
 
 
 def modes_of(fits: Fit, dim: int, temperature: float) -> tuple[Mixture, np.ndarray]:
@@ -92,20 +136,24 @@ def modes_of(fits: Fit, dim: int, temperature: float) -> tuple[Mixture, np.ndarr
 
     Costs are divided by `temperature`, and covariances multiplied.
     """
-    means, covs, costs = (
-        np.asarray(fits.mean),
-        temperature * np.asarray(fits.cov),
-        np.asarray(fits.cost),
-    )
-    is_sound = np.isfinite(costs + covs.sum(axis=(1, 2)) + means.sum(axis=1))
-    costs = np.where(is_sound, costs, np.inf) / temperature
+    means, hessians, costs = map(np.asarray, fits[:3])
+    is_sound = np.isfinite(costs + hessians.sum(axis=(1, 2)) + means.sum(axis=1))
+    costs, covs = np.where(is_sound, costs, np.inf) / temperature, np.zeros(hessians.shape)
     labels = np.full(len(costs), -1)
     leaders: list[int] = []
     for fit in np.argsort(costs)[: np.isfinite(costs).sum()]:
         if labels[fit] < 0:
+            covs[fit] = temperature * _inverse(hessians[fit])
             gaps = means[:, :dim] - means[fit, :dim]
             squares = (gaps * np.linalg.solve(covs[fit, :dim, :dim], gaps.T).T).sum(axis=1)
             labels[is_sound & (labels < 0) & (squares < _SAME_MODE)] = len(leaders)
             leaders.append(fit)
-    weights = special.softmax(-costs[leaders]) if leaders else np.zeros(0)
-    return Mixture(weights, means[leaders], covs[leaders]), labels
+    weights = np.exp(costs.min() - costs[leaders])
+    return Mixture(weights / weights.sum(), means[leaders], covs[leaders]), labels
+
+
+def _inverse(hessian: np.ndarray) -> np.ndarray:
+    """Scaled first, since a position and a velocity may be known to very different sizes."""
+    scale = np.outer(*2 * [hessian.diagonal() ** -0.5])
+    inverse = np.linalg.inv(hessian * scale + small.LEAST_PIVOT * np.eye(len(scale))) * scale
+    return np.asarray(inverse + inverse.T) / 2

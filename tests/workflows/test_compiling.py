@@ -56,7 +56,7 @@ def test_a_kept_program_is_not_built_and_a_damaged_one_is(tmp_path):
 
     def build():
         built.append(True)
-        return jax.jit(jnp.linalg.inv).lower(np.eye(2, dtype=np.float32)).compile()
+        return jax.jit(jnp.linalg.inv).lower(np.eye(2, dtype=np.float32))
 
     def run():
         return kept_program(tmp_path, "inverse", 1, build)(np.diag(np.float32([2, 4])))[1, 1]
@@ -92,6 +92,21 @@ def test_compiled_code_may_call_it(anew):
     assert anew(jax.grad(lambda x: raised(x, 2) + raised(2.0, 3)), 3.0) == 6.0
 
 
+SOLVING = """
+import numpy as np
+from fgraph.inference.linear.linearization import information_of
+from fgraph.workflows.cli.cache import compile_cache
+with compile_cache():
+    print(information_of(np.ones((1, 8)), 2 * np.eye(8)[None])[0, 0, 0].round(3))
+"""
+
+
+@pytest.mark.slow
+def test_a_program_that_calls_lapack_runs_when_kept_anew_under_another_name(python):
+    outcomes = [python("-c", SOLVING, JAX_LOG_COMPILES=each) for each in ("false", "0", "0")]
+    assert outcomes == [(0, "0.5\n", "")] * 3
+
+
 COUNTING = """
 import sys
 import jax
@@ -103,8 +118,9 @@ jax.monitoring.register_event_duration_secs_listener(lambda name, *_, **__: even
 try:
     main(sys.argv[1:])
 finally:
-    for name in ("cache_misses", "jaxpr_to_mlir_module_duration"):
-        print("count:", sum(each.endswith(name) for each in events))
+    count = lambda name: sum(each.endswith(name) for each in events)
+    print("count:", count("backend_compile_duration") - count("cache_hits"))
+    print("count:", count("jaxpr_to_mlir_module_duration"))
     print("heavy:", *{"scipy.stats", "matplotlib", "xarray", "networkx"} & sys.modules.keys())
 """
 ANCHORS = {"A": (0, 0), "B": (10, 0), "C": (0, 8), "D": (10, 8)}

@@ -6,10 +6,12 @@ These names follow from the arguments' types and the code's version, which takes
 
 import hashlib
 import io
+import math
 import os
 import pickle
 import platform
 import sys
+import threading
 import zlib
 from collections.abc import Callable
 from contextlib import suppress
@@ -29,28 +31,45 @@ from fgraph.tracing import Trace
 # Code whose version is part of every name. A program that calls any other is not kept.
 _LIBRARIES = ("jax", "jaxlib", "numpy", "numpyro", "scipy")
 _KNOWN = {"fgraph", *_LIBRARIES, *sys.stdlib_module_names}
+_LEAST_TIME, _LOCK = "jax_persistent_cache_min_compile_time_secs", threading.Lock()
+_least_times: list[float] = []
 
 
 def kept_program(
-    folder: Path, name: str, key: Any, build: Callable[[], jax.stages.Compiled]
+    folder: Path, name: str, key: Any, lower: Callable[[], jax.stages.Lowered]
 ) -> jax.stages.Compiled:
-    """From `folder`, or else built and put there. A file that fails costs time and nothing else."""
+    """From `folder`, or else compiled and put there. A file that fails costs time and nothing else."""
     try:
         path = folder / f"{name.strip('<>')}-{_digest(key)}.program"
     except Exception:
-        return build()
+        return lower().compile()
     with suppress(Exception):
         parts = pickle.loads(zlib.decompress(path.read_bytes()))  # zlib checks a sum
         _load_lapack()
         return serialize_executable.deserialize_and_load(
             *parts, execution_devices=jax.devices()[:1]
         )
-    program = build()
+    program = _compiled_anew(lower())
     with suppress(Exception):
         content = zlib.compress(pickle.dumps(serialize_executable.serialize(program)), 1)
         with atomic_path(path) as draft:
             draft.write_bytes(content)
     return program
+
+
+def _compiled_anew(lowered: jax.stages.Lowered) -> jax.stages.Compiled:
+    """Past JAX's own cache, since a program that came from there loses its code when it is saved.
+
+    An option at its default value gives it another name there, and nothing is written meanwhile.
+    """
+    with _LOCK:
+        _least_times.append(jax.config.values[_LEAST_TIME])
+        jax.config.update(_LEAST_TIME, math.inf)
+    try:
+        return lowered.compile({"xla_embed_ir_in_executable": False})
+    finally:
+        with _LOCK:  # the last to end restores what the first found
+            jax.config.update(_LEAST_TIME, _least_times.pop())
 
 
 class _Describer(pickle.Pickler):

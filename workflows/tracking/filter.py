@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 from fgraph.inference.filtering.kalman import Gaussian, update
 from fgraph.inference.filtering.smoother import Reading, advanced
 from fgraph.numerics.compiling import quick_jit
+from fgraph.numerics.kernels import one_kernel
 from fgraph.numerics.shapes import AnyArray
 from fgraph.workflows.tracking.joint import Model, Rows, Site, end_positions, tangent, transition
 from fgraph.workflows.tracking.noise import Noise
@@ -77,6 +78,7 @@ def loosest(site: Site, length: Any, variance: Any, gain: Any) -> Any:
 
 
 @partial(quick_jit, static_argnums=0)
+@one_kernel
 def filtered(
     model: Model, site: Site, noise: Noise, gain: float, carry: Carry, rows: Rows, span: Any
 ) -> tuple[Carry, Trace, Int[Array, ""]]:

@@ -7,14 +7,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
-from scipy.stats import qmc
+from scipy import special
 
 from fgraph.inference.filtering.kalman import Gaussian
 from fgraph.inference.filtering.mixtures import Mixture
 from fgraph.inference.filtering.search import Fit, Residuals, descended, modes_of
 from fgraph.models.shapes import nearest
+from fgraph.numerics import small
 from fgraph.numerics.compiling import quick_jit
+from fgraph.numerics.kernels import one_kernel
 from fgraph.numerics.padding import padded
+from fgraph.numerics.sobol import sobol
 from fgraph.workflows.tracking.filter import DOUBTFUL, Trace, loosest
 from fgraph.workflows.tracking.group import Group
 from fgraph.workflows.tracking.joint import Model, Rows, Site, misfit
@@ -92,9 +95,18 @@ def window_of(group: Group, noise: Noise, rows: Rows, traces: Trace, node: int) 
 
 
 def searched(
-    group: Group, noise: Noise, window: Window, state: Gaussian, node: int, prior: Gaussian
+    group: Group,
+    noise: Noise,
+    placed: tuple[Site, Noise],
+    window: Window,
+    state: Gaussian,
+    node: int,
+    prior: Gaussian,
 ) -> Found:
-    """From the filter's own state, its mirror image, and places all around the rows' other ends."""
+    """From the filter's own state, its mirror image, and places all around the rows' other ends.
+
+    `placed` is the group's site and the noise, which may be on the device already.
+    """
     dim, own, others = group.dim, state.mean[group.entries(node)], _others(group, window)
     values = window.rows.value[group.links.kind[window.rows.link] == 0]
     lengths = np.abs(group.kind.lengths(values, group.scene.guess))
@@ -111,8 +123,8 @@ def searched(
     spreads = np.where(np.arange(_STARTS) < 2, 0.0, reach)
     wall = (noise.white[0] ** 2 + noise.lasting) / group.gain**2
     calibration = Gaussian(state.mean[group.shared], state.cov[group.shared, group.shared])
-    setting = group.site, noise, node, window, calibration, prior, group.walls, wall
-    fits, fitting, doubt = jax.device_get(_fits(group.model, *setting, starts, spreads))
+    setting = *placed, node, window, calibration, prior, group.walls, wall
+    fits, fitting, doubt = jax.tree.map(np.asarray, _fits(group.model, *setting, starts, spreads))
 
     best, real = np.argmin(np.nan_to_num(fits.cost, nan=np.inf)), np.isfinite(window.repeats)
     temperature = max(float(np.median(fits.squares[best, real])) / _MEDIAN_SQUARE, 1.0)
@@ -135,11 +147,12 @@ def _others(group: Group, window: Window) -> np.ndarray:
 
 @cache
 def _directions(dim: int) -> np.ndarray:
-    points = qmc.MultivariateNormalQMC(np.zeros(dim), seed=0).random(32)[:_STARTS]
-    return points / np.linalg.norm(points, axis=1, keepdims=True)
+    points = special.ndtri(sobol(dim, _STARTS, np.random.default_rng(0).spawn(1)[0]))
+    return np.asarray(points / np.linalg.norm(points, axis=1, keepdims=True))
 
 
 @partial(quick_jit, static_argnums=0)
+@one_kernel
 def _fits(
     model: Model,
     site: Site,
@@ -169,17 +182,20 @@ def _fits(
         for others in row.ends[: min(model.blocks, 2)]:
             ends = jnp.where(row.is_own[:, None], position, others)
             errors.append(misfit(model, link, value - noise.excess[row.rows.nlos], ends, shared))
-            lengths.append(((ends[0] - ends[1]) ** 2).sum())
+            lengths.append(small.total((ends[0] - ends[1]) ** 2))
         is_first = jnp.abs(errors[0]) <= jnp.abs(errors[-1])
         return jnp.where(is_first, errors[0], errors[-1]), (lengths[0], is_first)
 
     def expanded(state: jax.Array, by: int) -> Any:
-        expand = jax.value_and_grad(error_of, by, has_aux=True)
-        return jax.vmap(expand, (None, 0, 0, 0))(state, means, links, window)
+        def expand(shared: jax.Array, link: Any, row: Window) -> Any:
+            given = state, shared, link, row
+            return error_of(*given), jax.jacfwd(error_of, by, has_aux=True)(*given)[0]
+
+        return jax.vmap(expand)(means, links, window)
 
     def residuals(state: jax.Array) -> Residuals:
         (error, (squares, _)), slopes = expanded(state, 0)
-        gain = (slopes[:, :dim] ** 2).sum(axis=1)
+        gain = small.total(slopes.T[:dim] ** 2)
         lasting = steady + gain * blur + 1e-300
         weight = (white + lasting) / (white + window.repeats * lasting)
         return Residuals(error, -slopes, white + lasting, weight, jnp.sqrt(gain / (squares + wall)))
@@ -192,8 +208,7 @@ def _fits(
         is_out = gaps > _ALONG_WALL * gaps.max()
         return Gaussian(jnp.where(is_out, inside, prior.mean), jnp.where(is_out, wall, prior.cov))
 
-    def fit(start: jax.Array, spread: jax.Array) -> tuple[Fit, jax.Array, jax.Array]:
-        found = descended(residuals, walled, start, spread, dim)
+    def judged(found: Fit) -> tuple[Fit, jax.Array, jax.Array]:
         (error, (_, is_first)), slopes = expanded(found.mean, 1)
         doubt = (slopes[:, :, None] * covs * slopes[:, None]).sum(axis=(1, 2))
         explained = (found.squares < _FITTING_SDS**2) | (error**2 < _FITTING_SDS**2 * doubt)
@@ -203,4 +218,4 @@ def _fits(
             doubt.mean(),
         )
 
-    return jax.vmap(fit)(starts, spreads)
+    return jax.vmap(judged)(descended(residuals, walled, starts, spreads, dim))
