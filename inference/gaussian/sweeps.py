@@ -23,6 +23,7 @@ from fgraph.inference.linear.rules import RuleName
 from fgraph.moments import Moments
 from fgraph.numerics import small
 from fgraph.numerics.compiling import quick_jit
+from fgraph.numerics.kernels import one_kernel
 
 MOST_AT_ONCE = 64
 # Factors are taken this many at a time, so that what is computed of them stays in the cache.
@@ -114,12 +115,15 @@ def _table(origin: jax.Array, around: Gaussians) -> jax.Array:
     return jnp.dstack([jax.vmap(small.cholesky)(around.covs), origin, around.offsets])
 
 
-@partial(quick_jit, static_argnames="method")
 def iterate(
     problem: Problem, state: State, schedule: Schedule, method: Method
 ) -> tuple[State, jax.Array, jax.Array]:
     """The state, the largest change in each iteration (-1 for none), and each row's last one."""
+    is_small = all(group.active.ndim == 1 for group in problem.groups)
+    return (_in_one_kernel if is_small else _in_many)(method, problem, state, schedule)
 
+
+def _iterated(method: Method, problem: Problem, state: State, schedule: Schedule) -> Any:
     def step(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         old, changes, _ = carry
         belief, messages = _swept(problem, old, schedule, method)
@@ -143,6 +147,11 @@ def iterate(
     first = state, jnp.full(MOST_AT_ONCE, -1.0), jnp.full(len(state.pace), jnp.inf)
     last, changes, change = jax.lax.while_loop(unsettled, step, first)
     return last._replace(table=None), changes, change
+
+
+# One kernel saves starting many, but has only one core.
+_in_one_kernel = quick_jit(one_kernel(_iterated), static_argnums=0)
+_in_many = quick_jit(_iterated, static_argnums=0)
 
 
 def _swept(problem: Problem, state: State, schedule: Schedule, method: Method) -> tuple[Any, Any]:

@@ -67,7 +67,7 @@ def _mirrored_points(
 ) -> np.ndarray:
     """Points with a second good place, or with a far better one. Adds their spread to `extra`."""
     at, found = means[:, : links.dim], np.zeros(len(means), bool)
-    places = resected(links, at, covs)
+    places = resected(links, at, covs, compiled=True)
     best, worst = places.costs.min(axis=0), places.costs.max(axis=0)
     two = (worst - best < _PLAUSIBLE) & (places.between > worst + _RIDGE)
     better = places.here - best > _PLAUSIBLE

@@ -1,19 +1,28 @@
 """Placing each point from its neighbours, once on each side of the line or plane they lie near."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from functools import cache, partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
+from fgraph.factors import add_rows, take_rows
 from fgraph.inference.geometry.links import LinkGraph
 from fgraph.inference.ordering import entries_of
+from fgraph.numerics.compiling import quick_jit
+from fgraph.numerics.kernels import one_kernel
+from fgraph.numerics.precision import in_float64
+from fgraph.numerics.small import total
 
 # Links count as Student-t here, so that one wild range cannot decide between two places.
 DEGREES = 8.0
 _STEPS, _SETTLED = 8, 0.01
 _ROWS_AT_ONCE = 1024
+# The one size that the search is compiled for. Beyond it, NumPy's overhead matters little.
+_COMPILED_ROWS, _COMPILED_LINKS = 128, 512
 # Where the links fit, a second optimum needs a flatness of 8/9; the rest is a margin.
 _FLAT = 0.7
 # A link or a point this many sds from where it should be shows that the links do not fit.
@@ -45,7 +54,7 @@ class _Fit(NamedTuple):
 
 
 def link_cost(squared_sds: np.ndarray) -> np.ndarray:
-    return (DEGREES + 1) / 2 * np.log1p(squared_sds / DEGREES)
+    return (DEGREES + 1) / 2 * squared_sds.__array_namespace__().log1p(squared_sds / DEGREES)
 
 
 def plane_normal(scatter: jax.Array) -> jax.Array:
@@ -58,15 +67,21 @@ def plane_normal(scatter: jax.Array) -> jax.Array:
     return jnp.linalg.eigh(scatter)[1][:, 0]
 
 
-def resected(links: LinkGraph, positions: np.ndarray, covs: np.ndarray) -> Places:
-    """The places of each movable point, given its neighbours' positions and covariances."""
+def resected(
+    links: LinkGraph, positions: np.ndarray, covs: np.ndarray, *, compiled: bool = False
+) -> Places:
+    """The places of each movable point, given its neighbours' positions and covariances.
+
+    `compiled` finds the same places, later at the first call and sooner from then on.
+    """
     here, suspect = np.zeros(len(positions)), np.zeros(len(positions), dtype=bool)
     beliefs = np.concatenate([positions, covs.reshape(len(covs), -1)], axis=1)
     for rows in _batches(links.movable):
-        here[rows], suspect[rows] = _Stars(links, beliefs, rows).screened()
+        here[rows], suspect[rows] = _stars(links, beliefs, rows).screened()
     places = Places(np.array([positions] * 2), np.array([here] * 2), here.copy(), here)
     for rows in _batches(suspect):
-        moves, costs, between = _Stars(links, beliefs, np.concatenate([rows, rows])).both_sides()
+        stars = _stars(links, beliefs, np.concatenate([rows, rows]))
+        moves, costs, between = stars.both_sides(compiled)
         places.positions[:, rows] += moves
         places.costs[:, rows], places.between[rows] = costs, between
     return places
@@ -77,22 +92,32 @@ def _batches(chosen: np.ndarray) -> list[np.ndarray]:
     return [rows[first : first + _ROWS_AT_ONCE] for first in range(0, len(rows), _ROWS_AT_ONCE)]
 
 
-class _Stars:
-    """Some points, each at the origin with its links around it. Coordinates run along axis 0."""
+def _while_loop(goes_on: Callable[..., Any], step: Callable[..., Any], carry: Any) -> Any:
+    while goes_on(carry):
+        carry = step(carry)
+    return carry
 
-    def __init__(self, links: LinkGraph, beliefs: np.ndarray, rows: np.ndarray) -> None:
-        spokes, self.own = entries_of(links.spokes.starts, rows)
-        self.firsts = self.own.searchsorted(np.arange(len(rows)))
-        link, dim = links.spokes.link[spokes], links.dim
-        at = beliefs.take(rows, axis=0)[:, :dim].T.copy()
-        theirs = beliefs.take(links.spokes.other[spokes], axis=0).T.copy()
-        self.neighbour = theirs[:dim] - at.take(self.own, axis=1)
-        self.their_cov = theirs[dim:].reshape(dim, dim, -1)
-        self.distance, self.variance = links.distance[link], links.sd[link] ** 2
-        self.mean = links.mean.take(rows, axis=0).T.copy() - at
-        self.limits = [x[rows].T - at for x in (links.low, links.high) if links.is_bounded]
-        self.precision = 1 / links.variance.take(rows, axis=0).T.copy()
-        self.eye = np.eye(dim)[:, :, None]
+
+class _Stars(NamedTuple):
+    """Some points, each at the origin with its links around it. Coordinates run along axis 0.
+
+    `own` is each link's point, and `firsts` each point's first link. `descended` and all that it
+    calls run on NumPy's arrays or on JAX's.
+    """
+
+    own: np.ndarray
+    neighbour: np.ndarray
+    their_cov: np.ndarray
+    distance: np.ndarray
+    variance: np.ndarray
+    firsts: np.ndarray
+    mean: np.ndarray
+    precision: np.ndarray
+    limits: list[np.ndarray]
+
+    @property
+    def eye(self) -> np.ndarray:
+        return _eye(len(self.mean))
 
     def screened(self) -> tuple[np.ndarray, np.ndarray]:
         """The cost at the origin, and whether another place may fit as well or better."""
@@ -110,18 +135,39 @@ class _Stars:
         strained = np.maximum(np.maximum.reduceat(squared, self.firsts), 4 * off) > _STRAINED**2
         return self._cost(0.0, squared), strained | (flatness > _FLAT)
 
-    def both_sides(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def both_sides(self, compiled: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """For points listed twice over: moves (2, points, dim), their costs, and that between."""
-        place = self._within_limits(self._either_side())
-        for _ in range(_STEPS):
-            step, gain = self._step(place)
-            place = self._within_limits(place + step)
-            if gain.max() < _SETTLED:
-                break
-        sides = place.T.reshape(2, -1, len(place))
-        middle = (sides + sides[::-1]).reshape(-1, len(place)).T / 2
-        costs, between = (self._cost(at, self._fit(at).squared) for at in (place, middle))
-        return sides, costs.reshape(2, -1), between[: len(between) // 2]
+        dim, count = self.mean.shape
+        start, twins = self._either_side(), (np.arange(count) + count // 2) % count
+        if compiled and count <= _COMPILED_ROWS and len(self.own) <= _COMPILED_LINKS:
+            place, costs, between = (x[..., :count] for x in self._descended_padded(start, twins))
+        else:
+            place, costs, between = self.descended(start, twins)
+        return place.T.reshape(2, -1, dim), costs.reshape(2, -1), between[: count // 2]
+
+    def descended(
+        self, start: np.ndarray, twins: np.ndarray, loop: Callable[..., Any] = _while_loop
+    ) -> tuple[np.ndarray, ...]:
+        """The optimum below each start, its cost, and the cost halfway to its twin's."""
+
+        def step(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+            place, done, _ = carry
+            move, gain = self._step(place)
+            return self._within_limits(place + move), done + 1, gain.max() < _SETTLED
+
+        first = self._within_limits(start), 0, np.False_
+        place = loop(lambda carry: (carry[1] < _STEPS) & ~carry[2], step, first)[0]
+        middle = (place + _taken(place, twins)) / 2
+        return place, *(self._cost(at, self._fit(at).squared) for at in (place, middle))
+
+    @in_float64
+    def _descended_padded(self, start: np.ndarray, twins: np.ndarray) -> list[np.ndarray]:
+        """A link that pads has an infinite variance, and a point that pads has no links."""
+        by_link = [_widened(each, _COMPILED_LINKS) for each in self[:4]]
+        by_link.append(_widened(self.variance, _COMPILED_LINKS, np.inf))
+        rows = partial(_widened, length=_COMPILED_ROWS)
+        stars = _Stars(*by_link, *map(rows, self[5:8]), list(map(rows, self.limits)))
+        return list(map(np.asarray, _compiled(None, stars, rows(start), rows(twins))))
 
     def _either_side(self) -> np.ndarray:
         weight = 1 / (self.variance + self.their_cov.trace() / len(self.eye))
@@ -137,9 +183,10 @@ class _Stars:
 
     def _step(self, place: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """A damped Gauss-Newton step, and about what it gains, in nats."""
+        xp = place.__array_namespace__()
         unit, length, error, weight, _ = self._fit(place)
         # The misfit adds curvature across a link, without which steps near the line overshoot.
-        across = self._sum(weight * (np.abs(error) / np.maximum(length, self.distance) + 1e-9))
+        across = self._sum(weight * (abs(error) / xp.maximum(length, self.distance) + 1e-9))
         weighted = weight * unit
         curvature = self._sum(weighted * unit[:, None]) + (across + self.precision) * self.eye
         information_vector = self._sum(error * weighted) + self.precision * (self.mean - place)
@@ -147,10 +194,10 @@ class _Stars:
         return step, _dot(step, information_vector) / 2
 
     def _fit(self, place: np.ndarray) -> _Fit:
-        gap = place.take(self.own, axis=1) - self.neighbour
-        length = np.sqrt(_dot(gap, gap) + 1e-200)
+        gap = _taken(place, self.own) - self.neighbour
+        length = gap.__array_namespace__().sqrt(_dot(gap, gap) + 1e-200)
         unit, error = gap / length, self.distance - length
-        variance = self.variance + np.einsum("in,ijn,jn->n", unit, self.their_cov, unit)
+        variance = self.variance + _dot(unit, _dot(self.their_cov, unit[:, None]))
         squared = error**2 / variance
         return _Fit(unit, length, error, (DEGREES + 1) / (variance * (DEGREES + squared)), squared)
 
@@ -158,20 +205,64 @@ class _Stars:
         return self._sum(link_cost(squared)) + _dot(self.precision, (self.mean - place) ** 2) / 2
 
     def _sum(self, terms: np.ndarray) -> np.ndarray:
-        return np.add.reduceat(terms, self.firsts, axis=-1)
+        if isinstance(terms, np.ndarray):
+            return np.add.reduceat(terms, self.firsts, axis=-1)
+        return add_rows(jnp.zeros((len(self.firsts), *terms.T.shape[1:])), self.own, terms.T).T
 
     def _within_limits(self, place: np.ndarray) -> np.ndarray:
         return place.clip(*self.limits) if self.limits else place
 
 
+def _stars(links: LinkGraph, beliefs: np.ndarray, rows: np.ndarray) -> _Stars:
+    spokes, own = entries_of(links.spokes.starts, rows)
+    link, dim = links.spokes.link[spokes], links.dim
+    at = beliefs.take(rows, axis=0)[:, :dim].T.copy()
+    theirs = beliefs.take(links.spokes.other[spokes], axis=0).T.copy()
+    return _Stars(
+        own=own,
+        neighbour=theirs[:dim] - at.take(own, axis=1),
+        their_cov=theirs[dim:].reshape(dim, dim, -1),
+        distance=links.distance[link],
+        variance=links.sd[link] ** 2,
+        firsts=own.searchsorted(np.arange(len(rows))),
+        mean=links.mean.take(rows, axis=0).T.copy() - at,
+        precision=1 / links.variance.take(rows, axis=0).T.copy(),
+        limits=[x[rows].T - at for x in (links.low, links.high) if links.is_bounded],
+    )
+
+
+@partial(quick_jit, static_argnums=0)
+@one_kernel
+def _compiled(_: None, stars: _Stars, start: Any, twins: Any) -> Any:
+    return stars.descended(start, twins, jax.lax.while_loop)
+
+
+def _widened(array: np.ndarray, length: int, fill: float = 0) -> np.ndarray:
+    wide = np.full((*array.shape[:-1], length), fill, array.dtype)
+    wide[..., : array.shape[-1]] = array
+    return wide
+
+
+def _taken(table: Any, columns: Any) -> Any:
+    if isinstance(table, np.ndarray):
+        return table.take(columns, axis=1)
+    return take_rows(table.T, columns).T
+
+
+@cache
+def _eye(dim: int) -> np.ndarray:
+    return np.eye(dim)[:, :, None]
+
+
 def _dot(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    return np.add.reduce(first * second)
+    return total(first * second)
 
 
 def _solve(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    xp = vectors.__array_namespace__()
     if len(vectors) == 2:  # LAPACK's overhead is several times this
         a, b, d = matrices[0, 0], matrices[0, 1], matrices[1, 1]
-        adjugate_times = np.array([d, a]) * vectors - b * vectors[::-1]
-        return adjugate_times / np.maximum(a * d - b * b, 1e-200)
+        adjugate_times = xp.asarray([d, a]) * vectors - b * vectors[::-1]
+        return adjugate_times / xp.maximum(a * d - b * b, 1e-200)
     lifted = matrices.T + 1e-200 * np.eye(len(vectors))  # a point may sit on all its neighbours
-    return np.linalg.solve(lifted, vectors.T[:, :, None])[:, :, 0].T
+    return xp.linalg.solve(lifted, vectors.T[:, :, None])[:, :, 0].T
