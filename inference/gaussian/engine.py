@@ -48,6 +48,8 @@ class GaussianBackend(Backend):
     keeps_potentials = False
     joins_nodes = True
     usual_iterations = 50
+    # Compiling the search for second places pays only beside iterations that are as quick.
+    compiles_search = False
 
     def iteration_limit(self, graph: FlatGraph) -> int:
         return self.iterations or (10_000 if graph.is_linear else self.usual_iterations)
@@ -79,7 +81,8 @@ class GaussianBackend(Backend):
         fields.setdefault("approximations", self.approximations(graph))
         # Symmetric, and positive definite in spite of rounding.
         covs = (covs + covs.mT) / 2 * (1 + 1e-14 * np.eye(graph.width))
-        return flagged(graph, Beliefs(means, covs, **fields), widen=self.widen)
+        beliefs = Beliefs(means, covs, **fields)
+        return flagged(graph, beliefs, widen=self.widen, compiled=self.compiles_search)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -98,6 +101,8 @@ class RelinearizedBP(GaussianBackend):
     damping: float = 0.0
     huber: float | None = None
     steady: bool = True
+
+    compiles_search = True
 
     def __post_init__(self) -> None:
         super().__post_init__()

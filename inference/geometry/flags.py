@@ -31,10 +31,13 @@ _RIDGE = 1.6
 _FAR = 3.0
 
 
-def flagged(graph: FlatGraph, beliefs: Beliefs, *, widen: bool = True) -> Beliefs:
+def flagged(
+    graph: FlatGraph, beliefs: Beliefs, *, widen: bool = True, compiled: bool = False
+) -> Beliefs:
     """Gaussian beliefs with their `ambiguous` and `unconstrained` rows marked.
 
     With `widen`, the covariance of such a point also spans the places that its links allow.
+    `compiled` is that of `resected`.
     """
     means, covs = np.asarray(beliefs.means), np.array(beliefs.covs)
     if not (np.isfinite(means).all() and np.isfinite(covs).all()):  # the driver names them
@@ -48,7 +51,7 @@ def flagged(graph: FlatGraph, beliefs: Beliefs, *, widen: bool = True) -> Belief
     if links is not None and (links.movable & ~posed).any():
         at, own = means[:, : links.dim], covs[:, : links.dim, : links.dim]
         extra = np.zeros_like(own)
-        ambiguous |= _mirrored_points(graph, links, means, own, extra)
+        ambiguous |= _mirrored_points(graph, links, means, own, extra, compiled)
         ambiguous |= _folded_groups(graph, links, means, own, extra)
         ambiguous[posed], extra[posed] = False, 0.0
         if (swinging := loose & links.points & ~posed).any():
@@ -63,11 +66,16 @@ def flagged(graph: FlatGraph, beliefs: Beliefs, *, widen: bool = True) -> Belief
 
 
 def _mirrored_points(
-    graph: FlatGraph, links: LinkGraph, means: np.ndarray, covs: np.ndarray, extra: np.ndarray
+    graph: FlatGraph,
+    links: LinkGraph,
+    means: np.ndarray,
+    covs: np.ndarray,
+    extra: np.ndarray,
+    compiled: bool,
 ) -> np.ndarray:
     """Points with a second good place, or with a far better one. Adds their spread to `extra`."""
     at, found = means[:, : links.dim], np.zeros(len(means), bool)
-    places = resected(links, at, covs, compiled=True)
+    places = resected(links, at, covs, compiled=compiled)
     best, worst = places.costs.min(axis=0), places.costs.max(axis=0)
     two = (worst - best < _PLAUSIBLE) & (places.between > worst + _RIDGE)
     better = places.here - best > _PLAUSIBLE

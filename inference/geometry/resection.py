@@ -72,7 +72,7 @@ def resected(
 ) -> Places:
     """The places of each movable point, given its neighbours' positions and covariances.
 
-    `compiled` finds the same places, later at the first call and sooner from then on.
+    `compiled` finds the same places in a small graph, later the first time and then sooner.
     """
     here, suspect = np.zeros(len(positions)), np.zeros(len(positions), dtype=bool)
     beliefs = np.concatenate([positions, covs.reshape(len(covs), -1)], axis=1)
@@ -81,7 +81,7 @@ def resected(
     places = Places(np.array([positions] * 2), np.array([here] * 2), here.copy(), here)
     for rows in _batches(suspect):
         stars = _stars(links, beliefs, np.concatenate([rows, rows]))
-        moves, costs, between = stars.both_sides(compiled)
+        moves, costs, between = stars.both_sides(compiled and len(here) <= _ROWS_AT_ONCE)
         places.positions[:, rows] += moves
         places.costs[:, rows], places.between[rows] = costs, between
     return places
@@ -163,10 +163,15 @@ class _Stars(NamedTuple):
     @in_float64
     def _descended_padded(self, start: np.ndarray, twins: np.ndarray) -> list[np.ndarray]:
         """A link that pads has an infinite variance, and a point that pads has no links."""
-        by_link = [_widened(each, _COMPILED_LINKS) for each in self[:4]]
-        by_link.append(_widened(self.variance, _COMPILED_LINKS, np.inf))
-        rows = partial(_widened, length=_COMPILED_ROWS)
-        stars = _Stars(*by_link, *map(rows, self[5:8]), list(map(rows, self.limits)))
+        links, rows = (partial(_widened, length=x) for x in (_COMPILED_LINKS, _COMPILED_ROWS))
+        stars = self._make(
+            [
+                *map(links, (self.own, self.neighbour, self.their_cov, self.distance)),
+                links(self.variance, fill=np.inf),
+                *map(rows, (self.firsts, self.mean, self.precision)),
+                list(map(rows, self.limits)),
+            ]
+        )
         return list(map(np.asarray, _compiled(None, stars, rows(start), rows(twins))))
 
     def _either_side(self) -> np.ndarray:

@@ -49,6 +49,26 @@ def test_screening_misses_no_plausible_second_place(seed, sigma):
     assert (screened.positions == at).all(axis=(0, 2))[links.movable].mean() > 0.3
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(("dim", "reach"), [(2, np.inf), (2, 12.0), (3, np.inf)])
+def test_the_compiled_search_finds_the_same_places(dim, reach, monkeypatch):
+    links, at, _ = laid_out(cooperative_scenario(2))
+    rng = np.random.default_rng(0)
+    at = np.column_stack([at, rng.normal(0, 0.3, len(at))])[:, :dim]
+    tables = {"mean": at + 1, "variance": np.full(at.shape, 100.0)}
+    links = dataclasses.replace(links, **tables, low=at - reach, high=at + reach)
+    links = links.among(np.argsort(at[:, 0] + 1e6 * ~links.points)[:25])
+    at, roots = links.mean - 1, rng.normal(0, 0.3, (25, dim, dim))
+    plain = resection.resected(links, at, roots @ roots.mT)
+    assert np.ptp(plain.positions, axis=0).max() > 1
+    sizes, run = [], resection._compiled
+    monkeypatch.setattr(resection, "_compiled", lambda *x: sizes.append(x[2].shape) or run(*x))
+    compiled = resection.resected(links, at, roots @ roots.mT, compiled=True)
+    assert sizes == [(dim, resection._COMPILED_ROWS)]
+    for found, expected in zip(compiled, plain, strict=True):
+        np.testing.assert_allclose(found, expected, atol=1e-8)
+
+
 def test_a_fold_about_two_nodes_keeps_every_distance():
     links, _, truth = laid_out(cooperative_scenario(2, radio_range=14.0))
     hinged = [fold for fold in find_folds(links) if len(fold.hinge) == 2]
