@@ -133,8 +133,8 @@ class RelinearizedBP(GaussianBackend):
         options = int(most), int(self.sweeps), float(self.damping), bool(self.steady)
         schedule = Schedule(*options, float(tolerance), self.stragglers(graph))
         state, changes, change = iterate(graph.derived(_problem), state, schedule, self._method)
-        changes = [each for each in np.asarray(changes).tolist() if each != -1]
-        return state, changes, _as_declared(graph, change)
+        largest = [each for each in np.asarray(changes).tolist() if each != -1]
+        return state, largest, _as_declared(graph, change)
 
     def moments(self, graph: FlatGraph, state: State) -> tuple[np.ndarray, np.ndarray]:
         offsets, covs = (_as_declared(graph, each) for each in state.moments)

@@ -23,6 +23,8 @@ _STEPS, _SETTLED = 8, 0.01
 _ROWS_AT_ONCE = 1024
 # The one size that the search is compiled for. Beyond it, NumPy's overhead matters little.
 _COMPILED_ROWS, _COMPILED_LINKS = 128, 512
+# With fewer rows there is little to search, and with more the suspects outgrow that size.
+_MID_SIZED = range(64, 257)
 # Where the links fit, a second optimum needs a flatness of 8/9; the rest is a margin.
 _FLAT = 0.7
 # A link or a point this many sds from where it should be shows that the links do not fit.
@@ -72,8 +74,10 @@ def resected(
 ) -> Places:
     """The places of each movable point, given its neighbours' positions and covariances.
 
-    `compiled` finds the same places in a small graph, later the first time and then sooner.
+    `compiled` finds the same places in a mid-sized graph, later at first and then sooner.
     """
+    if compiled := compiled and len(positions) in _MID_SIZED:
+        _compile(links.dim, links.is_bounded)
     here, suspect = np.zeros(len(positions)), np.zeros(len(positions), dtype=bool)
     beliefs = np.concatenate([positions, covs.reshape(len(covs), -1)], axis=1)
     for rows in _batches(links.movable):
@@ -81,7 +85,7 @@ def resected(
     places = Places(np.array([positions] * 2), np.array([here] * 2), here.copy(), here)
     for rows in _batches(suspect):
         stars = _stars(links, beliefs, np.concatenate([rows, rows]))
-        moves, costs, between = stars.both_sides(compiled and len(here) <= _ROWS_AT_ONCE)
+        moves, costs, between = stars.both_sides(compiled)
         places.positions[:, rows] += moves
         places.costs[:, rows], places.between[rows] = costs, between
     return places
@@ -164,13 +168,16 @@ class _Stars(NamedTuple):
     def _descended_padded(self, start: np.ndarray, twins: np.ndarray) -> list[np.ndarray]:
         """A link that pads has an infinite variance, and a point that pads has no links."""
         links, rows = (partial(_widened, length=x) for x in (_COMPILED_LINKS, _COMPILED_ROWS))
-        stars = self._make(
-            [
-                *map(links, (self.own, self.neighbour, self.their_cov, self.distance)),
-                links(self.variance, fill=np.inf),
-                *map(rows, (self.firsts, self.mean, self.precision)),
-                list(map(rows, self.limits)),
-            ]
+        stars = _Stars(
+            own=links(self.own.astype(int)),
+            neighbour=links(self.neighbour),
+            their_cov=links(self.their_cov),
+            distance=links(self.distance),
+            variance=links(self.variance, fill=np.inf),
+            firsts=rows(self.firsts),
+            mean=rows(self.mean),
+            precision=rows(self.precision),
+            limits=list(map(rows, self.limits)),
         )
         return list(map(np.asarray, _compiled(None, stars, rows(start), rows(twins))))
 
@@ -242,6 +249,14 @@ def _compiled(_: None, stars: _Stars, start: Any, twins: Any) -> Any:
     return stars.descended(start, twins, jax.lax.while_loop)
 
 
+@cache
+def _compile(dim: int, is_bounded: bool) -> None:
+    """Before any point is suspect, so that new values never cause a compilation."""
+    first, one, point = np.zeros(1, int), np.ones(1), np.ones((dim, 1))
+    stars = _Stars(first, point, _eye(dim), one, one, first, point, point, [point] * 2 * is_bounded)
+    stars._descended_padded(-point, first)
+
+
 def _widened(array: np.ndarray, length: int, fill: float = 0) -> np.ndarray:
     wide = np.full((*array.shape[:-1], length), fill, array.dtype)
     wide[..., : array.shape[-1]] = array
@@ -259,7 +274,7 @@ def _eye(dim: int) -> np.ndarray:
     return np.eye(dim)[:, :, None]
 
 
-def _dot(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+def _dot(first: Any, second: Any) -> Any:
     return total(first * second)
 
 

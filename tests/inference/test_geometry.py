@@ -14,6 +14,7 @@ from fgraph.inference.geometry.layout import layout
 from fgraph.inference.geometry.links import link_graph
 from fgraph.inference.ordering import places_in, stable_order
 from fgraph.models import cooperative_scenario
+from tests.inference.gaussian.test_hard_cases import traces
 
 
 def laid_out(scenario):
@@ -61,10 +62,13 @@ def test_the_compiled_search_finds_the_same_places(dim, reach, monkeypatch):
     at, roots = links.mean - 1, rng.normal(0, 0.3, (25, dim, dim))
     plain = resection.resected(links, at, roots @ roots.mT)
     assert np.ptp(plain.positions, axis=0).max() > 1
+    monkeypatch.setattr(resection, "_MID_SIZED", [25])
+    resection._compile(dim, links.is_bounded)
     sizes, run = [], resection._compiled
     monkeypatch.setattr(resection, "_compiled", lambda *x: sizes.append(x[2].shape) or run(*x))
-    compiled = resection.resected(links, at, roots @ roots.mT, compiled=True)
-    assert sizes == [(dim, resection._COMPILED_ROWS)]
+    with traces() as seen:
+        compiled = resection.resected(links, at, roots @ roots.mT, compiled=True)
+    assert not seen and sizes == [(dim, resection._COMPILED_ROWS)]
     for found, expected in zip(compiled, plain, strict=True):
         np.testing.assert_allclose(found, expected, atol=1e-8)
 
