@@ -1,7 +1,9 @@
 """Running the kernel round by round, and collecting its draws."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -25,11 +27,14 @@ from fgraph.inference.sampling.kernel import (
 )
 from fgraph.inference.sampling.starts import first_beta, first_ensemble, least_mass
 from fgraph.inference.sampling.target import target
+from fgraph.numerics.threads import together
 
 # Temperatures lie closer, and help less, the more unknowns there are.
 _MOST_TEMPERED, _MOST_TEMPERED_WITHOUT_LINKS = 48, 400
 _TEMPERATURES = 8
-_MOST_IN_SMALL_ROUND = 64
+_MOST_IN_SMALL_ROUND = 256
+# Of factors times replicas. On fewer, a round takes as long for half of the chains as for all.
+_MOST_UNDIVIDED = 512
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -69,8 +74,36 @@ class Run(NamedTuple):
 
     def advanced(self) -> "Run":
         factors = sum(len(group.active) for group in self.kernel.target.arrays.factors)
-        run = run_round if factors > _MOST_IN_SMALL_ROUND else run_small_round
-        return self.after(*run(self.kernel, self.ensemble, self.random_draws()))
+        is_small = self.plan.temperatures > 1 and factors <= _MOST_IN_SMALL_ROUND
+        run = run_small_round if is_small else run_round
+
+        def round_of(part: Run) -> tuple[Ensemble, Any]:
+            return jax.device_get(run(part.kernel, part.ensemble, part.random_draws()))
+
+        if self.plan.chains % 2 or factors * self.ensemble.table.shape[-1] <= _MOST_UNDIVIDED:
+            return self.after(*round_of(self))
+        jobs = [partial(round_of, half) for half in self._halves()]
+        # The first round compiles, which both threads would do.
+        ensembles, drawn = zip(
+            *(together(*jobs) if self.rounds else [x() for x in jobs]), strict=True
+        )
+        tables, tunings, (iteration, _) = zip(*ensembles, strict=True)
+        table = np.concatenate(list(map(self._by_chain, tables)), axis=-1)
+        tuning = jax.tree.map(lambda first, second: (first + second) / 2, *tunings)
+        joined = jax.tree.map(lambda *each: np.concatenate(each, axis=-1), *drawn)
+        return self.after(
+            Ensemble(table.reshape(self.ensemble.table.shape), tuning, iteration), joined
+        )
+
+    def _halves(self) -> Iterator["Run"]:
+        """For two cores, however many there are, so that a seed has one result."""
+        tables = np.split(self._by_chain(self.ensemble.table), 2, axis=-1)
+        for table, rng in zip(tables, self.rng.spawn(2), strict=True):
+            ensemble = self.ensemble._replace(table=table.reshape(*table.shape[:2], -1))
+            yield self._replace(ensemble=ensemble, rng=rng)
+
+    def _by_chain(self, table: Any) -> Float[np.ndarray, "rows width temperatures chains"]:
+        return np.reshape(table, (*table.shape[:2], self.plan.temperatures, -1))
 
     def random_draws(self, moving: int | None = None) -> RandomDraws:
         """Given the count of `moving` rows, none for the others, nor for the block of padding."""

@@ -65,9 +65,19 @@ def _gathered_backward(sizes: Any, kept: Any, cotangents: list[jax.Array]) -> An
         own = (x for x, each in zip(cotangents, sizes, strict=True) if each == size)
         terms = jnp.concatenate([*own, jnp.zeros_like(table[:1, :size])])
         for stage in stages[size]:
-            terms = take_rows(terms, stage).sum(axis=0)
+            terms = _summed(terms, stage)
         parts.append(jnp.pad(terms, [(0, 0), (0, table.shape[1] - size), (0, 0)]))
     return total(parts), None, None
+
+
+def _summed(terms: jax.Array, stage: jax.Array) -> jax.Array:
+    # XLA would work each sum out anew wherever the next stage reads it. It cannot see that this
+    # condition always holds, and a branch is the one border that it does not fuse across.
+    return jax.lax.cond(
+        stage[0, 0] >= 0,
+        lambda: total(take_rows(terms, each) for each in stage),
+        lambda: jnp.zeros((stage.shape[1], *terms.shape[1:]), terms.dtype),
+    )
 
 
 gathered.defvjp(_gathered_forward, _gathered_backward)

@@ -54,9 +54,9 @@ class RandomDraws(NamedTuple):
 class Ensemble(NamedTuple):
     """`table` is (rows, width, temperatures * chains), with the cold chains first."""
 
-    table: jax.Array
+    table: Any
     tuning: Tuning
-    iteration: jax.Array
+    iteration: Any
 
 
 @jax.tree_util.register_dataclass

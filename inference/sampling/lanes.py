@@ -24,8 +24,8 @@ def advanced_together(runs: Sequence[Run]) -> list[Run]:
     """`run.advanced()` of each."""
     alike, done = defaultdict(list), {}
     for place, run in enumerate(runs):
-        if isinstance(run.ensemble.table, jax.Array):  # NumPy stacks its own arrays far sooner
-            run = run._replace(**jax.device_get({"kernel": run.kernel, "ensemble": run.ensemble}))
+        if isinstance(run.kernel.least_mass, jax.Array):  # NumPy stacks its own arrays far sooner
+            run = run._replace(kernel=jax.device_get(run.kernel))
         leaves, structure = jax.tree.flatten((run.kernel, run.ensemble))
         shared = map(int, (run.kernel.warmup, run.kernel.length, run.ensemble.iteration))
         likeness = structure, *(x.shape for x in leaves), *shared, run.plan.sweeps

@@ -1,6 +1,5 @@
 """Where the chains begin, and with what scales."""
 
-import jax
 import numpy as np
 
 from fgraph.flat import FlatGraph
@@ -78,7 +77,7 @@ def first_ensemble(
 
     gaps = np.full(temperatures - 1, min(2.5 / np.sqrt(graph.unknown.sum()), 1.5))
     tuning = np.dstack([mass] * temperatures), np.full(temperatures, -1.5), gaps
-    return jax.device_put(Ensemble(table, Tuning(*tuning), np.int64(0)))
+    return Ensemble(table, Tuning(*tuning), np.zeros((), np.int64))
 
 
 def _whitened(graph: FlatGraph) -> np.ndarray:

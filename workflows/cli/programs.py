@@ -38,7 +38,7 @@ _least_times: list[float] = []
 def kept_program(
     folder: Path, name: str, key: Any, lower: Callable[[], jax.stages.Lowered]
 ) -> jax.stages.Compiled:
-    """From `folder`, or else compiled and put there. A file that fails costs time and nothing else."""
+    """From `folder`, or else compiled and put there. A file that fails only costs time."""
     try:
         path = folder / f"{name.strip('<>')}-{_digest(key)}.program"
     except Exception:

@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from fgraph.inference.filtering.scans import joined, taken
+from fgraph.numerics.threads import together
 from fgraph.workflows.tracking import learning
 from fgraph.workflows.tracking.filter import LOST, UNWELL, Standing, Trace
 from fgraph.workflows.tracking.following import follower_of
@@ -24,7 +25,6 @@ from fgraph.workflows.tracking.smoothing import (
     previous,
 )
 from fgraph.workflows.tracking.stated import Stated
-from fgraph.workflows.tracking.threads import together
 
 # The noise is learned from so many rows, and then from more, in a few stretches.
 _LEARNED_FROM, _STRETCHES = (1536, 4608), 3

@@ -4,12 +4,12 @@ from functools import partial
 
 import numpy as np
 
+from fgraph.numerics.threads import together
 from fgraph.workflows.tracking.group import Group
 from fgraph.workflows.tracking.joint import Rows
 from fgraph.workflows.tracking.noise import Noise
 from fgraph.workflows.tracking.smoothing import Linearized, Path
 from fgraph.workflows.tracking.stated import Stated
-from fgraph.workflows.tracking.threads import together
 
 # A link's bias over its slow error, and the sd of that ratio's logarithm. Freer biases absorb
 # position, since real errors are not as constant as they would need to be.
