@@ -16,6 +16,7 @@ from fgraph.inference.geometry.nodes import nodes_of, triangulated_points, wrapp
 from fgraph.inference.linear.factorization import is_affordable
 from fgraph.inference.poses.ties import posed_rows
 from fgraph.inference.sampling.chains import Plan, usual_temperatures
+from fgraph.inference.sampling.mixing import LEAST_ESS
 from fgraph.inference.sampling.patches import PatchedBP
 from fgraph.inference.sampling.quick import QuickSampler
 from fgraph.moments import is_gaussian
@@ -24,6 +25,8 @@ _MOST_FOR_NUTS = 2_000
 # A chain of poses bends as a whole, which a sampler follows slowly.
 _MOST_POSED_FOR_NUTS = 100
 _MOST_ADJUSTED, _MOST_FOR_LONG_RUNS = 1_000, 4_000
+# So many independent draws tell the weight of a mode to 2.5%.
+_ENOUGH_FOR_WEIGHTS = 400
 
 
 class Route(NamedTuple):
@@ -155,7 +158,8 @@ def _plan(graph: FlatGraph, learns: bool) -> Plan:
     # A noise's parameters and shared unknowns move every point at once: longer trajectories.
     if usual_temperatures(graph) > 1:
         plan = replace(plan, warmup=160, draws=1000, temperatures=6, length=8, sweeps=2)
-        return replace(plan, draws=600, temperatures=4, length=16) if learns else plan
+        learning = replace(plan, draws=600, temperatures=4, length=16, enough=_ENOUGH_FOR_WEIGHTS)
+        return learning if learns else plan
     # One acceptance test for thousands of unknowns fails on their summed error, however little
     # each of them errs. Without it the variances come out a few percent too wide.
     if graph.unknown.sum() > _MOST_ADJUSTED and not any(graph.hard_edges):
@@ -165,7 +169,7 @@ def _plan(graph: FlatGraph, learns: bool) -> Plan:
     if graph.unknown.sum() > _MOST_FOR_LONG_RUNS:
         return replace(plan, warmup=40, draws=60)
     if learns:
-        return replace(plan, warmup=120, draws=400, length=32, sweeps=8)
+        return replace(plan, warmup=120, draws=400, length=32, sweeps=8, enough=LEAST_ESS)
     # One-sided noise and the edge of a radio's range shorten the steps, and add modes.
     noises = [group.kind.noise for group in graph.arrays.factors]
     is_smooth = all(noise is not None and is_gaussian(noise) for noise in noises)

@@ -25,8 +25,9 @@ _MOST_FOR_ROUGH = 100_000
 with jax.core.eval_context():
     _NOT_TRACING = get_opaque_trace_state()
 
-# Given a program's name, all that it depends on, and what lowers it, a store returns it compiled.
-Store = Callable[[str, Any, Callable[[], jax.stages.Lowered]], jax.stages.Compiled]
+# A store returns a program, given its name, all that it depends on, the structure of its arguments
+# and what lowers it.
+Store = Callable[[str, Any, Any, Callable[[], jax.stages.Lowered]], jax.stages.Compiled]
 _stores: list[tuple[Store, dict[Any, jax.stages.Compiled]]] = []
 
 
@@ -82,7 +83,7 @@ class _Jitted:
             return self._inner(*arguments, **named)
         if not (_stores or self._is_rough):
             return self._at(self._level)(*arguments, **named)
-        given = [x for place, x in enumerate(arguments) if place not in self._places]
+        given = tuple(x for place, x in enumerate(arguments) if place not in self._places)
         given_named = {name: x for name, x in named.items() if name not in self._names}
         leaves, structure = jax.tree.flatten((given, given_named))
         is_small = self._is_rough and sum(getattr(x, "size", 1) for x in leaves) <= _MOST_FOR_ROUGH
@@ -99,6 +100,7 @@ class _Jitted:
             loaded[key] = store(
                 self._function.__name__,
                 (self._origin, OPTIONS, *key[1:]),
+                structure,
                 lambda: self._at(level).lower(*arguments, **named),
             )
         return loaded[key](*given, **given_named)

@@ -35,11 +35,18 @@ _TEMPERATURES = 8
 _MOST_IN_SMALL_ROUND = 256
 # Of factors times replicas. On fewer, a round takes as long for half of the chains as for all.
 _MOST_UNDIVIDED = 512
+# So many replicas fill a vector register.
+_VECTOR = 4
 
 
 @dataclass(frozen=True, kw_only=True)
 class Plan:
-    """The size of a run. `sweeps` counts an iteration's batches of jumps; see `Kernel` too."""
+    """The size of a run; see `Kernel` too.
+
+    Attributes:
+        sweeps: an iteration's batches of jumps.
+        enough: the effective sample size at which a quick run may stop, after half of its draws.
+    """
 
     chains: int
     warmup: int
@@ -50,6 +57,7 @@ class Plan:
     sweeps: int
     acceptance: float = 0.8
     unadjusted_from: float = math.inf
+    enough: float = math.inf
 
     @property
     def rounds(self) -> int:
@@ -80,7 +88,8 @@ class Run(NamedTuple):
         def round_of(part: Run) -> tuple[Ensemble, Any]:
             return jax.device_get(run(part.kernel, part.ensemble, part.random_draws()))
 
-        if self.plan.chains % 2 or factors * self.ensemble.table.shape[-1] <= _MOST_UNDIVIDED:
+        replicas = self.ensemble.table.shape[-1]
+        if self.plan.chains % 2 or replicas < 2 * _VECTOR or factors * replicas <= _MOST_UNDIVIDED:
             return self.after(*round_of(self))
         jobs = [partial(round_of, half) for half in self._halves()]
         # The first round compiles, which both threads would do.

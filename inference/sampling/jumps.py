@@ -148,9 +148,9 @@ def _gain(
             cold, hot = target.log_priors(prior, take_rows(both[:, : prior.size], prior.variables))
             gain = added(gain, take_rows(batch.block_of, prior.variables), cold + betas * hot)
     groups = zip(target.arrays.factors, target.noises, strict=True)
-    for group, shared, rows, owners in zip(
-        groups, target.shared, batch.factors, batch.owners, strict=True
+    for group, slots, rows, owners in zip(
+        groups, target.slots, batch.factors, batch.owners, strict=True
     ):
         near, noise = jax.tree.map(partial(take_rows, rows=rows), group)
-        gain = added(gain, owners, betas * log_factors(near, noise, shared, both))
+        gain = added(gain, owners, betas * log_factors(near, noise, slots, both))
     return gain

@@ -3,6 +3,7 @@
 import warnings
 
 import numpy as np
+from numpyro.diagnostics import effective_sample_size
 
 from fgraph.diagnostics import Status
 from fgraph.errors import name_some
@@ -12,7 +13,7 @@ from fgraph.inference.backend import Beliefs
 MOST_RHAT = 1.05
 # Beyond this the chains lie further apart than each is wide: they have found different places.
 _APART_RHAT = 1.5
-_LEAST_ESS = 100
+LEAST_ESS = 100
 _MOST_DIVERGENT = 0.02
 
 
@@ -34,7 +35,7 @@ def judged_by_arviz(graph: FlatGraph, beliefs: Beliefs) -> Beliefs:
         rhat[unknown] = np.nan_to_num(arviz.rhat(dataset)["x"].values, nan=1e9, posinf=1e9)
         ess[unknown] = np.nan_to_num(arviz.ess(dataset)["x"].values)
     names, rhat, ess = graph.names_of(graph.free), rhat.max(axis=1), ess.min(axis=1)
-    unmixed = [names[row] for row in np.flatnonzero((rhat >= MOST_RHAT) | (ess < _LEAST_ESS))]
+    unmixed = [names[row] for row in np.flatnonzero((rhat >= MOST_RHAT) | (ess < LEAST_ESS))]
     divergences, notes = int(draws.stats["diverging"].sum()), []
     if unmixed:
         notes.append(
@@ -72,3 +73,11 @@ def split_rhat(values: np.ndarray) -> np.ndarray:
     within = halves.var(axis=1, ddof=1).mean(axis=0)
     between = halves.mean(axis=1).var(axis=0, ddof=1)
     return np.sqrt(1 - 1 / half + between / np.maximum(within, 1e-300)).max(axis=1)
+
+
+def effective_size(values: np.ndarray) -> np.ndarray:
+    """The least ESS (rows,) of each row's entries, by NumPyro, which is loaded already."""
+    varies = np.ptp(values, axis=(0, 1)) > 0
+    sizes = np.full(varies.shape, np.inf)
+    sizes[varies] = effective_sample_size((values - values[0, 0])[:, :, varies])
+    return sizes.min(axis=1)

@@ -15,7 +15,7 @@ from fgraph.inference.sampled import beliefs_from_draws
 from fgraph.inference.sampling.chains import Plan, Run, begin, require_possible
 from fgraph.inference.sampling.crossings import crossed
 from fgraph.inference.sampling.lanes import advanced_together
-from fgraph.inference.sampling.mixing import split_rhat, with_chains_apart
+from fgraph.inference.sampling.mixing import effective_size, split_rhat, with_chains_apart
 from fgraph.numerics.gaussians import draw_moments
 
 # The chains agree when this share of the variables has an R-hat below the limit.
@@ -46,12 +46,21 @@ class QuickSampler(Backend):
         return list(map(self._judged, graphs, advanced_together(runs)))
 
     def _judged(self, graph: FlatGraph, run: Run) -> tuple[Run, float]:
-        if int(run.ensemble.iteration) < run.plan.warmup + run.plan.draws:
+        drawn = int(run.ensemble.iteration) - run.plan.warmup
+        if drawn < run.plan.draws:
+            may_stop = self.plan.enough < np.inf and 2 * drawn >= self.plan.draws
+            if may_stop and self._has_enough(graph, short := _with_draws(run, drawn)):
+                return short, 0.0
             return run, np.inf
         if _agree(split_rhat(unrolled(graph, run.collected().values))[graph.free]):
             return run, 0.0
         draws = min(run.plan.draws + self.plan.draws // 2, _MOST_STRETCH * self.plan.draws)
-        return run._replace(plan=replace(run.plan, draws=draws)), np.inf
+        return _with_draws(run, draws), np.inf
+
+    def _has_enough(self, graph: FlatGraph, run: Run) -> bool:
+        values = unrolled(graph, run.collected().values)[:, :, graph.free]
+        is_ample = np.mean(effective_size(values) >= self.plan.enough) >= _AGREEING
+        return bool(is_ample and split_rhat(values).max() < _MOST_RHAT)
 
     def moments(self, graph: FlatGraph, run: Run) -> tuple[np.ndarray, np.ndarray]:
         return draw_moments(np.concatenate(run.collected().values))
@@ -76,6 +85,10 @@ class QuickSampler(Backend):
         return with_chains_apart(beliefs, rhat).replacing(
             converged=agree, warnings=[warning] * (not agree), approximations=notes
         )
+
+
+def _with_draws(run: Run, draws: int) -> Run:
+    return run._replace(plan=replace(run.plan, draws=draws))
 
 
 def _agree(rhat: np.ndarray) -> bool:

@@ -31,6 +31,18 @@ from fgraph.numerics.compiling import rough_jit
 _NUDGE = 1e-4
 
 
+class Slots(NamedTuple):
+    """How a group of factors reads the table. Slots with the same variables share one read.
+
+    Attributes:
+        read: of each slot, the first slot like it.
+        shared: of each slot, whether one variable is in it throughout.
+    """
+
+    read: tuple[int, ...]
+    shared: tuple[bool, ...]
+
+
 class Point(NamedTuple):
     """`potential` is minus the log density in the trajectories' space, less the `heights`."""
 
@@ -48,7 +60,7 @@ class Target:
     mean, variance: (rows, width), of the priors.
     walls: the lowest and highest values (rows, width) at which a trajectory bounces, if any.
     whitening: the trajectories' coordinates, if they are not the variables' own.
-    shared: for each slot of each group of factors, whether one variable is in it throughout.
+    slots: of each group of factors.
     mapped: for each group of priors whose trajectories run in its unconstrained space, each row's
         place in the group, or -1. None for the other groups.
     stages: for the gradient of what the priors and the factors read.
@@ -62,7 +74,7 @@ class Target:
     variance: jax.Array
     walls: tuple[jax.Array, jax.Array] | None
     whitening: Whitening | None
-    shared: tuple[tuple[bool, ...], ...] = field(metadata={"static": True})
+    slots: tuple[Slots, ...] = field(metadata={"static": True})
     mapped: list[jax.Array | None]
     stages: dict[int, Stages]
     inner: Walls | None
@@ -71,13 +83,13 @@ class Target:
     def log_density(self, table: jax.Array) -> tuple[jax.Array, jax.Array]:
         """`cold` and `hot`, (replicas,) each."""
         cold = hot = jnp.zeros(table.shape[-1])
-        rows, sizes, _ = zip(*_reads(self.arrays, self.shared), strict=True)
+        rows, sizes, _ = zip(*_reads(self.arrays, self.slots), strict=True)
         values = iter(gathered(sizes, table, list(rows), self.stages))
         for group in self.arrays.priors:
             own, tempered = self.log_priors(group, next(values))
             cold, hot = cold + own.sum(axis=0), hot + tempered.sum(axis=0)
-        for each in zip(self.arrays.factors, self.noises, self.shared, strict=True):
-            hot += _log_factors(*each, [next(values) for _ in each[2]]).sum(axis=0)
+        for each in zip(self.arrays.factors, self.noises, self.slots, strict=True):
+            hot += _log_factors(*each, [next(values) for _ in set(each[2].read)]).sum(axis=0)
         return cold, hot
 
     def log_priors(self, group: Priors, values: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -134,9 +146,9 @@ class Target:
     def wall_costs(self, both: jax.Array) -> jax.Array:
         """What `hot` loses at walls, from the first half of the replicas to the second."""
         table, lost = self.constrained(both)[0], jnp.zeros(both.shape[-1] // 2)
-        for group, shared in zip(self.arrays.factors, self.shared, strict=True):
+        for group, slots in zip(self.arrays.factors, self.slots, strict=True):
             if group.kind.is_potential:
-                before, after = jnp.split(log_factors(group, None, shared, table), 2, axis=-1)
+                before, after = jnp.split(log_factors(group, None, slots, table), 2, axis=-1)
                 lost += jnp.where(after == -IMPOSSIBLE, before - after, 0.0).sum(axis=0)
         return lost
 
@@ -152,15 +164,11 @@ def target(graph: FlatGraph) -> Target:
     arrays = jax.device_get(graph.arrays)
     mapped = [_places(x, len(low)) if is_mapped[x.variables[0]] else None for x in arrays.priors]
     variance = np.einsum("nii->ni", graph.prior_cov)
-    ends = map(graph.ends, range(len(graph.arrays.factors)))
-    shared = tuple(
-        tuple(slot > 1 and len(end) > 1 and not np.ptp(end) for slot, end in enumerate(each))
-        for each in ends
-    )
-    rows, sizes, active = zip(*_reads(arrays, shared), strict=True)
+    slots = tuple(_slots(graph.ends(index)) for index in range(len(arrays.factors)))
+    rows, sizes, active = zip(*_reads(arrays, slots), strict=True)
     stages = stages_of(list(map(np.where, active, rows, repeat(-1))), sizes, graph.free)
     numbers, ties = jax.device_put(((graph.prior_mean, variance, walls), (mapped, stages)))
-    fields = graph.arrays, noises, *numbers, None, shared, *ties
+    fields = graph.arrays, noises, *numbers, None, slots, *ties
     inner, carried = graph.derived(walls_of), graph.derived(following_rows).copy()
     for level in graph.derived(levels):
         carried[np.asarray(level.group.rows)] = True
@@ -190,17 +198,23 @@ def _places(group: Priors, rows: int) -> np.ndarray:
     return places
 
 
-def _reads(arrays: GraphArrays, shared: Sequence[Sequence[bool]]) -> Iterator[tuple[Any, int, Any]]:
+def _slots(ends: Sequence[np.ndarray]) -> Slots:
+    read = tuple(next(i for i, x in enumerate(ends) if np.array_equal(x, end)) for end in ends)
+    return Slots(read, tuple(x > 1 and len(ends[x]) > 1 and not np.ptp(ends[x]) for x in read))
+
+
+def _reads(arrays: GraphArrays, slots: Sequence[Slots]) -> Iterator[tuple[Any, int, Any]]:
     """For each group of priors, then each slot: the rows that it reads, their size, which count."""
     for prior in arrays.priors:
         yield prior.variables, prior.size, prior.active
-    for group, own in zip(arrays.factors, shared, strict=True):
+    for group, own in zip(arrays.factors, slots, strict=True):
         yield from _slot_reads(group, own)
 
 
-def _slot_reads(group: Factors, shared: Sequence[bool]) -> Iterator[tuple[Any, int, Any]]:
-    for end, size, is_shared in zip(group.ends, group.kind.sizes, shared, strict=True):
-        yield (end[:1], size, True) if is_shared else (end, size, group.active)
+def _slot_reads(group: Factors, slots: Slots) -> Iterator[tuple[Any, int, Any]]:
+    for slot in sorted(set(slots.read)):
+        end, size = group.ends[slot], group.kind.sizes[slot]
+        yield (end[:1], size, True) if slots.shared[slot] else (end, size, group.active)
 
 
 def mapped_rows(graph: FlatGraph) -> np.ndarray:
@@ -218,16 +232,14 @@ def mapped_rows(graph: FlatGraph) -> np.ndarray:
     return mapped
 
 
-def log_factors(
-    group: Factors, noise: Moments | None, shared: Sequence[bool], table: jax.Array
-) -> jax.Array:
+def log_factors(group: Factors, noise: Moments | None, slots: Slots, table: jax.Array) -> jax.Array:
     """Each factor's log density (factors, replicas), kept finite."""
-    vectors = [take_rows(table[:, :size], rows) for rows, size, _ in _slot_reads(group, shared)]
-    return _log_factors(group, noise, shared, vectors)
+    vectors = [take_rows(table[:, :size], rows) for rows, size, _ in _slot_reads(group, slots)]
+    return _log_factors(group, noise, slots, vectors)
 
 
 def _log_factors(
-    group: Factors, noise: Moments | None, shared: Sequence[bool], vectors: list[jax.Array]
+    group: Factors, noise: Moments | None, slots: Slots, reads: list[jax.Array]
 ) -> jax.Array:
     def of_row(both: tuple[Factors, Moments | None], vectors: list[jax.Array]) -> jax.Array:
         (row, noise), outside = both, jnp.asarray(-IMPOSSIBLE)
@@ -242,13 +254,11 @@ def _log_factors(
             return jnp.where(row.active, _floored(exact), 0.0)
         return jnp.where(row.active, jnp.where(exact > -jnp.inf, exact, outside), 0.0)
 
-    kind = group.kind
-    vectors = [
-        each[0] if is_shared else each for each, is_shared in zip(vectors, shared, strict=True)
-    ]
+    kind, found = group.kind, dict(zip(sorted(set(slots.read)), reads, strict=True))
+    vectors = [found[x][0] if slots.shared[x] else found[x] for x in slots.read]
     if kind.isotropic:
         vectors[:2] = [_lengths(vectors[0] - vectors[1])] * 2
-    rows = [None if each else 0 for each in shared]
+    rows = [None if each else 0 for each in slots.shared]
     return jax.vmap(jax.vmap(of_row, (None, -1), -1), (0, rows))((group, noise), vectors)
 
 

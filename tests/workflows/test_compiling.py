@@ -59,7 +59,8 @@ def test_a_kept_program_is_not_built_and_a_damaged_one_is(tmp_path):
         return jax.jit(jnp.linalg.inv).lower(np.eye(2, dtype=np.float32))
 
     def run():
-        return kept_program(tmp_path, "inverse", 1, build)(np.diag(np.float32([2, 4])))[1, 1]
+        program = kept_program(tmp_path, "inverse", 1, jax.tree.structure(((0,), {})), build)
+        return program(np.diag(np.float32([2, 4])))[1, 1]
 
     assert (run(), run(), len(built)) == (0.25, 0.25, 1)
     (path,) = tmp_path.iterdir()

@@ -36,7 +36,7 @@ _least_times: list[float] = []
 
 
 def kept_program(
-    folder: Path, name: str, key: Any, lower: Callable[[], jax.stages.Lowered]
+    folder: Path, name: str, key: Any, structure: Any, lower: Callable[[], jax.stages.Lowered]
 ) -> jax.stages.Compiled:
     """From `folder`, or else compiled and put there. A file that fails only costs time."""
     try:
@@ -44,14 +44,15 @@ def kept_program(
     except Exception:
         return lower().compile()
     with suppress(Exception):
-        parts = pickle.loads(zlib.decompress(path.read_bytes()))  # zlib checks a sum
+        code, results = pickle.loads(zlib.decompress(path.read_bytes()))  # zlib checks a sum
         _load_lapack()
         return serialize_executable.deserialize_and_load(
-            *parts, execution_devices=jax.devices()[:1]
+            code, structure, results, execution_devices=jax.devices()[:1]
         )
     program = _compiled_anew(lower())
     with suppress(Exception):
-        content = zlib.compress(pickle.dumps(serialize_executable.serialize(program)), 1)
+        code, _, results = serialize_executable.serialize(program)
+        content = zlib.compress(pickle.dumps((code, results)), 1)
         with atomic_path(path) as draft:
             draft.write_bytes(content)
     return program
