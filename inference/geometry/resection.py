@@ -59,16 +59,6 @@ def link_cost(squared_sds: np.ndarray) -> np.ndarray:
     return (DEGREES + 1) / 2 * squared_sds.__array_namespace__().log1p(squared_sds / DEGREES)
 
 
-def plane_normal(scatter: jax.Array) -> jax.Array:
-    """The direction in which points with this scatter matrix (dim, dim) spread least."""
-    if len(scatter) == 2:
-        half, cross = (scatter[0, 0] - scatter[1, 1]) / 2, scatter[0, 1]
-        longer = jnp.sqrt(half**2 + cross**2) + jnp.abs(half) + 1e-150
-        x, y = jnp.where(half > 0, -cross, longer), jnp.where(half > 0, longer, -cross)
-        return jnp.stack([x, y]) / jnp.sqrt(longer**2 + cross**2)
-    return jnp.linalg.eigh(scatter)[1][:, 0]
-
-
 def resected(
     links: LinkGraph, positions: np.ndarray, covs: np.ndarray, *, compiled: bool = False
 ) -> Places:

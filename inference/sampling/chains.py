@@ -32,7 +32,7 @@ from fgraph.numerics.threads import together
 # Temperatures lie closer, and help less, the more unknowns there are.
 _MOST_TEMPERED, _MOST_TEMPERED_WITHOUT_LINKS = 48, 400
 _TEMPERATURES = 8
-_MOST_IN_SMALL_ROUND = 256
+_MOST_IN_SMALL_ROUND = 64
 # Of factors times replicas. On fewer, a round takes as long for half of the chains as for all.
 _MOST_UNDIVIDED = 512
 # So many replicas fill a vector register.

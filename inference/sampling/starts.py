@@ -1,5 +1,7 @@
 """Where the chains begin, and with what scales."""
 
+from typing import Any
+
 import numpy as np
 
 from fgraph.flat import FlatGraph
@@ -76,7 +78,7 @@ def first_ensemble(
     table = freed(graph, np.asarray(nudged(graph.derived(target), centre, scatter)[1]), rng)
 
     gaps = np.full(temperatures - 1, min(2.5 / np.sqrt(graph.unknown.sum()), 1.5))
-    tuning = np.dstack([mass] * temperatures), np.full(temperatures, -1.5), gaps
+    tuning: Any = np.dstack([mass] * temperatures), np.full(temperatures, -1.5), gaps
     return Ensemble(table, Tuning(*tuning), np.zeros((), np.int64))
 
 

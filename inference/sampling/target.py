@@ -167,8 +167,9 @@ def target(graph: FlatGraph) -> Target:
     slots = tuple(_slots(graph.ends(index)) for index in range(len(arrays.factors)))
     rows, sizes, active = zip(*_reads(arrays, slots), strict=True)
     stages = stages_of(list(map(np.where, active, rows, repeat(-1))), sizes, graph.free)
-    numbers, ties = jax.device_put(((graph.prior_mean, variance, walls), (mapped, stages)))
-    fields = graph.arrays, noises, *numbers, None, slots, *ties
+    mean, variance, walls = jax.device_put((graph.prior_mean, variance, walls))
+    mapped, stages = jax.device_put((mapped, stages))
+    fields = graph.arrays, noises, mean, variance, walls, None, slots, mapped, stages
     inner, carried = graph.derived(walls_of), graph.derived(following_rows).copy()
     for level in graph.derived(levels):
         carried[np.asarray(level.group.rows)] = True

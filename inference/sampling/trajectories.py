@@ -67,7 +67,7 @@ def fixed_length(target: Target, launch: Launch, steps: jax.Array | int) -> Traj
     acceptance = jnp.exp(-jnp.maximum(error, 0.0))
     accepted = (uniform < acceptance) & (error < _BROKEN)
     return Trajectory(
-        Point(*(jnp.where(accepted, *jnp.split(each, 2, axis=-1)[::-1]) for each in points)),
+        jax.tree.map(lambda each: jnp.where(~accepted, *jnp.split(each, 2, axis=-1)), points),
         gradient,
         acceptance,
         error - beta * target.wall_costs(both[0]) > _DIVERGENT,
