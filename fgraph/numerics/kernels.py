@@ -23,6 +23,8 @@ _PLAIN = frozenset(
     rem reshape rev round rsqrt scan scatter scatter-add select_n sign sin slice split sqrt square
     squeeze stack stop_gradient sub tile transpose unstack while""".split()  # noqa: SIM905
 )
+# XLA aborts if such a call is given a constant of over 10,000 bytes, as a user's table may be.
+_MOST_CONSTANT_BYTES = 8192
 
 
 def one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -41,7 +43,8 @@ def one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
         def run(consts: Any, leaves: Any) -> Any:
             return jax.core.eval_jaxpr(traced.jaxpr, consts, *leaves), (consts, leaves)
 
-        if jax.default_backend() == "cpu" and _operations(traced.jaxpr) <= _PLAIN:
+        is_light = all(x.size * x.dtype.itemsize <= _MOST_CONSTANT_BYTES for x in traced.consts)
+        if jax.default_backend() == "cpu" and is_light and _operations(traced.jaxpr) <= _PLAIN:
             # XLA aborts on an unused argument, so all are returned too, and kept by the barrier.
             call = xla_metadata_call(run, xla_cpu_small_call="true", inlineable="false")
             found = jax.lax.optimization_barrier(call(*given))

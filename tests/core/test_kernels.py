@@ -18,7 +18,9 @@ def iterated(step, matrix, unused, empty):
     return jax.lax.fori_loop(0, 3, lambda _, x: step(x) + empty.sum(), matrix), unused[0]
 
 
+TABLE = np.linspace(0, 1, 2000)
 STEPS = {
+    "table": lambda x: (1 / (1 + (x[..., None] - TABLE) ** 2)).mean(axis=-1),
     "product": lambda x: x @ x.T / (x**2).sum(axis=1),
     "lapack": lambda x: x.__array_namespace__().linalg.inv(x),
     "sort": lambda x: x.__array_namespace__().sort(x.T, axis=0),
