@@ -108,7 +108,7 @@ def _assembly(graph: FlatGraph) -> _Assembly:
 class Structure:
     """The last symbolic work on a graph. Each use checks that it still suits.
 
-    Copies of a graph share it, and may hold some rows or leave some factors out.
+    A graph may inherit it from one with other priors or factors.
     """
 
     assembly: _Assembly | None = None
