@@ -21,6 +21,7 @@ from fgraph.inference.sampling.patches import PatchedBP
 from fgraph.inference.sampling.quick import QuickSampler
 from fgraph.moments import is_gaussian
 
+_ALWAYS_FACTORIZED = 100_000
 _MOST_FOR_NUTS = 2_000
 # A chain of poses bends as a whole, which a sampler follows slowly.
 _MOST_POSED_FOR_NUTS = 100
@@ -93,7 +94,7 @@ def route(graph: FlatGraph) -> Route:
     unknowns, links = int(graph.unknown.sum()), graph.derived(link_graph)
     is_known = learned_noise_refusal(graph) is None
     if is_known and _is_linear_gaussian(graph):
-        if is_affordable(graph):
+        if unknowns <= _ALWAYS_FACTORIZED or is_affordable(graph):
             return Route(Laplace(), "one sparse solve", "a linear-Gaussian graph has a closed form")
         return Route(
             GBP(), "Gaussian BP", "the graph is linear-Gaussian, and too large to factorize"

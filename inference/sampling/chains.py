@@ -32,11 +32,9 @@ from fgraph.numerics.threads import together
 # Temperatures lie closer, and help less, the more unknowns there are.
 _MOST_TEMPERED, _MOST_TEMPERED_WITHOUT_LINKS = 48, 400
 _TEMPERATURES = 8
-_MOST_IN_SMALL_ROUND = 64
+_MOST_IN_SMALL_ROUND = 256
 # Of factors times replicas. On fewer, a round takes as long for half of the chains as for all.
 _MOST_UNDIVIDED = 512
-# So many replicas fill a vector register.
-_VECTOR = 4
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -88,8 +86,7 @@ class Run(NamedTuple):
         def round_of(part: Run) -> tuple[Ensemble, Any]:
             return jax.device_get(run(part.kernel, part.ensemble, part.random_draws()))
 
-        replicas = self.ensemble.table.shape[-1]
-        if self.plan.chains % 2 or replicas < 2 * _VECTOR or factors * replicas <= _MOST_UNDIVIDED:
+        if self.plan.chains % 2 or factors * self.ensemble.table.shape[-1] <= _MOST_UNDIVIDED:
             return self.after(*round_of(self))
         jobs = [partial(round_of, half) for half in self._halves()]
         # The first round compiles, which both threads would do.

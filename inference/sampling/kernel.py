@@ -170,5 +170,5 @@ def one_round(kernel: Kernel, state: Ensemble, random: RandomDraws) -> tuple[Ens
 
 
 run_round = quick_jit(one_round)
-# Unrolling the loops over the replicas doubles the time to compile, and pays only on many factors.
+# Unrolling the loops over many replicas doubles the time to compile, and pays only on many factors.
 run_small_round = quick_jit(one_round, level=1)

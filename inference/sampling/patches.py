@@ -77,7 +77,8 @@ class PatchedBP(Backend):
         means, covs = self.gaussian.moments(graph, state)
         marginals = "belief propagation"
         if np.isfinite(means).all() and is_affordable(graph):
-            covs = marginal_covs(graph, normal_equations(graph, means).precision)
-            marginals = "exact"
+            exact = marginal_covs(graph, normal_equations(graph, means).precision)
+            if np.isfinite(exact).all():
+                covs, marginals = exact, "exact"
         beliefs = self.gaussian.finish_at(graph, means, covs, state.iterations)
         return beliefs.replacing(traffic=None, details=beliefs.details | {"marginals": marginals})

@@ -2,7 +2,6 @@
 
 import atexit
 import gc
-import os
 from collections.abc import Sequence
 from importlib import import_module
 from typing import Annotated
@@ -15,9 +14,6 @@ from fgraph.workflows.cli.running import guarded
 # Each is a module here, with a function of the same name.
 COMMANDS = ("locate", "compare", "track", "solve", "simulate", "study", "demo")
 _OBJECTS_BETWEEN_SWEEPS = 50_000
-# The sampler then compiles a third sooner, and runs faster. XLA takes these only for a process.
-_EXTRA_OPTIONS = "--xla_backend_extra_options"
-_NO_UNROLLING = "xla_cpu_disable_loop_unrolling,xla_cpu_disable_slp_vectorizer"
 
 
 def _show_version(wanted: bool) -> None:
@@ -56,6 +52,4 @@ def main(arguments: Sequence[str] | None = None) -> None:
         # Loading JAX makes many objects that stay, and sweeping them would slow a small run.
         gc.set_threshold(_OBJECTS_BETWEEN_SWEEPS)
         atexit.register(gc.freeze)
-        if _EXTRA_OPTIONS not in (flags := os.environ.get("XLA_FLAGS", "")):
-            os.environ["XLA_FLAGS"] = f"{flags} {_EXTRA_OPTIONS}={_NO_UNROLLING}".strip()
     app(arguments, prog_name="fgraph")

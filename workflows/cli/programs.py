@@ -97,7 +97,7 @@ def _setting() -> bytes:
     """This code, its libraries, their settings and the processor."""
     versions = [__import__(name).__version__ for name in _LIBRARIES]
     variables = [each for each in os.environ.items() if each[0].startswith(("XLA_", "JAX_"))]
-    features = np._core._multiarray_umath.__cpu_features__  # type: ignore[attr-defined]
+    features = np.show_config(mode="dicts").get("SIMD Extensions")
     machine = platform.machine(), features, jax.devices()[0].device_kind
     return repr((source_digest(), versions, sys.version, sorted(variables), machine)).encode()
 

@@ -102,6 +102,8 @@ def test_auto_passes_messages_only_where_a_factor_costs_too_much(monkeypatch, li
     monkeypatch.setattr(factorization, "_SURELY_ORDERED", 0)
     exact = infer(ring(4))
     monkeypatch.setattr(factorization, limit, 0)
+    assert infer(ring(4)).diagnostics["marginals"] == "exact"
+    monkeypatch.setattr("fgraph.inference.auto._ALWAYS_FACTORIZED", 0)
     passed = infer(ring(4))
     assert exact.diagnostics["marginals"] == "exact"
     assert passed.diagnostics["marginals"] == "belief propagation"
