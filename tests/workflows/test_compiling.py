@@ -128,8 +128,10 @@ ANCHORS = {"A": (0, 0), "B": (10, 0), "C": (0, 8), "D": (10, 8)}
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("command", "most", "own"), [("locate", 34, 18), ("track", 20, 8)])
-def test_a_first_run_compiles_little_and_a_longer_log_nothing(python, tmp_path, command, most, own):
+@pytest.mark.parametrize(("command", "most", "single"), [("locate", 34, 15), ("track", 12, 5)])
+def test_a_first_run_compiles_little_and_a_longer_log_nothing(
+    python, tmp_path, command, most, single
+):
     rng, times = np.random.default_rng(0), np.arange(600) / 20
     places = np.array([4.0, 3.0]) + (command == "track") * np.c_[np.sin(times / 3), times / 20]
     heard = np.resize(list(ANCHORS), len(times))
@@ -147,4 +149,4 @@ def test_a_first_run_compiles_little_and_a_longer_log_nothing(python, tmp_path, 
     assert 0 < compiled <= most
     assert compiled_again == 0
     # What is lowered again are single operations, as NumPyro runs to check a prior.
-    assert lowered_again <= lowered - own
+    assert lowered_again <= single < lowered
