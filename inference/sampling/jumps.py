@@ -23,8 +23,7 @@ from fgraph.numerics import small
 # The shares of proposals that step, and that turn about one neighbour. The rest mirror.
 _STEPS, _TURNS = 0.25, 0.15
 _STEP_RANGE = (0.3, 30.0)
-# Sixteen inverse iterations: more would overflow, and fewer tilt the plane.
-_SQUARINGS = 4
+_INVERSE_ITERATIONS = 4
 
 
 def uniforms_shape(batches: Batches, width: int) -> tuple[int, int]:
@@ -127,9 +126,8 @@ def _plane(
 def _normal(scatter: jax.Array, direction: jax.Array) -> jax.Array:
     """By inverse iteration. Where the hinges leave the plane open, `direction` decides."""
     inverse = small.inverse(scatter + 1e-9 * jnp.eye(len(scatter)))
-    for _ in range(_SQUARINGS):
-        inverse = (inverse[:, :, None] * inverse).sum(axis=1)
-    direction = (inverse * direction).sum(axis=1)
+    for _ in range(_INVERSE_ITERATIONS):
+        direction = (inverse * direction).sum(axis=1)
     return direction / jnp.sqrt((direction**2).sum())
 
 
